@@ -1,0 +1,1 @@
+"""The bundled plants and the unit blocks they are built from."""

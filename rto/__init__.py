@@ -1,0 +1,1 @@
+"""Real-time optimization of process plants."""

@@ -1,0 +1,144 @@
+"""Sensors: what is measured, under which tag, and how well."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from solvers.errors import InputError, listing, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """An instrument that reads one variable or named expression.
+
+    Args:
+        variable: its name in the flowsheet, or the Pyomo component.
+        sigma: standard deviation of a reading, in the sensor's units. Zero makes the reading exact.
+        relative: standard deviation as a fraction of the reading. With `sigma` too, the variances add.
+        tag: the name of the reading in plant data. Defaults to the variable's name.
+        units: the units it reads in, such as "t/h" or "degC", if they are not the model's.
+        range: the instrument's (low, high) span. Screening drops readings outside it.
+    """
+
+    variable: Any
+    sigma: float | None = None
+    _: KW_ONLY
+    relative: float | None = None
+    tag: str = ""
+    units: str | None = None
+    range: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tag", str(self.tag or self.variable))
+        if self.sigma is None and self.relative is None:
+            raise InputError(f"Sensor {self.tag!r} needs sigma= or relative=. Use sigma=0 for an exact reading.")
+        for name, value in (("sigma", self.sigma), ("relative", self.relative)):
+            if value is not None and not (isinstance(value, Real) and 0 <= value < math.inf):
+                raise InputError(f"Sensor {self.tag!r}: {name} must be a finite number, zero or more; got {value!r}.")
+        if self.range is not None and not (len(self.range) == 2 and self.range[0] < self.range[1]):
+            raise InputError(f"Sensor {self.tag!r}: range must be (low, high) with low < high; got {self.range!r}.")
+
+
+class SensorSet:
+    """The sensors of a plant, and the correlation of their errors.
+
+    Args:
+        sensors: the sensors, each with a tag of its own.
+        correlation: correlation coefficients by pair of tags. Pairs left out are independent.
+    """
+
+    def __init__(self, sensors: Iterable[Sensor], correlation: Mapping[tuple[str, str], float] | None = None) -> None:
+        self._sensors = tuple(sensors)
+        for sensor in self._sensors:
+            if not isinstance(sensor, Sensor):
+                raise InputError(f"Expected rto.Sensor objects, got {sensor!r}. Write rto.Sensor(name, sigma=...).")
+        self._position = {sensor.tag: i for i, sensor in enumerate(self._sensors)}
+        if repeated := [tag for tag, count in Counter(sensor.tag for sensor in self).items() if count > 1]:
+            raise InputError(f"More than one sensor has the tag {listing(repeated)}. Give each its own tag=.")
+        self._correlation = dict(correlation or {})
+        self._sigma = np.array([sensor.sigma or 0.0 for sensor in self], dtype=float)
+        self._relative = np.array([sensor.relative or 0.0 for sensor in self], dtype=float)
+        self._matrix = self._correlation_matrix()
+        self._groups = self._correlated_groups()
+
+    @property
+    def tags(self) -> list[str]:
+        """The tags, in order."""
+        return list(self._position)
+
+    @property
+    def correlation(self) -> Mapping[tuple[str, str], float]:
+        """Correlation coefficients by pair of tags."""
+        return MappingProxyType(self._correlation)
+
+    def select(self, tags: Iterable[str]) -> SensorSet:
+        """The sensors with these tags, and the correlations among them."""
+        sensors = {tag: self[tag] for tag in tags}
+        correlation = {(a, b): value for (a, b), value in self._correlation.items() if a in sensors and b in sensors}
+        return SensorSet(sensors.values(), correlation)
+
+    def __getitem__(self, tag: str) -> Sensor:
+        return self._sensors[self._index(tag)]
+
+    def __iter__(self) -> Iterator[Sensor]:
+        return iter(self._sensors)
+
+    def __len__(self) -> int:
+        return len(self._sensors)
+
+    def __repr__(self) -> str:
+        return f"SensorSet({listing(self.tags, 12)})"
+
+    def _index(self, tag: str) -> int:
+        if tag not in self._position:
+            raise unknown("tag", tag, self._position)
+        return self._position[tag]
+
+    def _sigmas(self, readings: np.ndarray) -> np.ndarray:
+        return np.hypot(self._sigma, self._relative * readings)
+
+    def _covariance(self, readings: np.ndarray) -> sparse.csr_array:
+        sigmas = sparse.diags_array(self._sigmas(readings))
+        return sigmas @ self._matrix @ sigmas
+
+    def _correlation_matrix(self) -> sparse.csr_array:
+        matrix = sparse.eye_array(len(self), format="lil")
+        for pair, value in self._correlation.items():
+            if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
+                raise InputError(f"A correlation is keyed by two different tags; got {pair!r}.")
+            if not (isinstance(value, Real) and abs(value) < 1):
+                raise InputError(f"The correlation of {pair} must lie strictly between -1 and 1; got {value!r}.")
+            if self._correlation.get(pair[::-1], value) != value:
+                raise InputError(f"The correlation of {pair} is given twice with different values. Keep one.")
+            i, j = map(self._index, pair)
+            matrix[i, j] = matrix[j, i] = value
+        return matrix.tocsr()
+
+    def _correlated_groups(self) -> list[np.ndarray]:
+        """Positions of the sensors whose errors are linked, group by group."""
+        _, labels = connected_components(self._matrix, directed=False)
+        groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+        for group in groups:
+            if np.linalg.eigvalsh(self._matrix[group][:, group].toarray())[0] < 1e-12:
+                raise InputError(
+                    f"The covariance of {listing(self._sensors[i].tag for i in group)} is not positive definite: "
+                    "no set of errors has these correlations. Check their signs and sizes."
+                )
+        return groups
+
+
+Sensors = SensorSet | Sequence[Sensor]
+
+
+def as_sensor_set(sensors: Sensors) -> SensorSet:
+    return sensors if isinstance(sensors, SensorSet) else SensorSet(sensors)

@@ -1,0 +1,1 @@
+"""Is the plant steady, and can its readings be believed?"""
