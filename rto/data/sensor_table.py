@@ -1,0 +1,105 @@
+"""Sensor lists kept in a table."""
+
+from __future__ import annotations
+
+import math
+
+import pyarrow as pa
+
+from rto.data.files import Source, cell_text, open_sheet
+from rto.data.layout import find_header
+from rto.data.numbers import NumberReader
+from rto.data.plant_data import fold
+from rto.data.reader import naming
+from rto.sensors import Sensor, SensorSet
+from solvers.errors import InputError, unknown
+
+_NUMERIC = ("sigma", "relative", "low", "high")
+_COLUMNS = ("variable", "tag", "units", *_NUMERIC)
+_SYNONYMS = {"unit": "units", "min": "low", "max": "high"}
+_REMARKS = ("", "description", "comment", "comments", "note", "notes")
+
+
+def read_sensors(
+    source: Source,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    sheet: str | None = None,
+) -> SensorSet:
+    """Read sensors from a table with a row for each.
+
+    Its columns are `variable`, `sigma` or `relative` (0.05 or 5%), and any of `tag`, `units`, `low`, `high` and
+    `description`. A percentage under `sigma` is relative too.
+
+    Args:
+        source: the path of a CSV, Excel or Parquet file, or a DataFrame.
+        decimal: the decimal mark, "." or ",", if the table leaves it open.
+        encoding: the encoding of a text file.
+        separator: the character between the cells of a text file.
+        sheet: the name of the sheet in a workbook.
+    """
+    with naming(source):
+        grid = open_sheet(source, encoding, separator, sheet)
+        header = find_header(grid, lambda name: fold(name) in _COLUMNS)
+        names = _column_names(grid.head[header])
+        lines = [
+            line for block in grid.blocks(header + 1) for line in zip(*(c.to_pylist() for c in block), strict=True)
+        ]
+        rows = {
+            number: {name: text for name, cell in zip(names, line, strict=True) if (text := cell_text(cell))}
+            for number, line in enumerate(lines, header + 2)
+        }
+        figures = [row[name].rstrip("% \u00a0") for row in rows.values() for name in _NUMERIC if name in row]
+        numbers = NumberReader(decimal, [pa.array(figures, pa.string())], grid.separator)
+        sensors = []
+        for number, row in rows.items():
+            try:
+                if row.keys() - set(_REMARKS):
+                    sensors.append(_sensor(row, numbers))
+            except InputError as error:
+                raise InputError(f"Row {number}: {error}") from None
+        if not sensors:
+            raise InputError("It lists no sensors.")
+        return SensorSet(sensors)
+
+
+def _column_names(header: list[str]) -> list[str]:
+    names = [_SYNONYMS.get(fold(name), fold(name)) for name in header]
+    for name in names:
+        # A misspelt column would silently lose its units or range.
+        if name not in _COLUMNS + _REMARKS:
+            raise unknown("column", name, (*_COLUMNS, "description"))
+        if name in _COLUMNS and names.count(name) > 1:
+            raise InputError(f"More than one column is named {name!r}. Keep one.")
+    if "variable" not in names:
+        raise InputError("It needs a column 'variable', with the flowsheet's name for what each sensor reads.")
+    return names
+
+
+def _sensor(row: dict[str, str], numbers: NumberReader) -> Sensor:
+    if "variable" not in row:
+        raise InputError("The variable is missing.")
+    if row.get("sigma", "").endswith("%"):
+        if "relative" in row or row.get("units", "").count("%"):
+            raise InputError(f"A sigma of {row['sigma']} is unclear here. Write a plain number, or use 'relative'.")
+        row = {"relative" if name == "sigma" else name: text for name, text in row.items()}
+    figures = {}
+    for name in row.keys() & _NUMERIC:
+        is_percent = name == "relative" and row[name].endswith("%")
+        (value,), _ = numbers(pa.array([row[name].removesuffix("%") if is_percent else row[name]]))
+        if math.isnan(value):
+            raise InputError(f"{name} must be a number; got {row[name]!r}.")
+        if name == "relative" and value >= 1 and not is_percent:
+            raise InputError(f"relative is a fraction, so {value:g} means {value:.0%}. Write it with a % sign.")
+        figures[name] = float(value) / (100 if is_percent else 1)
+    span = (figures.get("low", -math.inf), figures.get("high", math.inf))
+    return Sensor(
+        row["variable"],
+        figures.get("sigma"),
+        relative=figures.get("relative"),
+        tag=row.get("tag", ""),
+        units=row.get("units"),
+        range=span if figures.keys() & {"low", "high"} else None,
+    )

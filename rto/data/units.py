@@ -1,0 +1,50 @@
+"""Units as they are spelled in exports."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+from typing import Any
+
+from rto.data.plant_data import fold
+
+_PLANT_UNITS = re.compile(r"(bar|psi|kpa|mpa)[ag]|[ns]m3/\w+|(wt|mol|vol) ?%|% ?(wt|mol|vol)|ph|[km]*scf[mhd]|gpm|bpd")
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _plain(text: str) -> str:
+    text = text.strip("[]() ").replace("³", "3").replace("²", "2").replace("º", "°")
+    return re.sub(r"(?i)^(?:deg\.? ?|° ?)?([cf])$", lambda match: "deg" + match[1].upper(), text)
+
+
+def _parse(text: str) -> Any:
+    text = _plain(text)
+    if fold(text) in ("", "n/a", "na", "nan") or not re.fullmatch(r"[\w%°/*^ ()·]{1,24}", text):
+        return None
+    text = re.sub(r"(?<=[a-zA-Z])([23])\b", r"**\1", text)
+    for spelling in (text, text.lower()):
+        try:
+            return _registry().parse_units(spelling)
+        except Exception:  # Pint's parser raises many kinds on arbitrary text.
+            continue
+    return None
+
+
+def is_unit(text: str) -> bool:
+    if not re.search(r"[^\W\deE]|%", text):
+        return False
+    return bool(_PLANT_UNITS.fullmatch(fold(_plain(text)))) or _parse(text) is not None
+
+
+def same_units(a: str, b: str) -> bool:
+    # Capitals throughout say nothing about milli and mega.
+    if _plain(a) == _plain(b) or (a.isupper() and fold(a) == fold(b) and _parse(a) in (None, _parse(a.lower()))):
+        return True
+    first, second = _parse(a), _parse(b)
+    return fold(a) == fold(b) if first is None or second is None else first == second
