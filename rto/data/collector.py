@@ -86,13 +86,14 @@ class Collector:
             values, faults = self._read(block, channel)
             stamps, is_blank = axes[channel.time]
             faults[is_blank & (faults == _REASONS.index("empty"))] = 0  # Padding below a shorter pair of columns.
-            for signal, rows in self._split(block, channel):
+            for signal, rows in self._split(block, channel, is_blank):
                 signal.stamps.append(stamps[rows])
                 signal.values.append(values[rows])
                 counts = np.bincount(faults[rows], minlength=len(_REASONS)).tolist()
                 signal.bad.update(dict(zip(_REASONS[1:], counts[1:], strict=True)))
         self._count += len(block[0])
         _check_size(self._count, len(self._layout.channels))
+        _check_size(len(self.stamps), len(self.signals))
 
     def table(self, tags: list[str], clock: Clock | None) -> pd.DataFrame:
         """The readings of these tags. Frees each signal as it goes."""
@@ -168,19 +169,23 @@ class Collector:
         values[faults > 0] = np.nan
         return values, faults
 
-    def _split(self, block: Block, channel: Channel) -> Iterator[tuple[Signal, np.ndarray | slice]]:
+    def _split(
+        self, block: Block, channel: Channel, is_blank: np.ndarray
+    ) -> Iterator[tuple[Signal, np.ndarray | slice]]:
         """The signals in a channel, each with its rows of the block."""
         if self._layout.tag_column is None:
             yield self.signals[channel.tag], slice(None)
             return
         encoded = as_text(block[self._layout.tag_column]).dictionary_encode()
         names = encoded.dictionary.to_pylist()
-        if "" in names and (_filled(block[channel.column]) & (np.array(encoded.indices) == names.index(""))).any():
-            self.warnings.append("Rows with a value but no tag were dropped.")
+        is_loose = is_blank | mask(pc.equal(encoded, ""))
+        if is_loose.any() and (is_loose & _filled(block[channel.column])).any():
+            self.warnings.append("Rows with a value but no tag or no time were dropped.")
         codes, tags = pd.factorize(pd.Series([self._tags(name) for name in names], dtype=object))
-        codes = codes[encoded.indices]
+        codes = np.where(is_loose, -1, codes[encoded.indices])
         groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()[:-1])
-        for tag, rows in zip(tags, groups[1:], strict=True):
+        for rows in filter(len, groups[1:]):
+            tag = tags[codes[rows[0]]]
             signal = self.signals.setdefault(tag, Signal())
             if self._layout.units_column is not None:
                 stated = as_text(block[self._layout.units_column].take(rows)).unique().to_pylist()

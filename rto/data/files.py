@@ -7,13 +7,15 @@ import csv
 import io
 import math
 import os
+import re
+import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -21,7 +23,7 @@ from pyarrow import csv as arrow_csv
 
 from solvers.errors import InputError, listing, unknown
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Block = list[pa.Array]
 
 HEAD_ROWS = 200
@@ -29,6 +31,7 @@ MOST_COLUMNS = 50_000
 MOST_WORKBOOK_BYTES = 200 * 2**20
 _BLOCK_BYTES = 2**23
 _BLOCK_CELLS = 2**20
+_SHORT = "is the first with too few cells. The missing ones were taken to be the last."
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
@@ -75,7 +78,7 @@ def cell_text(cell: object) -> str:
             return str(int(cell))
         sign, digits, exponent = Decimal(str(cell)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    return "" if pd.isna(cell) is True else str(cell).strip()
+    return "" if pd.isna(cell) is True else str(cell).strip().strip("\0")
 
 
 def _head(rows: Iterable[Sequence[object]]) -> list[list[str]]:
@@ -155,7 +158,8 @@ def _workbook(path: Path, sheet: str | None) -> Sheet:
             book = CalamineWorkbook.from_filelike(stream)
         if sheet is None:
             visible = [entry.name for entry in book.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
-            tables = [name for name in visible if book.get_sheet_by_name(name).height > 1]
+            sizes = {grid.name: (grid.height, grid.width) for grid in map(book.get_sheet_by_name, visible)}
+            tables = [name for name in visible if min(sizes[name]) > 1] or [name for name in visible if sizes[name][0]]
             if len(tables) > 1:
                 raise InputError(f"It has several sheets: {listing(tables)}. Choose one with sheet=.")
             sheet = (tables or book.sheet_names)[0]
@@ -187,18 +191,31 @@ def _text(path: Path, start: bytes, encoding: str | None, separator: str | None)
             raise InputError(f"Cannot read it as {encoding} text ({error}). Give the right encoding=.") from error
 
     first = list(islice(lines(), HEAD_ROWS))
-    if any("\0" in line for line in first):
+    if any(re.search("[\0-\x08]", line) for line in first[:1]):
         raise InputError("It is not text, a workbook or Parquet. If it is text, give its encoding=.")
     mark = separator or _separator(first)
     head = _head(_rows(lines(), mark))
     width = len(head[0])
+    usual = statistics.mode(len(row) for row in islice(_rows(lines(), mark), HEAD_ROWS) if row)
+
+    def irregular_block(batch: list[str], rest: Iterator[str], before: int) -> Block:
+        rows = []
+        for number, row in enumerate(islice(_rows(chain(batch, rest), mark), len(batch)), before + 1):
+            if any(cell.strip() for cell in row[width:]):
+                raise overlong_row(number)
+            if any("\n" in cell and cell.count(mark) >= 2 * (usual - 1) > 0 for cell in row):
+                raise InputError(f"Row {number} opens a quote that takes in the rows below it. Close or remove it.")
+            if 1 < len(row) < usual and not any(warning.endswith(_SHORT) for warning in warnings):
+                warnings.append(f"Row {number} {_SHORT}")
+            rows.append(row[:width] + [""] * (width - len(row)))
+        return [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
 
     def blocks(start: int) -> Iterator[Block]:
         rest = lines()
         row = sum(1 for _ in islice(_rows(rest, mark), start))
         size = max(_BLOCK_BYTES // max(*map(len, first), width), 1)
         while batch := list(islice(rest, size)):
-            block = _regular_block(batch, mark, width) or _irregular_block(batch, rest, mark, width, row)
+            block = _regular_block(batch, mark, width) or irregular_block(batch, rest, row)
             row += len(block[0])
             yield block
 
@@ -261,17 +278,6 @@ def _regular_block(lines: list[str], separator: str, width: int) -> Block | None
     except pa.ArrowInvalid:
         return None
     return [column.combine_chunks() for column in table.columns]
-
-
-def _irregular_block(lines: list[str], rest: Iterator[str], separator: str, width: int, before: int) -> Block:
-    rows = []
-    for number, row in enumerate(islice(_rows(chain(lines, rest), separator), len(lines)), before + 1):
-        if any(cell.strip() for cell in row[width:]):
-            raise overlong_row(number)
-        if any(cell.count("\n") > 1 and cell.count(separator) >= 2 * (width - 1) > 0 for cell in row):
-            raise InputError(f"Row {number} opens a quote that takes in the rows below it. Close or remove it.")
-        rows.append(row[:width] + [""] * (width - len(row)))
-    return [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
 
 
 def overlong_row(number: int) -> InputError:

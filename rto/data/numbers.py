@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from solvers.errors import InputError
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
+_PADDING = " \t\r\n\0\u00a0\u200b\u202f\u3000\ufeff"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -30,7 +31,7 @@ def is_number(text: str) -> bool:
 
 def as_text(cells: pa.Array) -> pa.Array:
     try:
-        return pc.utf8_trim_whitespace(cells.cast(pa.string()).fill_null(""))
+        return pc.utf8_trim(cells.cast(pa.string()).fill_null(""), _PADDING)
     except pa.ArrowException as error:
         raise InputError(f"A column holds {cells.type} values, which are not numbers, text or times.") from error
 
@@ -71,6 +72,10 @@ class NumberReader:
                 f"It has both {self._evidence!r} and {other!r}. Give the decimal mark as decimal='.' or decimal=','; "
                 "numbers that do not fit it will count as bad readings."
             )
+        if self._evidence and not self.warnings and (grouped := _doubtful(text, _OTHER[self._mark])):
+            self.warnings.append(
+                f"{grouped!r} was read as thousands, because {self._evidence!r} sets the decimal mark."
+            )
         plain = pc.replace_substring_regex(pc.if_else(valid, text, None), f"[{_OTHER[self._mark]}{_SPACERS}]", "")
         plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
         return np.array(plain.cast(pa.float64()), dtype=float), mask(empty)
@@ -86,7 +91,7 @@ class NumberReader:
                 if example := _first(text.filter(unfit), mark):
                     self._evidence = example
                     return mark
-                if example := _first(text.filter(pc.match_substring(text, mark)), mark):
+                if example := _doubtful(text, mark):
                     doubtful.setdefault(mark, example)
         if example := doubtful.get(",") or (doubtful.get(".", "") if separator == ";" else ""):
             raise InputError(
@@ -101,3 +106,8 @@ def _first(text: pa.Array, mark: str) -> str:
     """The first cell that is a number under this decimal mark."""
     numbers = text.filter(pc.match_substring_regex(text, _NUMBER[mark]))
     return numbers[0].as_py() if len(numbers) else ""
+
+
+def _doubtful(text: pa.Array, mark: str) -> str:
+    """The first cell that has this mark and could be using it as the decimal mark."""
+    return _first(text.filter(pc.match_substring(text, mark)), mark)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -53,4 +54,4 @@ def count_warnings(bad: pd.DataFrame, advice: Mapping[str, str]) -> list[str]:
 
 def fold(name: object) -> str:
     """A name without the differences of case and spacing that exports introduce."""
-    return " ".join(str(name).split()).casefold()
+    return " ".join(normalize("NFKC", str(name)).split()).casefold()

@@ -80,7 +80,11 @@ def read_data(
         for block in grid.blocks(layout.start):
             collector.add(block)
         if not any(len(piece) for signal in collector.signals.values() for piece in signal.values):
-            raise _nothing_to_read(tags) if tags.seen and not collector.signals else InputError("It has no readings.")
+            raise (
+                _nothing_to_read(tags)
+                if any(tags.seen) and not collector.signals
+                else InputError("It has no readings.")
+            )
         absent = [tag for tag in wanted or () if tag not in collector.signals]
         clock = Clock(collector.stamps, date_order, timezone or grid.timezone) if layout.channels[0].time else None
         table = collector.table(wanted or list(collector.signals), clock)
@@ -147,7 +151,8 @@ def _nothing_to_read(tags: Tags) -> InputError:
     if not tags.seen:
         return InputError("It has no column of readings. Check separator= and header=.")
     return InputError(
-        f"None of its tags ({listing(sorted(tags.seen))}) is a sensor's. Check the sensors' tag=, or give header=."
+        f"None of its tags ({listing(sorted(tags.seen))}) is a sensor's. Check the sensors' tag=, or give header=. "
+        "A long table needs columns named Tag and Value."
     )
 
 

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
+import warnings
+from difflib import get_close_matches
 
 import pyarrow as pa
 
-from rto.data.files import Source, cell_text, open_sheet
+from rto.data.files import Source, cell_text, open_sheet, source_name
 from rto.data.layout import find_header
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
 from rto.data.reader import naming
 from rto.sensors import Sensor, SensorSet
-from solvers.errors import InputError, unknown
+from solvers.errors import InputError, listing, unknown
 
 _NUMERIC = ("sigma", "relative", "low", "high")
 _COLUMNS = ("variable", "tag", "units", *_NUMERIC)
 _SYNONYMS = {"unit": "units", "min": "low", "max": "high"}
-_REMARKS = ("", "description", "comment", "comments", "note", "notes")
+_REMARKS = ("", "description", "comment", "comments", "note", "notes", "remarks")
 
 
 def read_sensors(
@@ -56,12 +58,18 @@ def read_sensors(
         sensors = []
         for number, row in rows.items():
             try:
-                if row.keys() - set(_REMARKS):
+                if row.keys() & _COLUMNS:
                     sensors.append(_sensor(row, numbers))
             except InputError as error:
                 raise InputError(f"Row {number}: {error}") from None
         if not sensors:
             raise InputError("It lists no sensors.")
+        # A sensor set has no place for warnings of its own.
+        notes = [*grid.warnings, *numbers.warnings]
+        if ignored := [name for name in names if name not in _COLUMNS + _REMARKS]:
+            notes.append(f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 7)}.")
+        for note in notes:
+            warnings.warn(f"{source_name(source)}: {note}", stacklevel=2)
         return SensorSet(sensors)
 
 
@@ -69,8 +77,8 @@ def _column_names(header: list[str]) -> list[str]:
     names = [_SYNONYMS.get(fold(name), fold(name)) for name in header]
     for name in names:
         # A misspelt column would silently lose its units or range.
-        if name not in _COLUMNS + _REMARKS:
-            raise unknown("column", name, (*_COLUMNS, "description"))
+        if name not in _COLUMNS and get_close_matches(name, _COLUMNS, cutoff=0.7):
+            raise unknown("column", name, _COLUMNS)
         if name in _COLUMNS and names.count(name) > 1:
             raise InputError(f"More than one column is named {name!r}. Keep one.")
     if "variable" not in names:

@@ -50,6 +50,7 @@ FORMS = {
     "pairs": f"Time,FI-1,Time,TI-2\n{A},1234.5,{B},81.25\n{B},1250,{A},-0.5\n",
     "named pairs": f"FI-1,,TI-2,\nTime,Value,Time,Value\n{A},1234.5,{B},81.25\n{B},1250,{A},-0.5\n",
     "long": f"Tag,Timestamp,Value\nFI-1,{A},1234.5\nfi-1 ,{B},1250\nTI-2,{B},81.25\nTI-2,{A},-0.5\n",
+    "long, padded": f"Tag,Time,Value\nFI-1\0,{A},1234.5\nFI-1,{B},1250\n\n\n\nTI-2,{B},81.25\nTI-2,{A},-.5\nTotal,,9\n",
 }
 
 
@@ -78,13 +79,14 @@ def test_workbook_parquet_and_frames(tmp_path):
     book = openpyxl.Workbook()
     for row in (["Export"], [], ["Time", "FI-1", "TI-2"], [TIMES[0], 1234.5, "-0,5"], [TIMES[1], 1250, 81.25]):
         book.active.append(row)
+    for line in ("Notes", "Exported by the night shift"):
+        (book["Notes"] if "Notes" in book else book.create_sheet("Notes")).append([line])
     book.save(tmp_path / "plant.xlsx")
     CLEAN.to_parquet(tmp_path / "plant.parquet")
     long = CLEAN.reset_index().melt("time", var_name="tag")
     long.iloc[[0, 2, 1, 3]].astype({"tag": "category"}).to_parquet(tmp_path / "long.parquet")
     for source in (*tmp_path.iterdir(), CLEAN, CLEAN.reset_index().astype(str), long):
         assert_clean(read_data(source))
-    CLEAN.to_excel(tmp_path / "one.xlsx")
     with pd.ExcelWriter(tmp_path / "two.xlsx") as writer:
         (CLEAN * 2).to_excel(writer, sheet_name="Old")
         CLEAN.to_excel(writer, sheet_name="New")
@@ -193,3 +195,12 @@ def test_size_limit(read, monkeypatch):
     monkeypatch.setattr(collector, "MOST_CELLS", 3)
     with pytest.raises(InputError, match="over the limit"):
         read(WIDE)
+
+
+def test_a_short_row_is_pointed_out(read):
+    data = read(WIDE + "2024-01-31 14:00,12")
+    assert data.warnings[0].startswith("Row 4 is the first with too few cells")
+
+
+def test_accents_match_however_they_are_stored(read):
+    assert read("De\u0301bit\n2\n", sensors=[Sensor("D\u00e9bit", 1)]).table.iloc[0, 0] == 2

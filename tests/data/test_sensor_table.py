@@ -18,7 +18,9 @@ T;101;2%;;;;;
 
 def test_a_table_of_sensors(tmp_path):
     (tmp_path / "sensors.csv").write_text(TABLE)
-    found = [(s.variable, s.tag, s.sigma, s.relative, s.units, s.range) for s in read_sensors(tmp_path / "sensors.csv")]
+    with pytest.warns(UserWarning, match="'1.200' was read as thousands"):
+        sensors = read_sensors(tmp_path / "sensors.csv")
+    found = [(s.variable, s.tag, s.sigma, s.relative, s.units, s.range) for s in sensors]
     assert found == [
         ("F", "FI-1", 0.5, None, "t/h", (0, 1200)),
         ("X[A]", "X[A]", None, 0.05, None, (0, math.inf)),
@@ -45,3 +47,8 @@ def test_a_frame_of_sensors():
 def test_refusals(columns, message):
     with pytest.raises(InputError, match=message):
         read_sensors(pd.DataFrame([{"variable": "F", **columns}]))
+
+
+def test_other_columns_are_pointed_out():
+    with pytest.warns(UserWarning, match="Ignored the columns upper limit"):
+        assert read_sensors(pd.DataFrame([{"variable": "F", "sigma": 1, "Upper limit": 9}])).tags == ["F"]

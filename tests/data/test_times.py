@@ -37,7 +37,7 @@ def test_noon_and_midnight():
 
 
 def test_date_order_is_settled_by_the_data_or_the_user():
-    with pytest.raises(InputError, match="'01/02/2024' is ambiguous.*'dmy' for 01 February"):
+    with pytest.raises(InputError, match=r"'01/02/2024' is ambiguous.*'dmy' for 01 February"):
         read(["01/02/2024 08:00"])
     assert read(["01/02/2024 08:00"], date_order="mdy").table.index[0].month == 1
     assert read(["01/02/2024 08:00", "13/02/2024 08:00"]).table.index[0].month == 2
