@@ -1,0 +1,215 @@
+"""Ipopt with exact derivatives: through cyipopt if it imports, else the copy inside CasADi."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from solvers.active_set import Bounds
+from solvers.errors import InputError
+from solvers.nlp import Nlp
+
+_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 500, "bound_relax_factor": 1e-10}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "max_iter": 100,
+    **{f"warm_start_{name}": 1e-8 for name in ("bound_push", "bound_frac", "mult_bound_push", "slack_bound_push")},
+}
+_SOLVED = {0, 1, 6}
+_CASADI_STATUS = {
+    "Solve_Succeeded": 0,
+    "Solved_To_Acceptable_Level": 1,
+    "Infeasible_Problem_Detected": 2,
+    "Diverging_Iterates": 4,
+    "Feasible_Point_Found": 6,
+    "Maximum_Iterations_Exceeded": -1,
+    "Not_Enough_Degrees_Of_Freedom": -10,
+    "Invalid_Number_Detected": -13,
+}
+_REASONS = {
+    2: "the problem appears infeasible",
+    4: "the problem appears unbounded",
+    -1: "the iteration limit was reached",
+    -10: "there are more equations than variables",
+    -13: "an expression is undefined at the starting point",
+}
+
+
+@cache
+def backend() -> str:
+    """Which Ipopt runs: "cyipopt" or "casadi"."""
+    try:
+        import cyipopt  # noqa: F401
+    except ImportError:
+        return "casadi"
+    return "cyipopt"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """Where a run of Ipopt ended."""
+
+    x: np.ndarray
+    multipliers: np.ndarray
+    status: int
+    iterations: int
+
+    @property
+    def solved(self) -> bool:
+        return self.status in _SOLVED
+
+    @property
+    def reason(self) -> str:
+        return _REASONS.get(self.status, "the solver stalled")
+
+
+def run_ipopt(
+    nlp: Nlp, p: np.ndarray, bounds: Bounds, x: np.ndarray, multipliers: np.ndarray | None, options: Mapping[str, Any]
+) -> Attempt:
+    """Run Ipopt from x on the scaled problem: warm if multipliers are given."""
+    problem = _Scaled(nlp, p, bounds)
+    size, objective = bounds.scaling.items, bounds.scaling.objective
+    settings = {**_OPTIONS, **({} if multipliers is None else _WARM), **options}
+    duals = np.zeros(len(size)) if multipliers is None else multipliers * size / objective
+    run = _run_cyipopt if backend() == "cyipopt" else _run_casadi
+    with np.errstate(all="ignore"):
+        scaled, duals, status = run(problem, bounds.values / size, x / problem.size, duals, settings)
+    return Attempt(scaled * problem.size, duals * objective / size, status, problem.iterations)
+
+
+class _Scaled:
+    """The callbacks of the scaled problem, under the names that cyipopt expects."""
+
+    def __init__(self, nlp: Nlp, p: np.ndarray, bounds: Bounds) -> None:
+        self.n, self.m, self.iterations = nlp.n, nlp.m, 0
+        self._rows, self._p = nlp.rows, p
+        self.size = size = bounds.scaling.items[: nlp.n]
+        self._factor = np.append(1 / bounds.scaling.items[nlp.n :], nlp.sign / bounds.scaling.objective)
+        jacobian, hessian = nlp.rows.jacobian, nlp.rows.hessian
+        self._count = np.searchsorted(jacobian.rows, nlp.m)
+        self._jacobian_factor = (self._factor[jacobian.rows] * size[jacobian.columns])[: self._count]
+        self._hessian_factor = size[hessian.rows] * size[hessian.columns]
+
+    def objective(self, x: np.ndarray) -> float:
+        return self._rows.values.vector(x * self.size, self._p)[-1] * self._factor[-1]
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        jacobian, gradient = self._rows.jacobian, np.zeros(self.n)
+        gradient[jacobian.columns[self._count :]] = jacobian.entries(x * self.size, self._p)[self._count :]
+        return gradient * self.size * self._factor[-1]
+
+    def constraints(self, x: np.ndarray) -> np.ndarray:
+        return (self._rows.values.vector(x * self.size, self._p) * self._factor)[:-1]
+
+    def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._rows.jacobian.rows[: self._count], self._rows.jacobian.columns[: self._count]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return _finite(self._rows.jacobian.entries(x * self.size, self._p)[: self._count] * self._jacobian_factor)
+
+    def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        hessian = self._rows.hessian
+        return np.maximum(hessian.rows, hessian.columns), np.minimum(hessian.rows, hessian.columns)
+
+    def hessian(self, x: np.ndarray, multipliers: np.ndarray, objective_weight: float) -> np.ndarray:
+        self.iterations += 1
+        weights = np.append(multipliers, objective_weight) * self._factor
+        return _finite(self._rows.hessian.entries(x * self.size, self._p, weights) * self._hessian_factor)
+
+
+def _finite(entries: np.ndarray) -> np.ndarray:
+    # Ipopt does not check its matrices, and its linear solver can crash on a NaN. The answer is verified later.
+    return np.nan_to_num(entries, nan=0.0, posinf=1e12, neginf=-1e12, copy=False)
+
+
+def _run_cyipopt(
+    problem: _Scaled, bounds: np.ndarray, x: np.ndarray, duals: np.ndarray, options: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    import cyipopt
+
+    n = problem.n
+    solver = cyipopt.Problem(n, problem.m, problem, *bounds[:, :n], *bounds[:, n:])
+    for name, value in options.items():
+        try:
+            solver.add_option(name, value)
+        except TypeError:
+            raise InputError(f"Ipopt does not accept the option {name}={value!r}.") from None
+    x, info = solver.solve(x, list(duals[n:]), list(np.maximum(-duals[:n], 0)), list(np.maximum(duals[:n], 0)))
+    return x, np.concatenate([info["mult_x_U"] - info["mult_x_L"], info["mult_g"]]), info["status"]
+
+
+def _run_casadi(
+    problem: _Scaled, bounds: np.ndarray, x: np.ndarray, duals: np.ndarray, options: Mapping[str, Any]
+) -> tuple[np.ndarray, np.ndarray, int]:
+    n, m, dense = problem.n, problem.m, ca.Sparsity.dense
+    jacobian, in_jacobian = _pattern((m, n), *problem.jacobianstructure())
+    hessian, in_hessian = _pattern((n, n), *problem.hessianstructure()[::-1])
+    point, one = [dense(n), dense(0)], dense(1)
+    callbacks = {
+        "nlp": _Callback(point, [one, dense(m)], lambda x, _: (problem.objective(x), problem.constraints(x))),
+        "grad_f": _Callback(point, [one, dense(n)], lambda x, _: (problem.objective(x), problem.gradient(x))),
+        "jac_g": _Callback(
+            point, [dense(m), jacobian], lambda x, _: (problem.constraints(x), in_jacobian(problem.jacobian(x)))
+        ),
+        "hess_lag": _Callback(
+            [*point, one, dense(m)], [hessian], lambda x, _, w, y: [in_hessian(problem.hessian(x, y, w[0]))]
+        ),
+    }
+    symbol, functions = ca.MX.sym("x", n), callbacks.pop("nlp")
+    f, g = functions(symbol, ca.MX(0, 1))
+    quiet = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
+    try:
+        solver = ca.nlpsol("ipopt", "ipopt", {"x": symbol, "f": f, "g": g}, {"ipopt": options, **callbacks, **quiet})
+    except RuntimeError as error:
+        raise InputError(f"Ipopt does not accept these options: {str(error).splitlines()[-1]}") from None
+    (lbx, ubx), (lbg, ubg) = bounds[:, :n], bounds[:, n:]
+    found = solver(x0=x, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, lam_x0=duals[:n], lam_g0=duals[n:])
+    status = _CASADI_STATUS.get(solver.stats()["return_status"], -2)
+    return found["x"].full().ravel(), ca.vertcat(found["lam_x"], found["lam_g"]).full().ravel(), status
+
+
+def _pattern(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Callable[..., np.ndarray]]:
+    """A CasADi sparsity pattern, and the function that puts entries in its order."""
+    keys, target = np.unique(columns.astype(np.int64) * shape[0] + rows, return_inverse=True)
+    columns, rows = np.divmod(keys, max(shape[0], 1))
+    return ca.Sparsity.triplet(*shape, rows.tolist(), columns.tolist()), lambda entries: np.bincount(target, entries)
+
+
+class _Callback(ca.Callback):
+    """A Python function of arrays, as CasADi wants it."""
+
+    def __init__(self, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]) -> None:
+        super().__init__()
+        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self.construct("callback", {})
+
+    def get_n_in(self) -> int:
+        return len(self._inputs)
+
+    def get_n_out(self) -> int:
+        return len(self._outputs)
+
+    def get_sparsity_in(self, i: int) -> Any:
+        return self._inputs[i]
+
+    def get_sparsity_out(self, i: int) -> Any:
+        return self._outputs[i]
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
+        arrays = [
+            np.frombuffer(argument) if argument else np.zeros(pattern.nnz())
+            for argument, pattern in zip(arguments, self._inputs, strict=True)
+        ]
+        for result, value in zip(results, self._function(*arrays), strict=True):
+            if result:
+                np.frombuffer(result)[:] = value
+        return 0

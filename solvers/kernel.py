@@ -1,0 +1,32 @@
+"""Call a CasADi function on NumPy arrays without converting anything."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+
+class Kernel:
+    """A function bound to its arrays: write `inputs` in place, call `run`, read `outputs`.
+
+    Args:
+        symbols: the CasADi symbols of the inputs.
+        results: the CasADi expressions of the outputs, of which the nonzeros are kept, column by column.
+        inputs: the array to read each input from.
+        count: how many sets of inputs, one after the other, each array holds.
+    """
+
+    def __init__(self, symbols: Sequence[Any], results: Sequence[Any], inputs: Sequence[np.ndarray], count: int = 1):
+        function = ca.Function("kernel", list(symbols), list(results), {"cse": True})
+        if count > 1:
+            function = function.map(count)
+        self.inputs = list(inputs)
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(len(results))]
+        self._buffer, self.run = function.buffer()
+        for arrays, bind in ((self.inputs, self._buffer.set_arg), (self.outputs, self._buffer.set_res)):
+            for i, array in enumerate(arrays):
+                if array.size:
+                    bind(i, memoryview(array.reshape(-1)))

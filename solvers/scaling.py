@@ -1,0 +1,69 @@
+"""Choose the units in which the solvers work, so that every variable and equation is of size one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyomo.core import Suffix
+
+from solvers.nlp import Nlp
+
+_ZERO = 1e-9  # Below this share of its starting size, a value says nothing about a variable's scale.
+_VISIBLE = 1e-4  # Every variable gets at least this much influence on some equation.
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The typical size of each item, and of the objective."""
+
+    items: np.ndarray
+    objective: float = 1.0
+
+
+def declared_sizes(nlp: Nlp) -> np.ndarray:
+    """The sizes that `scaling_factor` suffixes give the items, and NaN where there is none."""
+    components = [*nlp.variables, *nlp.constraints]
+    factors: dict[int, float] = {}
+    for model in {
+        id(c.model()): c.model() for c in {id(c.parent_component()): c for c in components}.values()
+    }.values():
+        suffixes = [s for s in model.component_objects(Suffix, active=True) if s.local_name == "scaling_factor"]
+        # An outer block overrules an inner one.
+        for suffix in reversed(suffixes):
+            factors.update((id(component), abs(factor)) for component, factor in suffix.items() if factor)
+    if not factors:
+        return np.full(len(components), np.nan)
+    return 1 / np.array([factors.get(id(c)) or factors.get(id(c.parent_component()), np.nan) for c in components])
+
+
+def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray) -> Scaling:
+    """Scale by the values and derivatives at x, wherever the modeller has not declared a size."""
+    n, m = nlp.n, nlp.m
+    start = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
+    size = np.where(np.abs(x) > _ZERO * start, np.maximum(np.abs(x), 1e-4 * np.nan_to_num(np.abs(nlp.x))), start)
+    size = np.where(np.isnan(declared[:n]), size, declared[:n])
+
+    jacobian = nlp.rows.jacobian
+    rows, columns = jacobian.rows, jacobian.columns
+    slopes = np.nan_to_num(np.abs(jacobian.entries(x, p)), posinf=0.0)
+    row_size = _largest(rows, slopes * size[columns], m + 1)
+    # A variable that happens to be near zero, such as a duty, takes its size from the terms beside it.
+    influence = _largest(columns, slopes * size[columns] / row_size[rows], n)
+    size = np.where(np.isnan(declared[:n]), size * np.maximum(1.0, _VISIBLE / influence), size)
+    row_size = _largest(rows, slopes * size[columns], m + 1)
+
+    # Near an optimum the gradient may vanish, and the curvature sets the objective's size.
+    hessian = nlp.rows.hessian
+    curvature = np.abs(hessian.entries(x, p, nlp.weights(np.zeros(m)))) * size[hessian.rows] * size[hessian.columns]
+    curvature = curvature[np.isfinite(curvature) & (curvature > 0)]
+    slope = (slopes * size[columns])[rows == m].max(initial=0.0)
+    objective = max(slope, np.median(curvature) if curvature.size else 0.0) or 1.0
+    return Scaling(np.concatenate([size, np.where(np.isnan(declared[n:]), row_size[:m], declared[n:])]), objective)
+
+
+def _largest(index: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
+    """The largest value at each index, or one where there is none."""
+    largest = np.zeros(length)
+    np.maximum.at(largest, index, values)
+    return np.where(largest > 0, largest, 1.0)

@@ -1,0 +1,212 @@
+"""Derivatives of a solution, by back-solves with its KKT matrix (Pirnay, Lopez-Negrete and Biegler 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from solvers.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet
+from solvers.errors import SensitivityError, listing
+from solvers.solution import Solution
+from solvers.sparse import SparseSystem
+
+_TOUCHING = 1e-8  # A scaled slack or multiplier below this counts as zero.
+_WORKSPACE = 4_000_000  # Numbers in one block of back-solves.
+_DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
+
+
+class Linearization:
+    """The optimality conditions, linearized at a solution.
+
+    A *change* is a matrix with a column for each thing changed, and a row for each parameter, then for each lower
+    bound, then for each upper bound. A parameter moves the bounds that depend on it by itself.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.nlp = solution, solution.nlp
+        self.system = system = SparseSystem(self.nlp)
+        system.y[:], system.p[:] = solution.y, solution.p
+        system.use(solution.active)
+        with np.errstate(all="ignore"):
+            system.evaluate()
+        self.values = np.concatenate([solution.x, system.raw[self.nlp.n :]])
+        self.multipliers = solution.multipliers
+        self.matrix = system.matrix()
+        self._factored: tuple[ActiveSet, bool] | None = None
+
+    def unit_changes(self, columns: Sequence[Sequence[int]]) -> sparse.csc_array:
+        """The change with ones in these rows of each column."""
+        rows = np.array([row for column in columns for row in column], dtype=int)
+        shape = (len(self.nlp.p) + 2 * len(self.values), len(columns))
+        return sparse.csc_array((np.ones(len(rows)), rows, np.cumsum([0, *map(len, columns)])), shape)
+
+    def derivative(self, change: sparse.csc_array, of: sparse.csr_array | None = None) -> np.ndarray:
+        """dx, or `of` @ dx, for each column of a change. Raises `SensitivityError` if there is no such derivative."""
+        of = sparse.eye_array(self.nlp.n, format="csr") if of is None else of
+        width = max(1, _WORKSPACE // len(self.values))
+        blocks = [of @ self._derivative(change[:, j : j + width]) for j in range(0, change.shape[1], width)]
+        return np.hstack([np.zeros((of.shape[0], 0)), *blocks])
+
+    def _derivative(self, change: sparse.csc_array) -> np.ndarray:
+        drift, bounds = self.forcing(change)
+        step, moves, conflict = self.respond(self.solution.active, drift, bounds)
+        if conflict.any():
+            raise SensitivityError(
+                f"No sensitivity: {self._names(self.dependent)} are dependent, and this change pulls them apart. "
+                "Remove the redundant one, or solve again at the new value."
+            )
+        size = self.solution.active.bounds.scaling.items
+        reach = np.abs(moves / size[:, None]).max(axis=0, initial=0.0)
+        for side, touching in zip((0, 1), self._touching, strict=True):
+            apart = np.abs(moves[touching] - bounds[side][touching]) / size[touching, None] > 1e-7 * reach
+            if apart.any():
+                raise SensitivityError(
+                    f"No sensitivity: {self._names(touching[apart.any(axis=1)])} is weakly active (at its bound, with "
+                    "no price), so the derivative differs on the two sides. Use predict() for a change of known sign."
+                )
+        return step[: self.nlp.n]
+
+    def objective_derivative(self, change: sparse.csc_array) -> np.ndarray:
+        """The optimal objective's derivative. It needs unique multipliers, but not a unique solution."""
+        nlp, solution = self.nlp, self.solution
+        _, bounds = self.forcing(change)
+        if self.dependent.size:
+            self.derivative(change)
+        direct = self.system.weights @ self._parameter_jacobian @ change[: len(nlp.p)]
+        return nlp.sign * (direct - self.multipliers @ _at_side(solution.active, bounds))
+
+    def reduced_hessian(self, independent: np.ndarray, equations: np.ndarray) -> np.ndarray:
+        """The curvature of the objective in these variables, with the others following these constraints.
+
+        The multipliers of active inequalities count, so it is the curvature along any move that keeps them active.
+        """
+        nlp = self.nlp
+        equations = nlp.n + equations
+        others = np.setdiff1d(np.flatnonzero(self.solution.active.side[: nlp.n] != EQUAL), independent)
+        size = self.solution.active.bounds.scaling.items
+        jacobian = sparse.diags_array(1 / size[equations]) @ self.matrix[equations][:, : nlp.n]
+        basis = np.zeros((nlp.n, len(independent)))
+        basis[independent] = np.eye(len(independent))
+        if len(others):
+            square = (jacobian[:, others] @ sparse.diags_array(size[others])).tocsc()
+            right = -jacobian[:, independent].toarray()
+            if square.shape[0] > square.shape[1]:  # Dependent equations.
+                square, right = (square.T @ square).tocsc(), square.T @ right
+            try:
+                basis[others] = size[others, None] * splu(square).solve(right)
+            except (RuntimeError, ValueError):
+                raise SensitivityError(
+                    f"No reduced Hessian: the equations do not determine the rest from {self._names(independent)}."
+                ) from None
+        hessian = nlp.sign * basis.T @ (self.matrix[: nlp.n, : nlp.n] @ basis)
+        return (hessian + hessian.T) / 2
+
+    def faults(self) -> list[str]:
+        """Each condition for sensitivities that fails here, in words."""
+        if not self._factor(self.solution.active):
+            return [self._flat_message()]
+        faults = []
+        if (weak := np.concatenate(self._touching)).size:
+            faults.append(f"Weakly active (at a bound, with no price): {self._names(weak)}.")
+        if self.dependent.size:
+            faults.append(f"Dependent constraints, whose shadow prices are not unique: {self._names(self.dependent)}.")
+        return faults
+
+    def forcing(self, change: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+        """What a change does, at fixed y, to the Lagrangian's gradient and the constraints; and to the bounds."""
+        nlp, solution = self.nlp, self.solution
+        change_p = change[: len(nlp.p)]
+        mixed = nlp.rows.mixed_hessian(solution.x, solution.p, self.system.weights)
+        drift = np.vstack([(mixed @ change_p).toarray(), (self._parameter_jacobian @ change_p).toarray()[:-1]])
+        bounds = (nlp.bound_jacobian(solution.p) @ change_p).toarray()
+        if override := solution.active.bounds.override:
+            bounds[override.entries] = 0.0
+        return drift, (bounds + change[len(nlp.p) :].toarray()).reshape(2, *drift.shape)
+
+    def respond(
+        self, active: ActiveSet, drift: np.ndarray, bounds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The step in y under this active set, the move of each item, and which columns the constraints cannot meet."""
+        if not self._factor(active):
+            raise SensitivityError(f"No sensitivity. {self._flat_message()}")
+        n, system, scale = self.nlp.n, self.system, active.scale[:, None]
+        target = _at_side(active, bounds)
+        step = np.zeros_like(drift)
+        step[:n], target[:n] = target[:n], 0.0
+        right = scale * (target - drift - self.matrix @ step) / active.bounds.scaling.objective
+        scaled = system.solve(right)
+        conflict = np.abs(scaled[n:]).max(axis=0, initial=0.0) > 1e-2 * _DEPENDENT * np.abs(right).max(axis=0)
+        conflict &= self._dependent(active).size > 0 if conflict.any() else False
+        step += scale * scaled
+        # One refinement removes the effect of the regularization.
+        left = scale * (target - drift - self.matrix @ step) / active.bounds.scaling.objective
+        step += scale * system.solve(left * ~conflict)
+        if not np.isfinite(step).all():
+            raise SensitivityError("No sensitivity: a derivative of the model is infinite at this point.")
+        return step, np.vstack([step[:n], (self.matrix @ step + drift)[n:]]), conflict
+
+    @cached_property
+    def dependent(self) -> np.ndarray:
+        """The active items that repeat each other."""
+        active = self.solution.active
+        return self._dependent(active) if self._factor(active) else np.zeros(0, dtype=int)
+
+    def _dependent(self, active: ActiveSet) -> np.ndarray:
+        n = self.nlp.n
+        probe = np.random.default_rng(0).normal(size=len(self.values)) * (active.scale != 0)
+        probe[:n] = 0.0
+        response = self.system.solve(probe)
+        if not np.abs(response[n:]).max(initial=0.0) > _DEPENDENT:
+            return np.zeros(0, dtype=int)
+        response[:n] = 0.0
+        scaling = active.bounds.scaling
+        response[:n] = (self.matrix @ (response * active.scale))[:n] * scaling.items[:n] / scaling.objective
+        return np.flatnonzero((np.abs(response) > 1e-6 * np.abs(response).max()) & (active.side != FREE))
+
+    @cached_property
+    def _touching(self) -> list[np.ndarray]:
+        """The items on their lower bound, and those on their upper bound, that nothing pushes there."""
+        active = self.solution.active
+        scaling = active.bounds.scaling
+        idle = (np.abs(self.multipliers) * scaling.items / scaling.objective < _TOUCHING) & (active.side != EQUAL)
+        return [
+            np.flatnonzero(idle & (np.abs(self.values - b) < _TOUCHING * scaling.items)) for b in active.bounds.values
+        ]
+
+    @cached_property
+    def _parameter_jacobian(self) -> sparse.csr_array:
+        return self.nlp.rows.parameter_jacobian(self.solution.x, self.solution.p)
+
+    def _factor(self, active: ActiveSet) -> bool:
+        if self._factored is None or self._factored[0] is not active:
+            self.system.use(active)
+            self._factored = (
+                active,
+                self.system.factor() and (self.solution.strict or active is not self.solution.active),
+            )
+        return self._factored[1]
+
+    def _flat_message(self) -> str:
+        n, self._factored = self.nlp.n, None
+        moving = "some variables"
+        if self.system.factor(shift=1e-7):
+            direction = np.random.default_rng(0).normal(size=len(self.values)) * (self.system.active.scale != 0)
+            for _ in range(3):
+                direction[n:] = 0.0
+                direction = self.system.solve(direction / np.abs(direction).max())
+            size = np.abs(direction[:n])
+            moving = self._names(np.argsort(-size)[: np.count_nonzero(size > 0.05 * size.max())])
+        return f"The solution may not be unique: the problem is flat or degenerate along {moving}."
+
+    def _names(self, items: np.ndarray) -> str:
+        return listing(self.nlp.item_name(item) for item in items)
+
+
+def _at_side(active: ActiveSet, bounds: np.ndarray) -> np.ndarray:
+    """The move of the bound at which each item is held."""
+    side = active.side[:, None]
+    return np.select([side == UPPER, (side == LOWER) | (side == EQUAL)], [bounds[1], bounds[0]])

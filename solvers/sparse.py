@@ -1,0 +1,90 @@
+"""The KKT system of a problem of any size, factored by sparse LU."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from solvers.kkt import KktSystem
+from solvers.nlp import Nlp
+
+_SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
+_FLAT = 1e-12
+
+
+class SparseSystem(KktSystem):
+    def __init__(self, nlp: Nlp) -> None:
+        super().__init__(nlp)
+        self.weights = nlp.weights(np.zeros(nlp.m))
+
+    def evaluate(self) -> float:
+        n, rows, active = self.n, self.nlp.rows, self.active
+        self.weights[:-1] = self.y[n:]
+        self.raw[:n] = rows.gradient.vector(self.x, self.p, self.weights)
+        self.raw[n:] = rows.values.vector(self.x, self.p)[:-1]
+        np.multiply(self.raw - active.target, active.scale, out=self.residual)
+        self.residual[active.pinned] = 0.0
+        self.residual /= active.bounds.scaling.objective
+        return float(np.sqrt(self.residual @ self.residual))
+
+    def matrix(self) -> sparse.csr_array:
+        """The unscaled matrix, with every constraint in it."""
+        rows = self.nlp.rows
+        half = rows.hessian(self.x, self.p, self.weights)
+        jacobian = rows.jacobian(self.x, self.p)[: self.nlp.m]
+        hessian = half + half.T - sparse.diags_array(half.diagonal())
+        return sparse.block_array([[hessian, jacobian.T], [jacobian, None]], format="csr")
+
+    def factor(self, shift: float = 0.0) -> bool:
+        active, n = self.active, self.n
+        scale = sparse.diags_array(active.scale)
+        diagonal = active.diagonal.copy()
+        diagonal[:n] += shift
+        self.scaled = scale @ self.matrix() @ scale / active.bounds.scaling.objective + sparse.diags_array(diagonal)
+        if not np.isfinite(self.scaled.data).all():
+            return False
+        try:
+            self._factors = splu(self.scaled.tocsc())
+        except RuntimeError:  # Exactly singular.
+            return False
+        if active.freedom > _SAMPLED_FREEDOM and self._penalized_is_definite():
+            return True
+        return active.freedom * n < 50_000_000 and self._sampled_is_definite()
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._factors.solve(right)
+
+    def _sampled_is_definite(self) -> bool:
+        """The variables' block of the inverse is Z (Z'WZ)^-1 Z', so enough random loads show all its signs."""
+        free = np.flatnonzero(self.active.scale[: self.n])
+        # Dependent constraints leave more freedom than counting them shows.
+        count = max(self.active.freedom, 0) + 2
+        while len(free):
+            loads = np.zeros((len(self.y), min(count, len(free))))
+            loads[free] = np.linalg.qr(np.random.default_rng(0).normal(size=(len(free), loads.shape[1])))[0]
+            compliance = np.linalg.eigvalsh(loads.T @ self.solve(loads))
+            noise = 1e-10 * max(compliance[-1], 1.0)
+            if not (compliance[0] > -noise and compliance[-1] < 1 / _FLAT):
+                return False
+            if compliance[0] < noise or count >= len(free) or count > 4 * _SAMPLED_FREEDOM + self.active.freedom:
+                break
+            count *= 2
+        return True
+
+    def _penalized_is_definite(self) -> bool:
+        """If W + rho J'J is positive definite for some rho, W is so on the null space of J."""
+        hessian, jacobian = self.scaled[: self.n, : self.n], self.scaled[self.n :, : self.n]
+        if (np.diff(jacobian.indptr).astype(float) ** 2).sum() > 1e8:
+            return False
+        normal = jacobian.T @ jacobian
+        for rho in (1e4, 1e8, 1e11):
+            penalized = (hessian + rho * normal).tocsc()
+            try:
+                factors = splu(penalized, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            except RuntimeError:
+                continue
+            pivots = factors.U.diagonal()[factors.perm_c]
+            if (factors.perm_r == factors.perm_c).all() and (pivots > 1e-14 * np.abs(penalized.diagonal())).all():
+                return True
+        return False
