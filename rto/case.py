@@ -1,0 +1,136 @@
+"""A study's subject: the model, the plant that it stands for, and the instruments between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+from rto.flowsheet import Flowsheet, as_flowsheet
+from rto.names import Reference
+from rto.sensors import Sensors, SensorSet, as_sensor_set
+from solvers.errors import InputError, listing, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A candidate instrumentation: what is measured, and what the controllers hold.
+
+    Args:
+        sensors: the sensors, by the model's names.
+        setpoints: the quantities whose optimal values are sent to the plant, if not the model's own setpoints.
+        windows: for plants with several steady states at the same setpoints: quantities that the plant keeps within
+            this fraction of the optimizer's value.
+    """
+
+    sensors: Sensors
+    _: KW_ONLY
+    setpoints: Sequence[Reference] | None = None
+    windows: Mapping[str, float] = field(default_factory=dict)
+
+
+class Case:
+    """What a closed-loop or design study needs. Names are the model's, except in `scenarios`.
+
+    Args:
+        model: the flowsheet that the optimizer uses.
+        plant: the flowsheet that stands in for the real plant. Defaults to the model.
+        sensors: the installed sensors, or a `Design` if the plant is sent other setpoints than the model's own.
+        aliases: the plant's name for each quantity that it names differently, by the model's name.
+        updates: which estimates reach the optimizer. Defaults to all parameters and disturbances.
+        designs: candidate designs, or plain sets of sensors, by name.
+        scenarios: by name, the values that the plant's inputs take in each.
+        description: one line, for `rto list` and reports.
+    """
+
+    def __init__(
+        self,
+        model: Flowsheet,
+        *,
+        plant: Flowsheet | None = None,
+        sensors: Sensors | Design = (),
+        aliases: Mapping[str, str] | None = None,
+        updates: Iterable[Reference] | None = None,
+        designs: Mapping[str, Sensors | Design] | None = None,
+        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+        description: str = "",
+    ) -> None:
+        self.model = as_flowsheet(model)
+        self.plant = model if plant is None else as_flowsheet(plant)
+        self.description = description
+        self.aliases = {_name(model, ours): _name(self.plant, theirs) for ours, theirs in (aliases or {}).items()}
+        self.updates = self._checked_updates(updates)
+        self.design = self._checked(sensors)
+        self.designs = {str(name): self._checked(design) for name, design in (designs or {}).items()}
+        self.scenarios = {
+            str(name): {_name(self.plant, key): value for key, value in values.items()}
+            for name, values in (scenarios or {}).items()
+        }
+
+    @property
+    def sensors(self) -> SensorSet:
+        """The installed sensors."""
+        return as_sensor_set(self.design.sensors)
+
+    def with_design(self, design: str | Sensors | Design) -> Case:
+        """The same case with other instruments: one of `designs` by name, or a new one."""
+        if isinstance(design, str) and design not in self.designs:
+            raise unknown("design", design, self.designs)
+        case = object.__new__(type(self))
+        vars(case).update(vars(self), design=self.designs[design] if isinstance(design, str) else self._checked(design))
+        return case
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.sensors)} sensors, {len(self.designs)} designs, {len(self.scenarios)} scenarios"
+        return f"Case({self.description or repr(self.model)}: {counts})"
+
+    def _in_plant(self, name: str) -> Any:
+        """The plant's component for one of the model's names."""
+        try:
+            return self.plant._names.find(self.aliases.get(name, name))
+        except InputError as error:
+            raise InputError(f"The plant has no counterpart of {name}. {error} Map it with aliases=.") from None
+
+    def _scenario(self, scenario: str | Mapping[str, Any] | None) -> dict[str, Any]:
+        """The plant's inputs in a scenario that is given by name or in full."""
+        if isinstance(scenario, str):
+            if scenario not in self.scenarios:
+                raise unknown("scenario", scenario, self.scenarios)
+            return self.scenarios[scenario]
+        return {_name(self.plant, key): value for key, value in ({} if scenario is None else scenario).items()}
+
+    def _checked_updates(self, updates: Iterable[Reference] | None) -> list[str]:
+        names, estimated = self.model._names, self.model.parameters + self.model.disturbances
+        chosen = estimated if updates is None else [names.of(c) for c in names.expand(updates, "variable")]
+        if others := [name for name in chosen if name not in estimated]:
+            raise InputError(f"updates= lists {listing(others)}, but only parameters and disturbances are estimated.")
+        return chosen
+
+    def _checked(self, design: Sensors | Design) -> Design:
+        """The design with every name checked and spelt out."""
+        design = design if isinstance(design, Design) else Design(design)
+        model = self.model
+        own = design.setpoints is None
+        setpoints = model.setpoints if own else [model._names.of(c) for c in model._names.expand(design.setpoints)]
+        sensors = model._resolve(design.sensors)
+        windows = {_name(model, name): float(width) for name, width in design.windows.items()}
+        if len(setpoints) != len(self.plant.setpoints):
+            raise InputError(
+                f"The plant takes {len(self.plant.setpoints)} setpoints ({listing(self.plant.setpoints)}), "
+                f"but would be sent {len(setpoints)} ({listing(setpoints)})."
+            )
+        if self.plant is not model:
+            for name in (*setpoints, *windows, *(sensor.variable for sensor in sensors)):
+                self._in_plant(name)
+        return replace(design, sensors=sensors, setpoints=tuple(setpoints), windows=windows)
+
+
+def _name(flowsheet: Flowsheet, reference: Reference) -> str:
+    return flowsheet._names.of(flowsheet._names.find(reference))
+
+
+def as_case(case: object) -> Case:
+    if not isinstance(case, Case):
+        advice = "Use rto.load_case(name)." if isinstance(case, str) else "Write rto.Case(flowsheet, sensors=...)."
+        raise InputError(f"Expected an rto.Case, got {type(case).__name__}. {advice}")
+    return case

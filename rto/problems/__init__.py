@@ -1,0 +1,1 @@
+"""The four problems that one flowsheet poses: simulation, reconciliation, estimation and optimization."""

@@ -1,0 +1,172 @@
+"""The setpoints that earn the most, and what would change them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.flowsheet import Flowsheet, as_flowsheet
+from rto.names import Reference, items
+from rto.problems.export import pyomo_model
+from rto.problems.freedom import require_square
+from rto.problems.program import SIDES, Program, number
+from rto.problems.solved import Differentiable, Point
+from solvers.active_set import EQUAL, FREE, UPPER, ActiveSet
+from solvers.errors import InputError, SensitivityError
+from solvers.prediction import predict
+from solvers.solution import Solution
+
+
+class Optimization:
+    """Moves a flowsheet's setpoints to the best profit or cost within its limits.
+
+    Args:
+        flowsheet: the model, with setpoints and an objective.
+    """
+
+    def __init__(self, flowsheet: Flowsheet) -> None:
+        self.flowsheet = as_flowsheet(flowsheet)
+        if flowsheet._objective is None or not flowsheet._setpoints:
+            lacking = "profit= or cost=" if flowsheet._objective is None else "setpoints="
+            raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
+        self._program = _Economics(flowsheet)
+        require_square(self._program, range(len(flowsheet._setpoints)))
+
+    def solve(self, overrides: Mapping[Reference, float] | None = None) -> OptimizationResult:
+        """Find the local optimum nearest to the last one.
+
+        Args:
+            overrides: values, for this call alone, of any inputs, fixed variables or mutable parameters. A setpoint
+                given here is held. The name of a limit, or one such as "F_B.ub", sets that bound.
+        """
+        return OptimizationResult(self._program, self._program.solve(overrides))
+
+    @cached_property
+    def model(self) -> Any:
+        """The problem as a Pyomo model of its own, to print or to give to another solver."""
+        return pyomo_model(self._program)
+
+
+class _Economics(Program):
+    """The setpoints come first in x, and the limits last among the constraints."""
+
+    def __init__(self, flowsheet: Flowsheet) -> None:
+        constraints = [*flowsheet._equations(), *flowsheet._limits]
+        super().__init__(flowsheet, constraints, flowsheet._objective, sign=flowsheet._sign, free=flowsheet._setpoints)
+        self.setpoints = pd.Index(flowsheet.setpoints)
+        self.first_limit = self.nlp.n + self.nlp.m - len(flowsheet._limits)
+
+    def active_items(self, active: ActiveSet) -> np.ndarray:
+        """The limits and bounds that hold the optimum back, and the setpoints that are held."""
+        numbers = np.arange(len(active.side))
+        chosen = (numbers < len(self.setpoints)) | (numbers >= self.first_limit)
+        return np.flatnonzero((active.side != FREE) & ((active.side != EQUAL) | chosen))
+
+    def label(self, item: int, active: ActiveSet) -> str:
+        side = active.side[item]
+        bound = SIDES[int(side == UPPER)] if item < self.nlp.n and side != EQUAL else ""
+        return self.nlp.item_name(item) + bound
+
+
+class _Optimum(Point):
+    _program: _Economics
+
+    @property
+    def setpoints(self) -> pd.Series:
+        """The optimal setpoints."""
+        names = self._program.setpoints
+        return pd.Series(self._solution.y[: len(names)].copy(), names, copy=False)
+
+    @property
+    def active(self) -> list[str]:
+        """The limits that bind, and the variables on a bound, such as "F_B.ub"."""
+        program, active = self._program, self._solution.active
+        return [program.label(item, active) for item in program.active_items(active)]
+
+    def _table(self) -> pd.DataFrame:
+        return self.setpoints.to_frame("setpoint")
+
+
+class OptimizationResult(_Optimum, Differentiable):
+    """A local optimum."""
+
+    _fields = ("setpoints", "objective", "active", "shadow_prices", "reduced_hessian", "values", "solver")
+
+    @property
+    def objective(self) -> float:
+        """The profit or cost."""
+        return self._solution.objective
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """The objective's change for a unit rise in each limit's bound, and in each other bound that is active.
+
+        Zero for a limit that does not bind, and NaN where limits that repeat each other share a price.
+        """
+        program, solution = self._program, self._solution
+        listed = np.union1d(program.active_items(solution.active), np.arange(program.first_limit, len(solution.y)))
+        prices = -program.nlp.sign * solution.multipliers + 0.0
+        prices[self._linear.dependent] = np.nan
+        return pd.Series(prices[listed], [program.label(item, solution.active) for item in listed])
+
+    @property
+    def reduced_hessian(self) -> pd.DataFrame:
+        """The objective's second derivatives in the setpoints; negative definite for a profit with no active limit.
+
+        Active limits count at their shadow prices, so this is the curvature along any move that keeps them active.
+        """
+        program = self._program
+        equations = np.flatnonzero(self._solution.active.side[program.nlp.n : program.first_limit] == EQUAL)
+        hessian = self._linear.reduced_hessian(np.arange(len(program.setpoints)), equations)
+        return pd.DataFrame(hessian, program.setpoints, program.setpoints)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each condition for valid sensitivities that fails here, in words."""
+        return self._linear.faults()
+
+    def predict(self, overrides: Mapping[Reference, float]) -> Prediction:
+        """The optimum at other inputs, to first order, without solving. It follows limits as they bind or come free.
+
+        Args:
+            overrides: the new values, as for `solve`. Inputs left out stay as they were in this solve.
+
+        Raises:
+            SensitivityError: if this optimum has no derivatives, or the change leaves no feasible point.
+        """
+        solution = self._solution
+        now = np.concatenate([solution.p, solution.active.bounds.values.ravel()])
+        change = np.zeros(len(now))
+        for name, value in items(overrides, "overrides"):
+            rows = list(self._program.rows(name))
+            if not np.isfinite(now[rows]).all():
+                raise SensitivityError(f"No prediction: {name} has no value to move from. Use solve().")
+            change[rows] = number(name, value) - now[rows]
+        return Prediction(self._program, *predict(self._linear, change))
+
+    def _facts(self) -> dict[str, Any]:
+        prices = self.shadow_prices
+        active = ", ".join(f"{name} (shadow price {prices[name]:.4g})" for name in self.active) or "none"
+        return {self._program.flowsheet._objective_word: self.objective, "active": active, "solver": self.solver}
+
+
+class Prediction(_Optimum):
+    """An estimate of an optimum from sensitivities. Its error grows with the square of the change.
+
+    Attributes:
+        objective: the predicted profit or cost.
+    """
+
+    _fields = ("setpoints", "objective", "active", "values")
+    objective: float
+
+    def __init__(self, program: Program, solution: Solution, objective: float) -> None:
+        super().__init__(program, solution)
+        self.__dict__["objective"] = objective
+
+    def _facts(self) -> dict[str, Any]:
+        return {self._program.flowsheet._objective_word: self.objective, "active": ", ".join(self.active) or "none"}

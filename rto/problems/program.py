@@ -1,0 +1,190 @@
+"""A problem on a flowsheet, compiled. It translates between the modeller's names and the solver's arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core import Expression, Param, Var
+from scipy import sparse
+
+from rto.flowsheet import Flowsheet
+from rto.names import Reference, items
+from solvers.active_set import Override
+from solvers.errors import InputError
+from solvers.expressions import Expressions
+from solvers.nlp import Nlp, Range
+from solvers.solution import Solution
+from solvers.solver import Solver
+
+# A name for one bound of a variable or limit is its own name followed by one of these.
+SIDES = (".lb", ".ub")
+
+
+class Program:
+    """Args:
+    flowsheet: whose inputs are data, unless they are in `free`.
+    constraints: the flowsheet's, and any that the problem adds.
+    objective, sign, free, bounds: as for `Nlp`.
+    extra: a separate Pyomo model that holds what the problem adds. Its mutable parameters come first in p.
+    """
+
+    def __init__(
+        self,
+        flowsheet: Flowsheet,
+        constraints: Iterable[Any],
+        objective: Any = 0.0,
+        *,
+        sign: int = 1,
+        free: Sequence[Any] = (),
+        fixed: Sequence[Any] = (),
+        bounds: Mapping[int, Range] | None = None,
+        extra: Any = None,
+    ) -> None:
+        self.flowsheet, self.names, self.extra, self.bounds = flowsheet, flowsheet._names, extra, bounds or {}
+        added = [] if extra is None else list(extra.component_data_objects(Param))
+        fixed = [*added, *fixed, *flowsheet._inputs()]
+        self.nlp = Nlp(constraints, objective, sign=sign, free=free, fixed=fixed, bounds=bounds, name=self.names.of)
+        self.solver = Solver(self.nlp)
+        # Components that take the place of a name in overrides, by the `id` of what the name means.
+        self.stand_ins: dict[int, Any] = {}
+        self._rows: dict[str, tuple[int, ...]] = {}
+        self._quantities: dict[tuple[int, ...], Quantities] = {}
+
+    def solve(self, overrides: Any = None) -> Solution:
+        p, bounds = self.apply(overrides)
+        return self.solver.solve(p, override=Override.of(bounds))
+
+    def apply(self, overrides: Any) -> tuple[np.ndarray, dict[int, float]]:
+        """The parameters under these overrides, and the bounds that they set, by entry."""
+        p, bounds, known = self.nlp.p.copy(), {}, self._rows
+        size = len(p)
+        for name, value in overrides.items() if overrides.__class__ is dict else items(overrides, "overrides"):
+            if value.__class__ is not float or not math.isfinite(value):
+                value = number(name, value)
+            for row in (name.__class__ is str and known.get(name)) or self.rows(name):
+                if row < size:
+                    p[row] = value
+                else:
+                    bounds[row - size] = value
+        return p, bounds
+
+    def rows(self, reference: Reference) -> tuple[int, ...]:
+        """Where an input stands in p followed by the lower and upper bounds: the rows of a change."""
+        if not isinstance(reference, str):
+            return self._locate(reference)
+        if reference not in self._rows:
+            self._rows[reference] = self._locate(reference)
+        return self._rows[reference]
+
+    def item(self, component: Any) -> int | None:
+        """The number of a variable or constraint in the problem, if it is one."""
+        position = self.nlp.position.get(id(component))
+        if position is not None:
+            return position if position < self.nlp.n else None
+        return self._constraint_items.get(id(component))
+
+    def quantities(self, expressions: Sequence[Any]) -> Quantities:
+        """These variables, parameters or expressions, compiled."""
+        key = tuple(map(id, expressions))
+        if key not in self._quantities:
+            if len(self._quantities) > 256:
+                self._quantities.clear()
+            self._quantities[key] = Quantities(self.nlp, expressions)
+        return self._quantities[key]
+
+    @cached_property
+    def everything(self) -> tuple[pd.Index, Quantities]:
+        """Each variable, mutable parameter and named expression of the flowsheet that has a value here."""
+        symbols = [c for c in self.names.members(Var, Param) if id(c) in self.nlp.position]
+        expressions = list(self.names.members(Expression))
+        try:
+            quantities = Quantities(self.nlp, symbols + expressions)
+        except InputError:
+            expressions = list(filter(self._compiles, expressions))
+            quantities = Quantities(self.nlp, symbols + expressions)
+        return pd.Index([self.names.of(c) for c in symbols + expressions]), quantities
+
+    @cached_property
+    def _constraint_items(self) -> dict[int, int]:
+        return {id(constraint): self.nlp.n + i for i, constraint in enumerate(self.nlp.constraints)}
+
+    def _compiles(self, expression: Any) -> bool:
+        try:
+            self.nlp.read([expression], str)
+        except InputError:
+            return False
+        return True
+
+    def _locate(self, reference: Reference) -> tuple[int, ...]:
+        nlp, size = self.nlp, len(self.nlp.p)
+        side = SIDES.index(reference[-3:]) if isinstance(reference, str) and reference.endswith(SIDES) else None
+        component = self.names.find(reference if side is None else reference[:-3], "input")
+        component = self.stand_ins.get(id(component), component)
+        name, item = self.names.of(component), self.item(component)
+        if item is None and side is None and id(component) in nlp.position:
+            return (nlp.position[id(component)] - nlp.n,)
+        if item is not None:
+            entries = tuple(size + entry for entry in nlp.entries(item))
+            if side is not None:
+                return (entries[side],)
+            if item >= nlp.n:
+                lower, upper = nlp.bounds(nlp.p)[:, item]
+                if -math.inf < lower < upper < math.inf:
+                    raise InputError(f"{name} has two bounds. Say which: {name}.lb or {name}.ub.")
+                return tuple(entry for entry, b in zip(entries, (lower, upper), strict=True) if math.isfinite(b))
+            if id(component) in set(map(id, self.flowsheet._inputs())):
+                return entries
+        reason = "is not part of this problem" if item is None and not component.is_expression_type() else "is computed"
+        raise InputError(
+            f"{name} {reason}, so it cannot be set. Set an input, a fixed variable or a mutable parameter."
+        )
+
+
+class Quantities:
+    """Values and derivatives of some variables, parameters or expressions at a solution."""
+
+    def __init__(self, nlp: Nlp, expressions: Sequence[Any]) -> None:
+        self._nlp, self._expressions = nlp, list(expressions)
+        # A plain symbol needs no compiling.
+        self._source = np.array([nlp.position.get(id(e), -1) for e in expressions], dtype=int)
+        computed = np.flatnonzero(self._source < 0)
+        self._source[computed] = len(nlp.position) + np.arange(len(computed))
+        self._computed: Expressions | None = None
+        if len(computed):
+            shapes = nlp.read([expressions[i] for i in computed], lambda row: self._describe(computed[row]))
+            self._computed = Expressions(shapes, nlp.position, nlp.n)
+        self._in_x = bool((self._source < nlp.n).all())
+
+    def values(self, solution: Solution) -> np.ndarray:
+        if self._in_x:
+            return solution.y[self._source]
+        x, p = solution.x, solution.p
+        return np.concatenate([x, p, self._computed.values.vector(x, p)] if self._computed else [x, p])[self._source]
+
+    def jacobians(self, solution: Solution) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The partial derivatives in x, and in p."""
+        x, p, computed = solution.x, solution.p, self._computed
+        rows = [sparse.eye_array(len(x) + len(p))]
+        if computed:
+            rows.append(sparse.hstack([computed.jacobian(x, p), computed.parameter_jacobian(x, p)]))
+        whole = sparse.vstack(rows, format="csr")[self._source]
+        return whole[:, : len(x)], whole[:, len(x) :]
+
+    def _describe(self, row: int) -> str:
+        expression = self._expressions[row]
+        return self._nlp.name(expression) if hasattr(expression, "parent_block") else "An expression"
+
+
+def number(name: object, value: Any) -> float:
+    """A finite float, or an error that names it."""
+    try:
+        if not isinstance(value, str | bytes) and math.isfinite(converted := float(value)):
+            return converted
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"The value of {name} must be a finite number; got {value!r}.")

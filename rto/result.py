@@ -1,0 +1,88 @@
+"""The habits that all results share: they cannot change, they print briefly, and they convert to plain data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from html import escape
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+_MOST_ROWS = 30
+
+
+class Result:
+    """Subclasses fill `__dict__` when built, and make pandas objects afresh on each read."""
+
+    # The attributes that `to_dict` holds, besides `warnings`.
+    _fields: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt this result, in words. Empty if there is none."""
+        return []
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data for JSON, by attribute name. A number that is not finite becomes None."""
+        return {name: plain(self._field(name)) for name in (*self._fields, "warnings")}
+
+    def _field(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def _title(self) -> str:
+        return type(self).__name__.removesuffix("Result")
+
+    def _facts(self) -> Mapping[str, Any]:
+        """The headline figures, by label."""
+        return {}
+
+    def _table(self) -> pd.DataFrame | None:
+        """The one table to show with them."""
+        return None
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A result cannot be changed.")
+
+    def __repr__(self) -> str:
+        facts, table = self._facts(), self._table()
+        width = max(map(len, facts), default=0)
+        lines = [self._title(), *(f"  {label:<{width}}  {text(value)}" for label, value in facts.items())]
+        if table is not None and len(table):
+            lines += ["", table.to_string(max_rows=_MOST_ROWS, float_format=text)]
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        table = self._table()
+        facts = "".join(f"<tr><th>{escape(k)}</th><td>{escape(text(v))}</td></tr>" for k, v in self._facts().items())
+        body = "" if table is None or not len(table) else table.to_html(max_rows=_MOST_ROWS, float_format=text)
+        warnings = "".join(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings)
+        return f"<div><p><strong>{escape(self._title())}</strong></p><table>{facts}</table>{body}{warnings}</div>"
+
+
+def text(value: Any) -> str:
+    """A value as people read it: numbers to six digits."""
+    return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)
+
+
+def plain(value: Any) -> Any:
+    """Data that JSON can hold. A table becomes its rows: by label, or as a list if it has no labels."""
+    if isinstance(value, Result):
+        return value.to_dict()
+    if isinstance(value, pd.DataFrame):
+        rows = [plain(row) for row in value.to_dict("records")]
+        unlabelled = isinstance(value.index, pd.RangeIndex) and value.index.name is None
+        return rows if unlabelled else dict(zip(map(str, value.index), rows, strict=True))
+    if isinstance(value, pd.Series | Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if is_dataclass(value) and not isinstance(value, type):
+        return plain(asdict(value))
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
