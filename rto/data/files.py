@@ -49,7 +49,7 @@ class Sheet:
 
 
 def source_name(source: Source) -> str:
-    return "The DataFrame" if isinstance(source, pd.DataFrame) else str(source)
+    return str(source) if isinstance(source, str | os.PathLike) else f"The {type(source).__name__}"
 
 
 def open_sheet(source: Source, encoding: str | None, separator: str | None, sheet: str | None) -> Sheet:
@@ -57,7 +57,7 @@ def open_sheet(source: Source, encoding: str | None, separator: str | None, shee
     if isinstance(source, pd.DataFrame):
         return _frame(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Expected a path or a DataFrame, got a {type(source).__name__}.")
+        raise InputError("Expected a path or a DataFrame.")
     path = Path(source).expanduser()
     try:
         with path.open("rb") as stream:
@@ -103,12 +103,16 @@ def _spans(start: int, stop: int, width: int) -> Iterator[slice]:
 def _frame(frame: pd.DataFrame) -> Sheet:
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("Its columns have several levels. Keep the level that holds the tags.")
-    if not pd.api.types.is_numeric_dtype(frame.index):
+    if isinstance(frame.index, pd.TimedeltaIndex):
+        frame = frame.set_axis(frame.index.total_seconds())
+    if pd.api.types.is_float_dtype(frame.index):
+        frame = frame.rename_axis("time")
+    if not pd.api.types.is_integer_dtype(frame.index) or str(frame.index.name).lower() == "time":
         names = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
 
     def typed(series: pd.Series) -> pa.Array:
-        if series.dtype == object or isinstance(series.dtype, pd.CategoricalDtype | pd.PeriodDtype):
+        if series.dtype.kind not in "fiuM" and not isinstance(series.dtype, pd.StringDtype):
             return _column(series)
         return pa.chunked_array(pa.array(series)).combine_chunks()
 
@@ -169,11 +173,19 @@ def _workbook(path: Path, sheet: str | None) -> Sheet:
     except CalamineError as error:
         raise InputError(f"It is not a readable workbook: {error}.") from error
 
+    return sheet_of_rows(rows)
+
+
+def sheet_of_rows(rows: Sequence[Sequence[object]]) -> Sheet:
     def blocks(start: int) -> Iterator[Block]:
         for span in _spans(start, len(rows), len(rows[0])):
             yield [_column(cells) for cells in zip(*rows[span], strict=True)]
 
     return Sheet(_head(rows), blocks)
+
+
+def rows_of_sheet(sheet: Sheet, start: int) -> list[tuple[object, ...]]:
+    return [row for block in sheet.blocks(start) for row in zip(*(cells.to_pylist() for cells in block), strict=True)]
 
 
 def _text(path: Path, start: bytes, encoding: str | None, separator: str | None) -> Sheet:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from rto.data.files import HEAD_ROWS, Sheet
+from rto.data.files import HEAD_ROWS, Sheet, rows_of_sheet, sheet_of_rows
 from rto.data.numbers import is_number
 from rto.data.plant_data import fold
 from rto.data.times import is_stamp, is_time_of_day
@@ -51,6 +51,21 @@ def role(name: str) -> str | None:
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
 
 
+def upright(sheet: Sheet) -> Sheet:
+    """The sheet with a column a tag, if it has its times across the top and a row a tag."""
+    for i, row in enumerate(sheet.head):
+        if any(map(is_stamp, row[1:3])):
+            cells, below = [cell for cell in row[1:20] if cell], [line for line in sheet.head[i + 1 :] if any(line)]
+            if len(cells) < 2 or not all(map(is_stamp, cells)):
+                continue
+            is_named = all(line[0] and not is_number(line[0]) and not any(map(is_stamp, line[:3])) for line in below)
+            if below and is_named:
+                rows = [["time", *row[1:]], *rows_of_sheet(sheet, i + 1)]
+                turned = sheet_of_rows(list(zip(*rows, strict=True)))
+                return replace(turned, separator=sheet.separator, warnings=sheet.warnings)
+    return sheet
+
+
 def find_header(sheet: Sheet, is_known: Callable[[str], object], header: int | None = None) -> int:
     """The row with most known names, else with most different words; the first such above the data."""
     if header is not None and not (isinstance(header, int) and 1 <= header <= len(sheet.head)):
@@ -60,6 +75,8 @@ def find_header(sheet: Sheet, is_known: Callable[[str], object], header: int | N
     scores = {}
     for i, row in enumerate(sheet.head):
         cells = [cell for cell in row if cell]
+        if any(map(is_stamp, cells[:3])):
+            continue
         numbers = sum(map(is_number, cells))
         known = sum(bool(is_known(cell)) for cell in set(cells)) if numbers < len(cells) or not i else 0
         if (known or 2 * numbers < len(cells)) and not any(map(is_stamp, cells)):
@@ -68,8 +85,8 @@ def find_header(sheet: Sheet, is_known: Callable[[str], object], header: int | N
             scores[i] = (known if 2 * len(cells) > len(row) or known > 1 else 0, len(words), known, not is_title, -i)
     if not scores:
         raise InputError(
-            f"Found no header in the first {HEAD_ROWS} rows. Put a row of names above the columns (a column a tag, "
-            "not a row a tag), or give its row number as header=."
+            f"Found no header in the first {HEAD_ROWS} rows. Put a row of names above the columns, or give its row "
+            "number as header=."
         )
     return max(scores, key=lambda i: scores[i])
 
@@ -79,7 +96,7 @@ def find_layout(sheet: Sheet, tags: Collection[str], time: str | None, header: i
     row = find_header(sheet, lambda name: fold(name) in tags or role(name), header)
     names = sheet.head[row]
     roles = [None if fold(name) in tags else role(name) for name in names]
-    start, units = _skip_header_rows(sheet.head, row)
+    start, units = _skip_header_rows(sheet, row)
     cells = [[line[i] for line in sheet.head[start:] if line[i]] for i in range(len(names))]
     times = _time_columns(names, roles, cells, time)
     if "tag" in roles and "value" in roles and roles.count("value") == 1:
@@ -128,11 +145,12 @@ def _split_units(name: str, tags: Collection[str]) -> tuple[str, str]:
     match = re.fullmatch(r"(.+?) +[\[(](.+)[\])]", name)
     if match and fold(name) not in tags and (fold(match[1]) in tags or is_unit(match[2])):
         return match[1], match[2]
-    return name, ""
+    return (_stem(name) if fold(name) not in tags and _stem(name) in tags else name), ""
 
 
-def _skip_header_rows(head: list[list[str]], header: int) -> tuple[int, list[str]]:
+def _skip_header_rows(sheet: Sheet, header: int) -> tuple[int, list[str]]:
     """The first row of data, and the units found above it."""
+    head = sheet.head
     units = next((["", *row[1:]] for row in head[:header] if role(row[0]) == "units"), [""] * len(head[0]))
     timed = any(is_stamp(cell) for row in head[header + 1 : header + 20] for cell in row)
     start = header + 1
@@ -146,7 +164,7 @@ def _skip_header_rows(head: list[list[str]], header: int) -> tuple[int, list[str
             break
         elif cells and 2 * sum(map(is_unit, cells)) >= len(cells) - timed and any(map(is_unit, cells)):
             units = units if any(units) else row
-        elif any(row) and not timed:
+        elif (any(row) or sheet.header is not None) and not timed:
             break
         start += 1
     return start, [re.sub(r"^[\[(](.*)[\])]$|^-$", r"\1", unit) for unit in units]

@@ -60,12 +60,18 @@ class NumberReader:
             values = np.array(cells.cast(pa.float64(), safe=False), dtype=float)
             return values, np.isnan(values)
         text = as_text(cells)
-        empty = pc.equal(text, "")
-        if self._mark == ".":
-            try:
-                return np.array(pc.if_else(empty, None, text).cast(pa.float64()), dtype=float), mask(empty)
-            except pa.ArrowInvalid:
-                pass
+        empty = mask(pc.equal(text, ""))
+        # Regular expressions are slow, so they see only the cells that are not plain digits.
+        digits = pc.replace_substring(pc.ascii_ltrim(text, "-"), self._mark, "", max_replacements=1)
+        is_plain = pc.and_not(pc.ascii_is_decimal(digits), pc.starts_with(text, "--"))
+        plain = pc.if_else(is_plain, text, None)
+        plain = pc.replace_substring(plain, ",", ".") if self._mark == "," else plain
+        values = np.array(plain.cast(pa.float64()), dtype=float)
+        if (others := ~mask(is_plain) & ~empty).any():
+            values[others] = self._parse(text.filter(others))
+        return values, empty
+
+    def _parse(self, text: pa.Array) -> np.ndarray:
         valid = pc.match_substring_regex(text, _NUMBER[self._mark])
         if self._evidence and (other := _first(text.filter(pc.invert(valid)), _OTHER[self._mark])):
             raise InputError(
@@ -78,7 +84,7 @@ class NumberReader:
             )
         plain = pc.replace_substring_regex(pc.if_else(valid, text, None), f"[{_OTHER[self._mark]}{_SPACERS}]", "")
         plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
-        return np.array(plain.cast(pa.float64()), dtype=float), mask(empty)
+        return np.array(plain.cast(pa.float64()), dtype=float)
 
     def _infer(self, columns: Iterable[pa.Array], separator: str | None) -> str:
         doubtful: dict[str, str] = {}

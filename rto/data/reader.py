@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
+from numbers import Real
 from types import MappingProxyType
 from zoneinfo import available_timezones
 
@@ -14,7 +15,7 @@ import pandas as pd
 
 from rto.data.collector import Collector, Tags
 from rto.data.files import Source, open_sheet, source_name
-from rto.data.layout import Layout, find_layout
+from rto.data.layout import Layout, find_layout, upright
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import PlantData, count_table, count_warnings, fold
 from rto.data.times import DATE_ORDERS, Clock
@@ -68,9 +69,11 @@ def read_data(
     for name, option in (("sentinels", sentinels), ("good_quality", good_quality or ())):
         if isinstance(option, str) or not isinstance(option, Collection):
             raise InputError(f"{name}= must be a list; got {option!r}.")
+    if not all(isinstance(code, Real) for code in sentinels):
+        raise InputError(f"sentinels= must be numbers; got {sentinels!r}. Text is always a bad reading.")
 
     with naming(source):
-        grid = open_sheet(source, encoding, separator, sheet)
+        grid = upright(open_sheet(source, encoding, separator, sheet))
         tags = Tags(wanted)
         layout = _select(find_layout(grid, set(map(fold, wanted or ())), time, header), tags)
         columns = (block[channel.column] for block in grid.blocks(layout.start) for channel in layout.channels)

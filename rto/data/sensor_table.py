@@ -8,7 +8,7 @@ from difflib import get_close_matches
 
 import pyarrow as pa
 
-from rto.data.files import Source, cell_text, open_sheet, source_name
+from rto.data.files import Source, cell_text, open_sheet, rows_of_sheet, source_name
 from rto.data.layout import find_header
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
@@ -46,12 +46,9 @@ def read_sensors(
         grid = open_sheet(source, encoding, separator, sheet)
         header = find_header(grid, lambda name: fold(name) in _COLUMNS)
         names = _column_names(grid.head[header])
-        lines = [
-            line for block in grid.blocks(header + 1) for line in zip(*(c.to_pylist() for c in block), strict=True)
-        ]
         rows = {
             number: {name: text for name, cell in zip(names, line, strict=True) if (text := cell_text(cell))}
-            for number, line in enumerate(lines, header + 2)
+            for number, line in enumerate(rows_of_sheet(grid, header + 1), header + 2)
         }
         figures = [row[name].rstrip("% \u00a0") for row in rows.values() for name in _NUMERIC if name in row]
         numbers = NumberReader(decimal, [pa.array(figures, pa.string())], grid.separator)

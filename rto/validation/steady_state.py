@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from numbers import Integral, Real
 
@@ -248,12 +248,14 @@ TESTS: dict[str, type[SteadyStateTest]] = {
 }
 
 
-def as_test(test: SteadyStateTest | str) -> SteadyStateTest:
+def as_test(test: SteadyStateTest | str, tags: int = 1) -> SteadyStateTest:
+    """A test as given, or by name with its default chance of a false alarm shared among this many tags."""
     if isinstance(test, SteadyStateTest):
         return test
     if not isinstance(test, str) or test.lower() not in TESTS:
         raise unknown("steady-state test", test, TESTS)
-    return TESTS[test.lower()]()
+    named = TESTS[test.lower()]()
+    return replace(named, alpha=named.alpha / tags) if isinstance(named, DriftTest | WilcoxonTest) else named
 
 
 def moving_mean(x: np.ndarray, n: int) -> np.ndarray:

@@ -62,17 +62,18 @@ def steady_periods(
         data: what `screen` or `read_data` returned, or a DataFrame.
         sensors: the sensors, whose sigmas scale the test.
         test: a test, or its name: "drift", "band", "two-filter", "moving-average", "wilcoxon" or "ratio".
+            A test chosen by name shares its `alpha` among the key tags.
         key_tags: the tags that must be steady. By default all, except those read too seldom to test.
         units: the tags of each process unit, by its name, to find each unit's periods separately.
     """
-    sensors, test = as_sensor_set(sensors), as_test(test)
+    sensors, window = as_sensor_set(sensors), as_test(test).window
     data = as_plant_data(data, sensors)
     table, warnings = data.table, list(data.warnings)
     index = table.index
     times = np.asarray((index - index[0]).total_seconds() if isinstance(index, pd.DatetimeIndex) else index, float)
     groups = {name: _tags(tags, sensors) for name, tags in units.items()} if units else {"the plant": sensors.tags}
     if key_tags is None:
-        keys = _testable(table[list(dict.fromkeys(tag for tags in groups.values() for tag in tags))], times, test)
+        keys = _testable(table[list(dict.fromkeys(tag for tags in groups.values() for tag in tags))], times, window)
         if skipped := [tag for tags in groups.values() for tag in tags if tag not in keys]:
             warnings.append(f"Read too seldom to test, so averaged untested: {listing(dict.fromkeys(skipped))}.")
     else:
@@ -83,21 +84,21 @@ def steady_periods(
         own = [tag for tag in tags if tag in keys]
         if not own:
             raise InputError(
-                f"No key tag of {name} can be tested. Name one in key_tags= that has {test.window} readings or more, "
+                f"No key tag of {name} can be tested. Name one in key_tags= that has {window} readings or more, "
                 "or give the test a shorter window=."
             )
         steady, breaks = np.ones(len(times), dtype=bool), np.zeros(len(times), dtype=bool)
         levels = np.zeros((len(own), len(times)), dtype=np.float32)
         for tag, level in zip(own, levels, strict=True):
-            passed = _judge(table[tag].to_numpy(), times, sensors[tag], test, breaks, level)
+            passed = _judge(table[tag].to_numpy(), times, sensors[tag], as_test(test, len(own)), breaks, level)
             steady &= passed
             fractions[tag] = passed.mean()
-        spans[name] = [span for span in _spans(steady, breaks, levels) if span[1] - span[0] >= test.window // 2]
+        spans[name] = [span for span in _spans(steady, breaks, levels) if span[1] - span[0] >= window // 2]
         if not spans[name]:
             worst = listing((f"{tag} ({fractions[tag]:.0%})" for tag in sorted(own, key=lambda t: fractions[t])), 3)
             warnings.append(
                 f"Found no steady period for {name}. Steady least often: {worst}. Check that their sigmas cover their "
-                f"normal variation and that they have {test.window} readings between gaps, or choose other key_tags=."
+                f"normal variation and that they have {window} readings between gaps, or choose other key_tags=."
             )
 
     parts = {name: _summarize(table, spans[name], tags) for name, tags in groups.items()}
@@ -112,10 +113,10 @@ def _tags(tags: Sequence[str], sensors: SensorSet) -> list[str]:
     return [sensors[tag].tag for tag in ([tags] if isinstance(tags, str) else tags)]
 
 
-def _testable(table: pd.DataFrame, times: np.ndarray, test: SteadyStateTest) -> list[str]:
+def _testable(table: pd.DataFrame, times: np.ndarray, window: int) -> list[str]:
     """The tags that fill a window, without those far slower than the rest, such as laboratory results."""
     intervals = {
-        tag: np.median(np.diff(times[column.notna()])) for tag, column in table.items() if column.count() >= test.window
+        tag: np.median(np.diff(times[column.notna()])) for tag, column in table.items() if column.count() >= window
     }
     usual = np.quantile(list(intervals.values()), 0.5, method="lower") if intervals else 0
     return [tag for tag, interval in intervals.items() if interval <= _GAP * usual]

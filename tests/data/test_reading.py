@@ -47,6 +47,7 @@ FORMS = {
     "date and time": "Date,Time,FI-1,TI-2\n" + ROWS.replace(" ", ","),
     "newest first": f"Time,FI-1,TI-2\n{B},1250,81.25\n{A},1234.5,-0.5\n",
     "repeated rows": WIDE + ROWS,
+    "a row a tag": f"Export\nTag,{A},{B}\nFI-1,1234.5,1250\nTI-2,-0.5,81.25\n",
     "pairs": f"Time,FI-1,Time,TI-2\n{A},1234.5,{B},81.25\n{B},1250,{A},-0.5\n",
     "named pairs": f"FI-1,,TI-2,\nTime,Value,Time,Value\n{A},1234.5,{B},81.25\n{B},1250,{A},-0.5\n",
     "long": f"Tag,Timestamp,Value\nFI-1,{A},1234.5\nfi-1 ,{B},1250\nTI-2,{B},81.25\nTI-2,{A},-0.5\n",
@@ -104,7 +105,7 @@ def test_numbers_among_text_keep_every_digit(values):
 
 
 def test_bad_readings_are_missing_and_counted(read):
-    cells = ["Bad Input", "[-11059] No Good Data", "#VALUE!", "<0.1", "0x10", "", "-9999", "3.4e38", "7.5"]
+    cells = ["Bad Input", "[-11059] No Good Data", "#VALUE!", "--1", "1.2.3", "", "-9999", "3.4e38", "7.5"]
     data = read("Time,F\n" + "".join(f"2024-01-31 08:0{i},{cell}\n" for i, cell in enumerate(cells)))
     np.testing.assert_array_equal(data.table["F"], [np.nan] * 8 + [7.5])
     assert data.bad.loc["F"].to_dict() == {"empty": 1, "not finite": 1, "sentinel": 1, "text": 5}
@@ -204,3 +205,14 @@ def test_a_short_row_is_pointed_out(read):
 
 def test_accents_match_however_they_are_stored(read):
     assert read("De\u0301bit\n2\n", sensors=[Sensor("D\u00e9bit", 1)]).table.iloc[0, 0] == 2
+
+
+def test_frames_keep_their_empty_rows_and_elapsed_times():
+    frame = pd.DataFrame({"F": [np.nan, 2.0]})
+    pd.testing.assert_frame_equal(read_data(frame).table, frame)
+    assert list(read_data(frame.set_axis(pd.to_timedelta([0, 2], unit="min"))).table.index) == [0, 120]
+
+
+def test_value_and_quality_suffixes(read):
+    data = read(f"Time,F.Value,F.Quality\n{A},1,Bad\n{B},2,Good\n", sensors=[Sensor("F", 1)])
+    np.testing.assert_array_equal(data.table["F"], [np.nan, 2])

@@ -137,3 +137,8 @@ def test_no_steady_period_says_why():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_false_alarms_do_not_pile_up_over_many_key_tags():
+    frame = pd.DataFrame({f"T{i}": noise(3000, 0.7, i) for i in range(50)})
+    assert steady_periods(frame, [Sensor(tag, 1) for tag in frame]).table["rows"].sum() > 0.9 * 3000
