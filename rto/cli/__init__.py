@@ -1,0 +1,55 @@
+"""The `rto` command. Each subcommand is a module, imported only when it runs."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import redirect_stdout
+from importlib import import_module
+from typing import Any
+
+import click
+
+from solvers.errors import InputError, SolveError, unknown
+
+# By name: the module of `rto.cli` whose `command` it is, and its line in `rto --help`.
+COMMANDS = {
+    "list": ("cases", "List the registered cases."),
+    "simulate": ("simulate", "Find a case's steady state."),
+    "optimize": ("optimize", "Find a case's best setpoints."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in COMMANDS:
+            raise unknown("command", cmd_name, COMMANDS)
+        return import_module(f"rto.cli.{COMMANDS[cmd_name][0]}").command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            if {"-h", "--help"} & set(ctx.args):
+                return super().invoke(ctx)
+            # Whatever a user's model or a library prints must not mix with the result.
+            ctx.obj = sys.stdout
+            with redirect_stdout(sys.stderr):
+                return super().invoke(ctx)
+        except (InputError, SolveError) as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, InputError) else 1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="pyomo-rto")
+def main() -> None:
+    """Real-time optimization of process plants.
+
+    CASE is a name from `rto list`, or file.py[:function] returning an rto.Case. The exit status is 2 for bad input and
+    1 for a failed solve.
+    """

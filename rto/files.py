@@ -1,0 +1,84 @@
+"""Write results: a file appears whole or not at all, and users' text stays text."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from solvers.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+# A spreadsheet takes a cell that starts with one of these for a formula.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path to write to, which takes the place of `path` if the block ends without an error."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def make_folder(path: PathLike) -> Path:
+    """Create a folder for results. Call it before long work, so that a bad path costs nothing."""
+    with replacing(Path(path) / ".writable") as probe:
+        probe.touch()
+    (Path(path) / ".writable").unlink(missing_ok=True)
+    return Path(path)
+
+
+def write_text(text: str, path: PathLike) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_json(document: Any, path: PathLike) -> None:
+    write_text(json.dumps(document, indent=2, allow_nan=False) + "\n", path)
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write Parquet or CSV, as the suffix says. The index is written unless it only counts the rows."""
+    labelled = not isinstance(table.index, pd.RangeIndex) or table.index.name is not None
+    with replacing(path) as temporary:
+        if Path(path).suffix.lower() == ".parquet":
+            table.to_parquet(temporary, index=labelled)
+        else:
+            flat = table.reset_index(allow_duplicates=True) if labelled else table
+            spreadsheet_safe(flat).to_csv(temporary, index=False)
+
+
+def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with an apostrophe before any header or text that a spreadsheet would run as a formula."""
+    safe = table.rename(columns=_as_text)
+    for i, dtype in enumerate(table.dtypes):
+        if dtype.kind == "O":
+            safe.isetitem(i, table.iloc[:, i].astype(object).map(_as_text))
+    return safe
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA) else cell
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    reason = "a file is in the way" if isinstance(error, FileExistsError | NotADirectoryError) else error.strerror
+    return InputError(f"Cannot write to {path.parent}: {reason or error}. Choose another folder.")

@@ -1,0 +1,1 @@
+"""Self-contained HTML reports. Each module draws one kind of result on a `Page`."""
