@@ -118,6 +118,13 @@ class Expressions:
                 rows[row] = rows[row] + ca.SX(term)
         return ca.vertcat(ca.SX(0, 1), *rows)
 
+    def values_many(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
+        """The rows' values at each line of `xs` and `ps`."""
+        values = np.empty((len(xs), self.n_rows))
+        for i, (x, p) in enumerate(zip(xs, ps, strict=True)):
+            values[i] = self.values.vector(x, p)
+        return values
+
     @cached_property
     def values(self) -> Matrix:
         return Matrix(self._groups, (self.n_rows, 1), lambda g: (g.body, g.rows, _first_column(g)))
