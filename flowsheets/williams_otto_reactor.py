@@ -6,19 +6,9 @@ import pyomo.environ as pyo
 from pyomo.environ import units as u
 
 import rto
-
-# Pounds of each species made by a unit of each reaction: A + B -> C, B + C -> P + E, C + P -> G.
-YIELDS = {
-    "A": {1: -1},
-    "B": {1: -1, 2: -1},
-    "C": {1: 2, 2: -2, 3: -1},
-    "E": {2: 2},
-    "P": {2: 1, 3: -0.5},
-    "G": {3: 1.5},
-}
-REACTANTS = {1: ("A", "B"), 2: ("B", "C"), 3: ("C", "P")}
-FREQUENCY_FACTORS = {1: 5.9755e9, 2: 2.5962e12, 3: 9.6283e15}
-ACTIVATION_TEMPERATURES = {1: 12_000, 2: 15_000, 3: 20_000}
+from flowsheets.units.stirred_reactor import stirred_reactor
+from flowsheets.units.streams import stream
+from flowsheets.williams_otto_chemistry import ACTIVATION_TEMPERATURES, FREQUENCY_FACTORS, THREE_REACTIONS, species
 
 # The sensors that each system has besides F_B, T_R and one analyzer for A, B, C, E and P.
 SYSTEMS = {
@@ -37,8 +27,8 @@ def flowsheet() -> rto.Flowsheet:
     """The reactor, in lb, h and degrees Rankine, with profit in $/h."""
     m = pyo.ConcreteModel("Williams-Otto reactor")
     flow = u.lb / u.hour
-    m.species = pyo.Set(initialize=list(YIELDS))
-    m.reactions = pyo.Set(initialize=list(REACTANTS))
+    m.species = pyo.Set(initialize=species(THREE_REACTIONS))
+    m.reactions = pyo.Set(initialize=list(THREE_REACTIONS))
 
     m.v = pyo.Param(initialize=4640, mutable=True, units=u.lb, doc="holdup")
     m.B = pyo.Param(m.reactions, initialize=ACTIVATION_TEMPERATURES, mutable=True, units=u.rankine)
@@ -61,17 +51,17 @@ def flowsheet() -> rto.Flowsheet:
     for given in (m.F_A, m.F_B, m.T_R, m.A):
         given.fix()
 
-    @m.Expression(m.reactions)
-    def r(m: pyo.Block, j: int) -> pyo.Expression:
-        first, second = REACTANTS[j]
-        return m.v * m.A[j] * pyo.exp(-m.B[j] / m.T_R) * m.X[first] * m.X[second]
-
-    m.total = pyo.Constraint(expr=m.F_R == m.F_A + m.F_B)
-
-    @m.Constraint(m.species)
-    def balance(m: pyo.Block, i: str) -> pyo.Expression:
-        feed = {"A": m.F_A, "B": m.F_B}.get(i, 0)
-        return feed + sum(nu * m.r[j] for j, nu in YIELDS[i].items()) == m.F_R * m.X[i]
+    m.feed_A, m.feed_B = stream(m.F_A, {"A": 1}), stream(m.F_B, {"B": 1})
+    m.outlet = stream(m.F_R, m.X, m.T_R)
+    reactor = stirred_reactor(
+        [m.feed_A, m.feed_B],
+        m.outlet,
+        holdup=m.v,
+        reactions=THREE_REACTIONS,
+        frequency_factors=m.A,
+        activation_temperatures=m.B,
+    )
+    m.transfer_attributes_from(reactor)  # The reactor is the whole plant, so its names need no prefix.
 
     sales = (m.price["P"] * m.X["P"] + m.price["E"] * m.X["E"]) * m.F_R
     m.profit = pyo.Expression(expr=sales - m.price["A"] * m.F_A - m.price["B"] * m.F_B)
@@ -86,7 +76,7 @@ def sensors() -> rto.SensorSet:
         [
             *(rto.Sensor(name, sigma=0.05 / 3 * nominal) for name, nominal in flows.items()),
             rto.Sensor("T_R", sigma=0.5 / 3),
-            *(rto.Sensor(f"X[{i}]", sigma=0.01) for i in YIELDS),
+            *(rto.Sensor(f"X[{i}]", sigma=0.01) for i in species(THREE_REACTIONS)),
         ],
         correlation={(f"X[{pair[0]}]", f"X[{pair[1]}]"): value for pair, value in correlation.items()},
     )
