@@ -11,6 +11,7 @@ import pandas as pd
 
 from rto.flowsheet import Flowsheet, as_flowsheet
 from rto.names import Reference, items
+from rto.problems.closures import broken_closures
 from rto.problems.export import pyomo_model
 from rto.problems.freedom import require_square
 from rto.problems.program import SIDES, Program, number
@@ -127,7 +128,7 @@ class OptimizationResult(_Optimum, Differentiable):
     @property
     def warnings(self) -> list[str]:
         """Each condition for valid sensitivities that fails here, in words."""
-        return self._linear.faults()
+        return [*broken_closures(self._program, self._solution), *self._linear.faults()]
 
     def predict(self, overrides: Mapping[Reference, float]) -> Prediction:
         """The optimum at other inputs, to first order, without solving. It follows limits as they bind or come free.

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from rto.flowsheet import Flowsheet
 from rto.names import Reference, items
+from rto.problems.closures import split_closures
 from solvers.active_set import Override
 from solvers.errors import InputError
 from solvers.expressions import Expressions
@@ -48,6 +49,8 @@ class Program:
         self.flowsheet, self.names, self.extra, self.bounds = flowsheet, flowsheet._names, extra, bounds or {}
         added = [] if extra is None else list(extra.component_data_objects(Param))
         fixed = [*added, *fixed, *flowsheet._inputs()]
+        constraints, self.closures = split_closures(flowsheet, constraints, free)
+        self.closure_sides = [side for closure in self.closures for side in closure.expr.args]
         self.nlp = Nlp(constraints, objective, sign=sign, free=free, fixed=fixed, bounds=bounds, name=self.names.of)
         self.solver = Solver(self.nlp)
         # Components that take the place of a name in overrides, by the `id` of what the name means.
