@@ -17,7 +17,7 @@ FEEDS = {
     "case-3": (0.1003, 0.5956, 0.2622, 0.0419),
     "case-4": (0.0903, 0.5956, 0.2322, 0.0819),  # Printed with 4.19 % of iC5, and a sum of 96 %.
 }
-EXPECTED_RECOVERY = {"C3": 1.0, "iC4": 0.95, "nC4": 0.05, "iC5": 0.0}
+EXPECTED_RECOVERY = {"C3": 1 - 1e-8, "iC4": 0.95, "nC4": 0.05, "iC5": 1e-8}
 
 PLANT_TRAYS, MODEL_TRAYS, MAX_TRAYS = 32, 29, 400
 # The plant's feed tray and thermometers, and where the paper puts each in its model.

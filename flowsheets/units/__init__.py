@@ -1,1 +1,1 @@
-"""Unit operations to build flowsheets from. Each is a function that returns a Pyomo block."""
+"""Unit operations to build flowsheets from. Each is a function that returns or fills a Pyomo block."""

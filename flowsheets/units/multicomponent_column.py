@@ -7,11 +7,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.environ import units as u
-from pyomo.network import Port
 from scipy.optimize import brentq
 
 import rto
 from flowsheets.units.hydrocarbons import Component
+from flowsheets.units.streams import stream
 
 FLOW, ENTHALPY, DUTY = u.Mmol / u.day, u.GJ / u.Mmol, u.GJ / u.day
 MOLAR_MASS, DENSITY, SPEED = u.g / u.mol, u.kg / u.m**3, u.m / u.s
@@ -64,9 +64,9 @@ def multicomponent_column(b: pyo.Block, components: Mapping[str, Component], tra
 
     b.x_D = pyo.Expression(b.components, rule=lambda b, i: b.x[0, i])
     b.x_B = pyo.Expression(b.components, rule=lambda b, i: b.x[reboiler, i])
-    b.feed = Port(initialize={"flow": b.F, "T": b.T_F, "x": b.z})
-    b.distillate = Port(initialize={"flow": b.D, "T": b.T[0], "x": b.x_D})
-    b.bottoms = Port(initialize={"flow": b.B, "T": b.T[reboiler], "x": b.x_B})
+    b.feed = stream(b.F, b.z, b.T_F)
+    b.distillate = stream(b.D, b.x_D, b.T[0])
+    b.bottoms = stream(b.B, b.x_B, b.T[reboiler])
 
 
 def liquid_enthalpy(components: Mapping[str, Component], x: Any, T: Any) -> Any:
@@ -165,7 +165,7 @@ def initialize_column(b: pyo.Block, components: Mapping[str, Component], recover
     Compositions are linear between the products, temperatures are bubble points, and molar overflow is constant.
 
     Args:
-        recovery: the share of each component that is expected to leave overhead.
+        recovery: the share of each component that is expected to leave overhead; not quite 0 or 1 for a trace.
     """
     F, R, D, reboiler = b.F.value, b.R.value, b.D.value, b.stages.last()
     top = {i: b.z[i].value * recovery[i] for i in components}
