@@ -7,6 +7,8 @@ from pyomo.environ import units as u
 from flowsheets.units.stirred_reactor import Reaction
 
 MOLAR_MASSES = {"A": 100, "B": 100, "C": 200, "E": 200, "P": 100, "G": 300}
+# Distillation leaves this much P with each pound of E.
+AZEOTROPE = 0.1
 
 # A + B -> C, B + C -> P + E, C + P -> G. They release 125, 50 and 143 Btu for each pound of their products.
 THREE_REACTIONS = {
