@@ -4,12 +4,25 @@ from rto.case import Case, Design
 from rto.data.plant_data import PlantData
 from rto.data.reader import read_data
 from rto.data.sensor_table import read_sensors
+from rto.design.cost import DesignCost, ssdc
+from rto.design.cost_result import SsdcResult
+from rto.design.ranking import DesignRanking, rank_designs
 from rto.flowsheet import Flowsheet
+from rto.loop.driver import Loop
+from rto.loop.faults import Bias, Failure
+from rto.loop.plant import Plant
+from rto.loop.result import LoopResult
+from rto.loop.signals import Ramp, Step, Wander
+from rto.loop.stages import Cycle, Stage
+from rto.loop.steady_plant import SteadyPlant
 from rto.problems.estimation import Estimation, EstimationResult
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
 from rto.problems.simulation import Simulation, SimulationResult
 from rto.registry import list_cases, load_case
 from rto.sensors import Sensor, SensorSet
+from rto.sweeps.entry import sweep
+from rto.sweeps.points import grid, sample
+from rto.sweeps.result import SweepResult
 from rto.validation.screening import screen
 from rto.validation.steady_state import (
     BandTest,
@@ -22,21 +35,31 @@ from rto.validation.steady_state import (
 )
 from rto.validation.steady_state_periods import SteadyPeriods, steady_periods
 from solvers.errors import InputError, SensitivityError, SolveError
+from solvers.plugin import as_ipopt
 
 __all__ = [
     "BandTest",
+    "Bias",
     "Case",
+    "Cycle",
     "Design",
+    "DesignCost",
+    "DesignRanking",
     "DriftTest",
     "Estimation",
     "EstimationResult",
+    "Failure",
     "Flowsheet",
     "InputError",
+    "Loop",
+    "LoopResult",
     "MovingAverageTest",
     "Optimization",
     "OptimizationResult",
+    "Plant",
     "PlantData",
     "Prediction",
+    "Ramp",
     "RatioTest",
     "SensitivityError",
     "Sensor",
@@ -44,14 +67,26 @@ __all__ = [
     "Simulation",
     "SimulationResult",
     "SolveError",
+    "SsdcResult",
+    "Stage",
     "SteadyPeriods",
+    "SteadyPlant",
     "SteadyStateTest",
+    "Step",
+    "SweepResult",
     "TwoFilterTest",
+    "Wander",
     "WilcoxonTest",
+    "as_ipopt",
+    "grid",
     "list_cases",
     "load_case",
+    "rank_designs",
     "read_data",
     "read_sensors",
+    "sample",
     "screen",
+    "ssdc",
     "steady_periods",
+    "sweep",
 ]

@@ -1,0 +1,62 @@
+"""Run a study at each of a table's points, keeping what is finished."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from rto.files import PathLike
+from rto.sweeps.plan import Plan
+from rto.sweeps.points import as_points
+from rto.sweeps.result import POINT, SweepResult
+from rto.sweeps.store import Folder, Memory
+from rto.sweeps.study import VERDICT, Study
+from rto.sweeps.workers import check_workers, finished
+from solvers.errors import InputError, listing
+
+
+def run_study(
+    study: Study,
+    points: Any,
+    *,
+    workers: Any = 1,
+    store: PathLike | None = None,
+    progress: Callable[[int], object] | None = None,
+) -> SweepResult:
+    """Sweep a study. The arguments are those of `rto.sweep`."""
+    check_workers(workers := 1 if workers is None else workers)
+    points = study.prepare(as_points(points))
+    _check_columns(points)
+    plan = Plan.of(points, study.most_points)
+    chunks: Folder | Memory = Memory()
+    if store is not None:
+        chunks = Folder(store, {"study": study.title, **study.settings(), "points": [points, plan.size]})
+    done = chunks.done()
+    count = resumed = sum(done.values())
+    progress = progress or (lambda _: None)
+    progress(count)
+
+    left = (((number, rows), points.take(rows)) for number, rows in plan.chunks(done))
+    with finished(study, left, workers if count < len(points) else 1) as tables:
+        for (number, rows), table in tables:
+            # The inputs make a stored chunk readable on its own.
+            inputs = {name: pa.array(column.array.take(rows), from_pandas=True) for name, column in points.items()}
+            outputs = zip(table.column_names, table.columns, strict=True)
+            chunks.write(number, pa.table({POINT: rows, **inputs} | {k: v for k, v in outputs if k not in inputs}))
+            count += len(rows)
+            progress(count)
+    return SweepResult(study, plan, chunks, resumed)
+
+
+def _check_columns(points: pd.DataFrame) -> None:
+    if odd := [repr(name) for name in points.columns if not isinstance(name, str) or name in (POINT, *VERDICT)]:
+        raise InputError(f"A column of the points cannot be named {listing(odd)}. Rename or drop it.")
+    for name, column in points.items():
+        try:
+            if column.dtype == object and pa.types.is_nested(pa.array(column, from_pandas=True).type):
+                raise TypeError
+        except (pa.ArrowException, TypeError, OverflowError):
+            raise InputError(f"The column {name} of the points must be all numbers or all text.") from None

@@ -1,0 +1,241 @@
+"""Simulations and optimizations as studies. A chunk is solved and tabulated in whole arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyomo.core import Expression
+
+from rto.flowsheet import Flowsheet
+from rto.names import Reference
+from rto.problems.optimization import Optimization
+from rto.problems.program import SIDES
+from rto.problems.simulation import Simulation
+from rto.problems.solved import OBJECTIVE
+from rto.sweeps.study import FAILED, OK, VERDICT, Study, numbers
+from solvers.active_set import EQUAL, FREE, UPPER, ActiveSet, Override
+from solvers.errors import InputError, SolveError, listing
+from solvers.expressions import Expressions
+from solvers.nlp import Nlp
+from solvers.solution import Solution
+from solvers.solver import Solver
+
+MOST_DEFAULT_OUTPUTS = 2000
+_ITEMS_IN_A_CHUNK = 2**16  # Variables and constraints, over all its points: a fraction of a second's work.
+
+
+class ProblemStudy(Study):
+    """Args:
+    problem: what to solve. It is left as it was.
+    outputs: the variables and named expressions to record, besides the objective and an optimum's setpoints.
+    """
+
+    def __init__(self, problem: Simulation | Optimization, outputs: Iterable[Reference] | None = None) -> None:
+        self.flowsheet, self.title = problem.flowsheet, type(problem).__name__.lower()
+        self._program = program = problem._program
+        self._solver, nlp = program.solver, program.nlp
+        self._optimizes = isinstance(problem, Optimization)
+        self._outputs = self._chosen(outputs)
+        self._rows: list[tuple[int, ...]] = []
+        self.most_points = min(max(_ITEMS_IN_A_CHUNK // (nlp.n + nlp.m + len(self._outputs) // 8 + 1), 8), 4096)
+
+    def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
+        program = self._program
+        self._rows = [program.rows(name) for name in points.columns]
+        names = [name if isinstance(name, str) else program.names.of(name) for name in points.columns]
+        owners: dict[int, str] = {}
+        for name, column, rows in zip(names, points.columns, self._rows, strict=True):
+            numbers(points, column)
+            for row in rows:
+                if row in owners:
+                    raise InputError(f"The columns {owners[row]} and {name} set the same thing. Keep one.")
+                owners[row] = name
+        self._outputs = {name: output for name, output in self._outputs.items() if name not in names}
+        return points.set_axis(names, axis=1)
+
+    def settings(self) -> Mapping[str, Any]:
+        nlp = self._solver.nlp
+        compiled = [list(map(nlp.name, nlp.variables)), nlp.p, nlp.x, nlp.bounds(nlp.p)]
+        return {"model": [self.flowsheet, compiled], "outputs": list(self._outputs)}
+
+    def run(self, points: pd.DataFrame) -> pa.Table:
+        nlp = self._solver.nlp
+        size = len(nlp.p)
+        values = points.to_numpy(dtype=float)
+        parameters, entries, columns = np.tile(nlp.p, (len(points), 1)), [], []
+        for column, rows in enumerate(self._rows):
+            for row in rows:
+                if row < size:
+                    parameters[:, row] = values[:, column]
+                else:
+                    entries.append(row - size)
+                    columns.append(column)
+        with _starting_afresh(self._solver, self._start):
+            if entries:
+                ys, outcomes = self._solve_each(parameters, np.array(entries), values[:, columns])
+            else:
+                ys, outcomes = self._solver.solve_many(parameters, self._start)
+        return self._tabulate(ys[:, : nlp.n], parameters, outcomes)
+
+    def _solve_each(self, parameters: np.ndarray, entries: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, list]:
+        solver = self._solver
+        ys = np.full((len(parameters), solver.nlp.n + solver.nlp.m), np.nan)
+        outcomes: list[ActiveSet | SolveError] = []
+        moves = np.r_[True, (bounds[1:] != bounds[:-1]).any(axis=1)]
+        for i, p in enumerate(parameters):
+            if moves[i]:
+                override = Override(entries, bounds[i])
+            try:
+                solution = solver.solve(p, override=override)
+            except SolveError as error:
+                outcomes.append(error.with_traceback(None))
+            else:
+                ys[i] = solution.y
+                outcomes.append(solution.active)
+        return ys, outcomes
+
+    def _tabulate(self, xs: np.ndarray, ps: np.ndarray, outcomes: list[Any]) -> pa.Table:
+        _, firsts, kinds = np.unique(np.fromiter(map(id, outcomes), np.uint64), return_index=True, return_inverse=True)
+        status, reason, active = zip(*(self._verdict(outcomes[i]) for i in firsts), strict=True)
+        table = {
+            name: pa.array(texts).take(kinds) for name, texts in zip(VERDICT, (status, reason, active), strict=True)
+        }
+        solved = (np.array(status) == OK)[kinds]
+        values = np.full((self._reader.count, len(xs)), np.nan)
+        if solved.any():
+            values[:, solved] = self._reader(xs[solved], ps[solved]).T
+        if len(limits := values[len(self._outputs) :]):
+            table |= self._limit_columns(table, *np.split(limits, 3))
+        return pa.table(table | dict(zip(self._outputs, values, strict=False)))
+
+    def _verdict(self, outcome: ActiveSet | SolveError) -> tuple[str, str, str]:
+        if isinstance(outcome, SolveError):
+            return FAILED, str(outcome), ""
+        if not self._optimizes:
+            return OK, "", ""
+        nlp, side = self._solver.nlp, outcome.side
+        # As in `OptimizationResult.active`: equations go without saying, unless they are limits or held setpoints.
+        listed = (side != FREE) & (side != EQUAL)
+        for chosen in (slice(len(self.flowsheet._setpoints)), slice(len(side) - len(self.flowsheet._limits), None)):
+            listed[chosen] = side[chosen] != FREE
+        labels = (
+            nlp.item_name(i) + (SIDES[int(side[i] == UPPER)] if i < nlp.n and side[i] != EQUAL else "")
+            for i in np.flatnonzero(listed).tolist()
+        )
+        return OK, "", ", ".join(labels)
+
+    def _limit_columns(self, table: dict[str, Any], lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> dict:
+        """Limits do not bind a simulation, so those that it reaches count as active, and exceeding one is a remark."""
+        excess = np.maximum(lower - value, value - upper) / np.maximum(np.abs(value), 1e-2)
+        names = np.array(self.flowsheet.limits)
+
+        def worded(flags: np.ndarray, words: Callable[[list[str]], str]) -> pa.Array:
+            kinds, which = np.unique(flags, axis=1, return_inverse=True)
+            return pa.array([words(names[kind].tolist()) if kind.any() else "" for kind in kinds.T]).take(which.ravel())
+
+        remark = worded(excess > 1e-8, lambda exceeded: f"Limits exceeded: {listing(exceeded)}.")
+        reason = pc.binary_join_element_wise(table["reason"], remark, "")
+        return {"reason": reason, "active": worded(excess > -1e-8, ", ".join)}
+
+    @cached_property
+    def _start(self) -> Solution | None:
+        """The solution at the model's own values, from which every chunk sets out."""
+        with _starting_afresh(self._solver, None), suppress(SolveError, InputError):
+            return self._solver.solve(self._solver.nlp.p.copy())
+        return None
+
+    @cached_property
+    def _reader(self) -> _Reader:
+        ranges = [] if self._optimizes else [limit.to_bounded_expression() for limit in self.flowsheet._limits]
+        lower = [-math.inf if low is None else low for low, _, _ in ranges]
+        upper = [math.inf if high is None else high for _, _, high in ranges]
+        return _Reader(self._solver.nlp, [*self._outputs.values(), *lower, *(body for _, body, _ in ranges), *upper])
+
+    def _chosen(self, outputs: Iterable[Reference] | None) -> dict[str, Any]:
+        flowsheet, program = self.flowsheet, self._program
+        names, nlp = program.names, program.nlp
+        if outputs is not None:
+            others = names.expand([o for o in _listed(outputs) if not (isinstance(o, str) and o == OBJECTIVE)])
+            nlp.read(others, lambda row: names.of(others[row]))
+        elif nlp.n + len(expressions := list(names.members(Expression))) > MOST_DEFAULT_OUTPUTS:
+            others = []
+            self.warnings = ("The model is too large to record every variable. Name those that you want in outputs.",)
+        else:
+            others = [*flowsheet._setpoints, *nlp.variables, *filter(program._compiles, expressions)]
+        chosen = {} if flowsheet._objective is None else {OBJECTIVE: flowsheet._objective}
+        for component in [*(flowsheet._setpoints if self._optimizes else []), *others]:
+            name = names.of(component)
+            taken = name in (*VERDICT, "point") or chosen.get(name, component) is not component
+            chosen[f"{name} (model)" if taken else name] = component
+        return chosen
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["_program"]
+        return state | {"_solver": _Recipe(self.flowsheet, self._solver)}
+
+
+class _Reader:
+    """Evaluates variables, parameters and expressions at many points."""
+
+    def __init__(self, nlp: Nlp, quantities: Sequence[Any]) -> None:
+        self.count = len(quantities)
+        self._source = np.array([nlp.position.get(id(quantity), -1) for quantity in quantities], dtype=int)
+        computed = np.flatnonzero(self._source < 0)
+        self._source[computed] = len(nlp.position) + np.arange(len(computed))
+        shapes = nlp.read([quantities[i] for i in computed], lambda _: "An output")
+        self._computed = Expressions(shapes, nlp.position, nlp.n) if len(computed) else None
+
+    def __call__(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
+        return np.hstack([xs, ps, self._computed.values_many(xs, ps)] if self._computed else [xs, ps])[:, self._source]
+
+
+class _Recipe:
+    """Pickles as the Pyomo parts of a solver's problem, and unpickles as that solver, compiled again."""
+
+    def __init__(self, flowsheet: Flowsheet, solver: Solver) -> None:
+        self._flowsheet, self._solver = flowsheet, solver
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        nlp, options = self._solver.nlp, self._solver.options
+        parts = {"sign": nlp.sign, "free": nlp.variables, "fixed": nlp.parameters, "name": self._flowsheet._names.of}
+        return _recompile, (nlp.constraints, nlp.objective, parts, options, nlp.x, nlp.p, _probe(nlp))
+
+
+def _recompile(constraints: Any, objective: Any, parts: Any, options: Any, x: Any, p: Any, probe: Any) -> Solver:
+    nlp = Nlp(constraints, objective, **parts)
+    if same := (nlp.x.shape, nlp.p.shape) == (x.shape, p.shape):
+        # The block may hold other values by now than when the problem was built.
+        nlp.x, nlp.p = x.copy(), p.copy()
+    if not (same and np.allclose(_probe(nlp), probe, rtol=1e-8, atol=1e-8, equal_nan=True)):
+        raise InputError("The model's equations or bounds have changed since the problem was built. Build it again.")
+    return Solver(nlp, options)
+
+
+def _probe(nlp: Nlp) -> np.ndarray:
+    """The bounds, and the rows at a point where they are unlikely to vanish."""
+    x = np.nan_to_num(nlp.x, nan=1.0) * np.linspace(0.99, 0.98, nlp.n) + 1e-3
+    return np.concatenate([nlp.rows.values.vector(x, nlp.p), nlp.bounds(nlp.p).ravel()])
+
+
+def _listed(outputs: Any) -> list[Any]:
+    return [outputs] if isinstance(outputs, str) or hasattr(outputs, "ctype") else list(outputs)
+
+
+@contextmanager
+def _starting_afresh(solver: Solver, start: Solution | None) -> Iterator[None]:
+    """Hide the solver's earlier solutions, and give them back afterwards."""
+    kept = solver.last, solver._first
+    solver.last = solver._first = start
+    try:
+        yield
+    finally:
+        solver.last, solver._first = kept
