@@ -1,0 +1,1 @@
+"""The closed loop: its driver, its stages, and the plants that it runs on."""

@@ -1,0 +1,60 @@
+"""The names by which Python, flags and study files refer to stages, plants, signals and faults."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from importlib import import_module
+from typing import Any
+
+from solvers.errors import InputError, listing, unknown
+
+# By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.
+CATALOG: dict[str, dict[str, str]] = {
+    "validation": {},
+    "update": {
+        "fit": "stages:Refit",
+        "none": "stages:NoUpdate",
+    },
+    "adaptation": {
+        "two-step": "stages:TwoStep",
+    },
+    "analysis": {},
+    "plant": {
+        "steady": "steady_plant:SteadyPlant",
+    },
+    "signal": {"step": "signals:Step", "ramp": "signals:Ramp", "wander": "signals:Wander"},
+    "fault": {"bias": "faults:Bias", "failure": "faults:Failure"},
+}
+
+
+def build(kind: str, given: Any, base: type) -> Any:
+    """An object from its name, or from a mapping of "name" and its options. An object is returned as it is."""
+    if isinstance(given, base):
+        return given
+    options = {"name": given} if isinstance(given, str) else given
+    if not isinstance(options, Mapping) or not isinstance(options.get("name"), str):
+        raise InputError(
+            f'Give {kind} as a name ({listing(CATALOG[kind], 12)}), as a table with "name" and options, '
+            f"or as a {base.__name__} object; got {given!r}."
+        )
+    options = {str(key).replace("-", "_"): value for key, value in options.items()}
+    name = options.pop("name")
+    if name not in CATALOG[kind]:
+        raise unknown(kind, name, CATALOG[kind])
+    module, _, attribute = CATALOG[kind][name].partition(":")
+    made = getattr(import_module(f"rto.loop.{module}"), attribute)
+    known = {field.name: field for field in fields(made) if field.init}
+    for option in options.keys() - known:
+        raise unknown(f"{name} option", option, known)
+    required = [key for key, field in known.items() if field.default is MISSING and field.default_factory is MISSING]
+    if lacking := [key for key in required if key not in options]:
+        raise InputError(f"The {kind} {name!r} needs {listing(lacking)}.")
+    return made(**options)
+
+
+def name_of(part: object) -> str:
+    """The name in the catalog, or else the class's own."""
+    path = f"{type(part).__module__.removeprefix('rto.loop.')}:{type(part).__name__}"
+    names = (name for kind in CATALOG.values() for name, entry in kind.items() if entry == path)
+    return next(names, type(part).__name__)

@@ -1,0 +1,65 @@
+"""What can go wrong with a simulated sensor. A fault lasts from time `start` until just before `end`."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import KW_ONLY, dataclass
+
+from rto.loop.parts import checked
+
+
+@dataclass(frozen=True)
+class Fault(ABC):
+    tag: str
+    _: KW_ONLY
+    start: float = 0
+    end: float | None = None
+
+    def __post_init__(self) -> None:
+        start = checked(f"{type(self).__name__}: start", self.start)
+        if self.end is not None:
+            checked(f"{type(self).__name__}: end", self.end, start, strict=True)
+
+    def is_active(self, time: float) -> bool:
+        return self.start <= time and (self.end is None or time < self.end)
+
+    @abstractmethod
+    def spoil(self, reading: float, last: float, draw: float) -> float:
+        """The faulty reading, from the sound one, the one before and a standard normal draw."""
+
+
+@dataclass(frozen=True)
+class Bias(Fault):
+    """The sensor reads too high by `size`, in its own units."""
+
+    size: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked("Bias: size", self.size, -math.inf)
+
+    def spoil(self, reading: float, last: float, draw: float) -> float:
+        return reading + self.size
+
+
+@dataclass(frozen=True, kw_only=True)
+class Failure(Fault):
+    """The sensor gives no reading, or reads `value`, or is `frozen` at its last; each time with this `probability`."""
+
+    value: float | None = None
+    frozen: bool = False
+    probability: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked("Failure: probability", self.probability, 0, 1)
+        if self.value is not None:
+            checked("Failure: value", self.value, -math.inf)
+
+    def spoil(self, reading: float, last: float, draw: float) -> float:
+        if 0.5 * math.erfc(draw / math.sqrt(2)) > self.probability:
+            return reading
+        if self.frozen:
+            return reading if math.isnan(last) else last
+        return math.nan if self.value is None else self.value

@@ -1,0 +1,53 @@
+"""Simulated sensors: true values in, readings out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rto.loop.faults import Bias, Fault
+from rto.loop.noise import Noise, generator
+from rto.sensors import SensorSet
+
+
+class Instruments:
+    """Args:
+    interval: the time between samples.
+
+    Attributes:
+        last: the latest readings, which a frozen sensor repeats.
+    """
+
+    def __init__(
+        self,
+        sensors: SensorSet,
+        faults: Sequence[Fault],
+        seed: int,
+        noise: float,
+        autocorrelation: float,
+        interval: float = 1.0,
+    ) -> None:
+        self._sensors, self._seed, self._interval = sensors, seed, interval
+        self._noise = Noise(sensors, seed, noise, autocorrelation)
+        self._faults = [(sensors._index(fault.tag), fault) for fault in faults]
+        self._sigma = None if sensors._relative.any() else sensors._sigma
+        self.last = np.full(len(sensors), np.nan)
+
+    def read(self, true: np.ndarray, sample: int) -> np.ndarray:
+        readings = true + (self._sensors._sigmas(true) if self._sigma is None else self._sigma) * self._noise[sample]
+        for i, fault in self._faults:
+            if fault.is_active(sample * self._interval):
+                chancy = getattr(fault, "probability", 1.0) < 1
+                draw = generator(self._seed, f"fault {fault.tag}", sample).standard_normal() if chancy else 0.0
+                readings[i] = fault.spoil(readings[i], self.last[i], draw)
+        self.last = readings
+        return readings
+
+    def errors(self, near: np.ndarray, sample: int) -> np.ndarray:
+        """The noise and bias that `read` will add to values near these. A controller acts on them."""
+        errors = self._sensors._sigmas(near) * self._noise[sample]
+        for i, fault in self._faults:
+            if isinstance(fault, Bias) and fault.is_active(sample * self._interval):
+                errors[i] += fault.size
+        return errors

@@ -1,0 +1,124 @@
+"""The problems that a loop solves on the model, compiled once, with arrays in and out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rto.case import Case
+from rto.problems.estimation import Estimation
+from rto.problems.optimization import Optimization
+from rto.problems.program import Program
+from solvers.active_set import Override
+from solvers.errors import InputError, SensitivityError, SolveError
+from solvers.sensitivity import Linearization
+from solvers.solution import Solution
+
+
+class Problems:
+    """Attributes:
+    case: the case.
+    tags, setpoints, estimated: the names behind a cycle's readings, setpoints and estimates.
+    fit: the estimation problem. Call `fit.fit(readings, fit_inputs)`.
+    estimates: `estimates.values(solution)` picks the estimates out of a solution of `fit`.
+    optimizer: the model's own optimization problem.
+    given: the values of the estimated quantities before any update.
+    lower, upper: the bounds of the setpoints.
+    overrides: the inputs, limits and bounds that the run sets, by name.
+    """
+
+    def __init__(self, case: Case, method: str) -> None:
+        model = case.model
+        self.case, self.method, self.sensors = case, method, case.sensors
+        if not len(self.sensors):
+            raise InputError("A loop needs sensors. Give rto.Case sensors=, or choose one of the case's designs.")
+        self.tags = tuple(self.sensors.tags)
+        self.setpoints = tuple(case.design.setpoints or ())
+        self.estimated = (*model.parameters, *model.disturbances)
+        self.overrides: dict[str, float] = {}
+        self.optimizer = Optimizer(self, Optimization(model)._program)
+        self.fit = Estimation(model, self.sensors, method=method)._program
+        self.estimates = self.fit.quantities([*model._parameters, *model._disturbances])
+        self.set({})
+        # Every run starts from the same solutions, whatever ran before it.
+        with suppress(SolveError):
+            optimum = self.optimizer.solve(self.given)
+            self.fit.fit(self.optimizer.program.quantities(self.fit.measured).values(optimum))
+
+    def set(self, overrides: Mapping[str, float]) -> None:
+        """Take these values for the model's inputs, limits and bounds."""
+        self.overrides, model = dict(overrides), self.case.model
+        self.optimizer.refresh()
+        program = self.optimizer.program
+        self.given = self.optimizer.inputs[[program.rows(name)[0] for name in self.estimated]]
+        self.fit_inputs = self.fit.apply(applicable(self.fit, overrides))[0]
+        bounds = program.nlp.bounds(self.optimizer.inputs)
+        if override := self.optimizer.override:
+            bounds.reshape(-1)[override.entries] = override.values
+        items = [program.item(model._names.find(name)) for name in self.setpoints]
+        self.lower, self.upper = np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).T.copy()
+
+    def covariance(self, fit: Solution | None, readings: np.ndarray) -> np.ndarray:
+        """The covariance of the estimates in a solution of `fit`, at the sensors' stated sigmas."""
+        if fit is None:
+            raise SensitivityError("The model update gave no covariance.")
+        linear, present = Linearization(fit), np.flatnonzero(~np.isnan(readings))
+        gains = linear.derivative(linear.unit_changes([[i] for i in present]), self.estimates.jacobians(fit)[0])
+        return gains @ self.sensors._covariance(np.nan_to_num(readings)).toarray()[np.ix_(present, present)] @ gains.T
+
+
+class Optimizer:
+    """An optimization problem on the model: its own, or a modified one.
+
+    Args:
+        program: with the flowsheet's setpoints free, and a constraint for each of its limits last, in their order.
+            The mutable parameters of its `extra` block, such as modifiers, are given to `solve` as `added`.
+
+    Attributes:
+        setpoints, windows: `.values(solution)` gives the design's setpoints, or the centres of its windows.
+    """
+
+    def __init__(self, problems: Problems, program: Program) -> None:
+        case, find = problems.case, problems.case.model._names.find
+        self.problems, self.program = problems, program
+        self.setpoints = program.quantities([find(name) for name in problems.setpoints])
+        self.windows = program.quantities([find(name) for name in case.design.windows])
+        self.updated = np.array([problems.estimated.index(name) for name in case.updates], dtype=int)
+        self.rows = np.array([program.rows(name)[0] for name in case.updates], dtype=int)
+        self.limits = np.arange(-len(case.model.limits), 0) + program.nlp.n + program.nlp.m
+        for limit, item in zip(case.model._limits, self.limits, strict=True):
+            program.stand_ins.setdefault(id(limit), program.nlp.constraints[item - program.nlp.n])
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._overrides = self.problems.overrides
+        self.inputs, bounds = self.program.apply(self._overrides)
+        self.override = Override.of(bounds)
+
+    def solve(self, estimates: np.ndarray, added: np.ndarray | None = None) -> Solution:
+        if self._overrides is not self.problems.overrides:
+            self.refresh()
+        p = self.inputs.copy()
+        p[self.rows] = estimates[self.updated]
+        if added is not None:
+            p[: len(added)] = added
+        return self.program.solver.solve(p, override=self.override)
+
+
+def applicable(program: Program, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The overrides that are parameters of this problem. A limit's bound, say, is nothing to a simulation."""
+    found = {}
+    for name, given in overrides.items():
+        with suppress(InputError):
+            if program.rows(name)[0] < len(program.nlp.p):
+                found[name] = given
+    return found
+
+
+def value_of(program: Program, name: str) -> float:
+    """The value that an input, a limit or a bound has in a problem as it was compiled."""
+    nlp = program.nlp
+    return float(np.concatenate([nlp.p, nlp.bounds(nlp.p).ravel()])[program.rows(name)[0]])

@@ -1,0 +1,168 @@
+"""The protocol of a stage, the cycle that stages pass along, and the two stages of the plain loop.
+
+A cycle reads the plant, then calls its stages in this order:
+
+    validation   may drop readings, or hold
+    update       sets `cycle.estimates`, and `cycle.fit` or `cycle.covariance`
+    adaptation   calls `cycle.optimize`, or `cycle.probe`
+    analysis     may change `cycle.setpoints`, or hold
+
+It stops at the first stage that holds, probes or raises `SolveError`. `catalog.py` gives stages their names.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rto.loop.noise import generator
+from rto.loop.parts import Part
+from solvers.active_set import LOWER, UPPER
+from solvers.errors import listing
+from solvers.solution import Solution
+
+if TYPE_CHECKING:
+    from rto.loop.plant import Plant
+    from rto.loop.problems import Optimizer, Problems
+    from rto.loop.record import Record
+
+IMPLEMENTED, HELD, FAILED, PROBE, ADVICE = "implemented", "held", "failed", "probe", "advice"
+
+
+class Stage(Part, ABC):
+    """One step of a cycle. A new stage implements `step`, and `start` if it remembers anything."""
+
+    def start(self) -> None:
+        """Set the memory as it is before the first cycle. Called before every run."""
+
+    @abstractmethod
+    def step(self, cycle: Cycle) -> None:
+        """Do this stage's work on the cycle."""
+
+
+class Cycle:
+    """What one cycle knows so far. Replace its arrays; never write into them.
+
+    Attributes:
+        number: counts from zero.
+        problems: the loop's compiled problems, with the names behind each array.
+        readings: in the order of `problems.tags` and in the sensors' units, NaN where missing or dropped.
+        samples: the raw samples behind the readings, oldest first, if the plant gives any.
+        current: the setpoints under which the readings were taken, in the order of `problems.setpoints`.
+        fit: the solution of `problems.fit`, if the estimates came from one.
+        estimates: the parameters, then the disturbances, in the order of `problems.estimated`.
+        optimizer, optimum: the problem that was optimized, and its solution.
+        setpoints: what will be sent.
+        status: "implemented" until a stage decides otherwise.
+    """
+
+    fit: Solution | None = None
+    samples: np.ndarray | None = None
+    readings: np.ndarray
+    estimates: np.ndarray
+    optimizer: Optimizer
+    optimum: Solution | None = None
+    status = IMPLEMENTED
+    reason = ""
+    _covariance: np.ndarray | None = None
+
+    def __init__(self, number: int, current: np.ndarray, problems: Problems, plant: Plant, record: Record) -> None:
+        self.number, self.problems, self._plant, self._record = number, problems, plant, record
+        self.current = self.setpoints = current
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """The covariance of `estimates`: what a stage has set, or else that of `fit`."""
+        if self._covariance is None:
+            self._covariance = self.problems.covariance(self.fit, self.readings)
+        return self._covariance
+
+    @covariance.setter
+    def covariance(self, covariance: np.ndarray) -> None:
+        self._covariance = covariance
+
+    def optimize(self, optimizer: Optimizer | None = None, added: np.ndarray | None = None) -> Solution:
+        """Optimize at `estimates`, and propose the result as `setpoints`.
+
+        Args:
+            optimizer: a modified problem, in place of the model's own.
+            added: the values of that problem's own parameters.
+        """
+        self.optimizer = optimizer = optimizer or self.problems.optimizer
+        self.optimum = optimum = optimizer.solve(self.estimates, added)
+        self.setpoints = optimizer.setpoints.values(optimum)
+        return optimum
+
+    def hold(self, reason: str) -> None:
+        """End the cycle after this stage, and leave the setpoints as they are."""
+        self.status = HELD
+        self.note(reason)
+
+    def probe(self, setpoints: np.ndarray, reason: str) -> None:
+        """End the cycle after this stage, and send these setpoints without results analysis.
+
+        A probe is a cycle like any other, so its lost profit counts. The next cycle reads its effect.
+        """
+        self.status, self.setpoints = PROBE, setpoints
+        self.note(reason)
+
+    def note(self, text: str) -> None:
+        """Add a sentence to this cycle's `reason`."""
+        self.reason = f"{self.reason} {text}" if self.reason else text
+
+    def record(self, columns: str | tuple[str, ...], values: Any) -> None:
+        """Put a number in a column of the table, or an array in several. Other cycles show NaN there."""
+        self._record[columns][self.number] = values
+
+    def past(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The setpoints in force and the validated readings of up to `count` earlier cycles, oldest first."""
+        return self._record.past(self.number, count)
+
+    def random(self, key: str) -> np.random.Generator:
+        """Random numbers that depend on the run's seed, this cycle and the key, and on nothing else."""
+        return generator(self._record.seed, f"stage {key}", self.number)
+
+
+@dataclass
+class Refit(Stage):
+    """Estimate from this cycle's readings alone, by the loop's `method`.
+
+    Args:
+        hold_on_bound: whether to hold when a parameter ends on a bound. By default only the equation-error methods do:
+            they take readings as exact, so a bound means that one is impossible. EVM corrects the readings instead.
+    """
+
+    hold_on_bound: bool | None = None
+
+    def prepare(self, problems: Problems) -> None:
+        holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
+        self._watched = np.array([problems.fit.item(c) for c in problems.case.model._parameters if holds], dtype=int)
+
+    def step(self, cycle: Cycle) -> None:
+        problems = cycle.problems
+        cycle.fit = fit = cycle.fit or problems.fit.fit(cycle.readings, problems.fit_inputs)
+        cycle.estimates = problems.estimates.values(fit)
+        if self._watched.size and np.count_nonzero(sides := fit.active.side[self._watched]):
+            bound = np.flatnonzero((sides == LOWER) | (sides == UPPER))
+            if bound.size:
+                cycle.hold(f"Estimated on a bound: {listing(problems.estimated[i] for i in bound)}.")
+
+
+@dataclass
+class NoUpdate(Stage):
+    """Keep the model's given parameters and disturbances: the optimizer runs without feedback."""
+
+    def step(self, cycle: Cycle) -> None:
+        cycle.estimates = given = cycle.problems.given
+        cycle.covariance = np.zeros((len(given), len(given)))
+
+
+@dataclass
+class TwoStep(Stage):
+    """Optimize the updated model as it is."""
+
+    def step(self, cycle: Cycle) -> None:
+        cycle.optimize()
