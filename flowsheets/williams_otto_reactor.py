@@ -93,7 +93,14 @@ def case() -> rto.Case:
     return rto.Case(
         flowsheet(),
         sensors=every,
+        # As in the thesis, the optimizer takes the feed as known. A change in it shows up as bias.
+        updates=["A"],
         designs=designs,
-        scenarios={"low-feed": {"F_A": 12_000}, "high-feed": {"F_A": 17_000}},
+        scenarios={
+            "slow-reaction": {"A[2]": 0.8 * FREQUENCY_FACTORS[2]},
+            "more-waste": {"A[3]": 1.3 * FREQUENCY_FACTORS[3]},
+            "low-feed": {"F_A": 12_000},
+            "high-feed": {"F_A": 17_000},
+        },
         description="Williams-Otto reactor",
     )

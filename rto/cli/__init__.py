@@ -16,6 +16,7 @@ COMMANDS = {
     "list": ("cases", "List the registered cases."),
     "simulate": ("simulate", "Find a case's steady state."),
     "optimize": ("optimize", "Find a case's best setpoints."),
+    "ssdc": ("ssdc", "Rank sensor systems by the profit that they lose."),
 }
 
 

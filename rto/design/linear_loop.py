@@ -1,0 +1,131 @@
+"""The closed loop as a linear system, and the cost of its noise (Forbes and Marlin 1996; Fraleigh 1999)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_discrete_lyapunov
+
+from solvers.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The plant's limits, each written as a quantity that should stay at or below zero.
+
+    Attributes:
+        excess: that quantity where the loop settles without noise.
+        gains: its derivatives in the setpoints.
+        prices: the profit lost for each unit that it is lowered. NaN unless the optimizer rides this limit.
+    """
+
+    names: list[str]
+    excess: np.ndarray
+    gains: np.ndarray
+    prices: np.ndarray
+
+    def sigmas(self, covariance: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(((self.gains @ covariance) * self.gains).sum(axis=1), 0.0))
+
+    def back_offs(self, covariance: np.ndarray, margin: float) -> np.ndarray:
+        """How far each must be lowered to stand `margin` standard deviations inside its limit."""
+        return np.maximum(self.excess + margin * self.sigmas(covariance), 0.0)
+
+    def loss(self, covariance: np.ndarray, margin: float) -> float:
+        return float(self._costs @ self.back_offs(covariance, margin)) if self.names else 0.0
+
+    def slope(self, covariance: np.ndarray, margin: float) -> np.ndarray:
+        """The derivative of `loss` in the covariance."""
+        sigmas = self.sigmas(covariance)
+        paid = (self.excess + margin * sigmas > 0) & (sigmas > 0)
+        return (self.gains[paid].T * (self._costs[paid] * margin / (2 * sigmas[paid]))) @ self.gains[paid]
+
+    @cached_property
+    def _costs(self) -> np.ndarray:
+        # A wrong model can ride a limit that the plant gains by leaving. That gain is no credit to the sensors.
+        return np.maximum(np.nan_to_num(self.prices), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearLoop:
+    """About the settled setpoints: next = gain @ (plant_gain @ applied + noise), and applied = next + error.
+
+    Attributes:
+        optimum: the setpoints' values at the plant's own optimum.
+        settled: their values where the loop comes to rest without noise.
+        loss: what the plant loses there; `gradient` and `hessian` are that loss's derivatives.
+        readings: what the sensors read there; `noise` is the covariance of their errors.
+        gain: from readings to setpoints, through the estimator and the optimizer.
+        plant_gain: from setpoints to readings. Zero if the loop is open.
+        faults: reasons to doubt these derivatives.
+    """
+
+    optimum: np.ndarray
+    settled: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    readings: np.ndarray
+    noise: sparse.csr_array
+    gain: np.ndarray
+    plant_gain: np.ndarray
+    limits: Limits
+    faults: list[str]
+
+    @cached_property
+    def loop_gain(self) -> np.ndarray:
+        return self.gain @ self.plant_gain
+
+    @cached_property
+    def one_step(self) -> np.ndarray:
+        """The covariance that one cycle's noise gives the setpoints."""
+        return self.gain @ (self.noise @ self.gain.T)
+
+    def covariance(self, errors: np.ndarray) -> np.ndarray:
+        """The covariance of the applied setpoints, given the standard deviations of their implementation errors."""
+        return stationary(self.loop_gain, self.one_step + np.diag(errors**2))
+
+    def contributions(self, weight: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """trace(weight @ covariance), split among the sensors and then the implementation errors."""
+        echoed = stationary(self.loop_gain.T, weight)
+        sensors = ((echoed @ self.gain).T * (self.noise @ self.gain.T)).sum(axis=1)
+        return np.concatenate([sensors, np.diag(echoed) * errors**2])
+
+
+def spectral_radius(matrix: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def stationary(gain: np.ndarray, forcing: np.ndarray) -> np.ndarray:
+    """The Q for which Q = gain Q gain' + forcing."""
+    # Setpoints differ in size by many powers of ten, which the solver would take for ill conditioning.
+    size = np.sqrt(np.abs(np.diag(forcing + gain @ forcing @ gain.T)))
+    size[size == 0] = 1.0
+    area = np.outer(size, size)
+    solution = area * solve_discrete_lyapunov(gain * size / size[:, None], forcing / area)
+    return (solution + solution.T) / 2
+
+
+def criteria(bias: np.ndarray, covariance: np.ndarray, hessian: np.ndarray) -> dict[str, float]:
+    """Fraleigh's design criteria. All but the weighted SSDC and weighted T depend on the setpoints' units."""
+    offset, weighted_offset = float(bias @ bias), float(bias @ hessian @ bias)
+    determinant = float(np.linalg.det(covariance))
+    return {
+        "weighted": weighted_offset + float((hessian * covariance).sum()),
+        "unweighted": offset + len(bias) * float(np.linalg.norm(covariance, 2)),
+        "D": determinant,
+        "weighted D": determinant * float(np.linalg.det(hessian)),
+        "T": offset,
+        "weighted T": weighted_offset,
+    }
+
+
+def margin_for(alpha: float) -> float:
+    """The standard deviations of back-off at which a limit is exceeded in this share of cycles."""
+    if not (isinstance(alpha, float) and 0 < alpha <= 0.5):
+        raise InputError(f"alpha is the share of cycles that may exceed a limit, above 0 and up to 0.5; got {alpha!r}.")
+    return -NormalDist().inv_cdf(alpha)

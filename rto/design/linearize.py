@@ -1,0 +1,262 @@
+"""Find where a design's loop comes to rest without noise, and linearize it there."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from rto.case import Case
+from rto.design.adjoint import adjoint
+from rto.design.linear_loop import Limits, LinearLoop, spectral_radius
+from rto.design.response import HeldPlant, Response
+from rto.problems.estimation import Estimation
+from rto.problems.program import SIDES, Program
+from rto.units import conversion
+from solvers.active_set import LOWER, UPPER, Override
+from solvers.errors import InputError, SolveError, listing
+from solvers.sensitivity import Linearization
+from solvers.solution import Solution
+
+_PLAIN_CYCLES = 40
+_NEWTON_STEPS = 12
+_SETTLED = 1e-8  # The relative move of a setpoint at rest.
+
+
+class Unusable(Exception):
+    """The design has no finite cost. `status` is "unobservable" or "unstable"."""
+
+    def __init__(self, status: str, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """The inputs of each problem in one scenario, and the plant's optimum there."""
+
+    plant: np.ndarray
+    fit: np.ndarray
+    optimizer: np.ndarray
+    bounds: Override | None
+    best: Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """One pass without noise: the plant at some setpoints, the fit to its readings, and the new setpoints."""
+
+    plant: Solution
+    readings: np.ndarray
+    fit: Solution
+    optimum: Solution
+    setpoints: np.ndarray
+
+
+class Linearizer:
+    """Args:
+    case: with the design to study.
+    method: the estimator.
+    optimizer, plant_optimizer: the compiled optimizations of the model and the plant.
+    plants: compiled plants by the names of their setpoints, shared among designs.
+    """
+
+    def __init__(
+        self, case: Case, method: str, optimizer: Any, plant_optimizer: Any, plants: dict[tuple[str, ...], HeldPlant]
+    ) -> None:
+        if not len(case.sensors):
+            raise InputError("This case has no sensors. Give rto.Case sensors=, or name one of its designs.")
+        self.case, self.optimizer, self.plant_optimizer = case, optimizer, plant_optimizer
+        self.setpoints = names = tuple(case.design.setpoints or ())
+        if names not in plants:
+            plants[names] = HeldPlant(case.plant, [case._in_plant(name) for name in names])
+        self.plant = plants[names]
+        self.fit = Estimation(case.model, case.sensors, method=method)._program
+
+        find = case.model._names.find
+        self._sent, self._updates = [find(name) for name in names], [find(name) for name in case.updates]
+        self._update_rows = [optimizer.rows(name)[0] for name in case.updates]
+        self._measured = [case._in_plant(sensor.variable) for sensor in case.sensors]
+        self._spans, self._zeros = np.array(list(map(conversion, case.sensors, self._measured))).T
+
+    def conditions(self, overrides: Mapping[str, float], scenario: Mapping[str, float]) -> Conditions:
+        """Overrides reach the model, and the plant where it has the same name. A scenario reaches the plant alone."""
+        if held := [name for name in (*overrides, *scenario) if name in (*self.case.model.setpoints, *self.setpoints)]:
+            raise InputError(f"The loop moves {listing(held)}, so it cannot be set. Set its bound, as {held[0]}.ub.")
+        p, bounds = self.optimizer.apply(overrides)
+        aliased = {self.case.aliases.get(name, name): value for name, value in overrides.items()}
+        real = {**_known(self.plant_optimizer, aliased), **scenario}
+        best = self.plant_optimizer.solve(real)
+        plant, fit = self.plant.apply(_known(self.plant, real))[0], self.fit.apply(_known(self.fit, overrides))[0]
+        return Conditions(plant, fit, p, Override.of(bounds), best)
+
+    def settle(self, conditions: Conditions) -> Cycle:
+        """The cycle that repeats itself."""
+        setpoints, last = self._optimum(conditions), None
+        for count in range(_PLAIN_CYCLES):
+            try:
+                last = self.cycle(conditions, setpoints, last)
+            except SolveError:
+                if count < 2:
+                    raise
+                break
+            if self._at_rest(setpoints, last):
+                return last
+            setpoints = last.setpoints
+        # Newton's method also finds a point of rest that the loop creeps towards, or runs away from.
+        setpoints, last = self._optimum(conditions), None
+        for _ in range(_NEWTON_STEPS):
+            last = self.cycle(conditions, setpoints, last)
+            if self._at_rest(setpoints, last):
+                return last
+            loop_gain = self._gains(last)[0] @ self._plant_gain(Response(self.plant, last.plant))
+            setpoints = setpoints + np.linalg.lstsq(np.eye(len(setpoints)) - loop_gain, last.setpoints - setpoints)[0]
+        raise Unusable("unstable", "Even without noise, the setpoints do not come to rest.")
+
+    def cycle(self, conditions: Conditions, setpoints: np.ndarray, last: Cycle | None = None) -> Cycle:
+        plant = self._hold(conditions, setpoints, last)
+        readings = self._spans * self.plant.quantities(self._measured).values(plant) + self._zeros
+        fit = self.fit.fit(readings, conditions.fit)
+        if not fit.strict:
+            raise Unusable("unobservable", f"The sensors do not determine the model. {Linearization(fit).faults()[0]}")
+        p = conditions.optimizer.copy()
+        p[self._update_rows] = self.fit.quantities(self._updates).values(fit)
+        optimum = self.optimizer.solver.solve(p, override=conditions.bounds)
+        return Cycle(plant, readings, fit, optimum, self.optimizer.quantities(self._sent).values(optimum))
+
+    def linearize(self, conditions: Conditions, closed_loop: bool = True) -> tuple[LinearLoop, Cycle]:
+        """The loop about its point of rest or, if it is open, about one cycle from the plant's optimum."""
+        cycle = self.settle(conditions) if closed_loop else self.cycle(conditions, self._optimum(conditions))
+        plant = Response(self.plant, cycle.plant if closed_loop else self._hold(conditions, cycle.setpoints, cycle))
+        gain, in_bounds, faults = self._gains(cycle)
+        plant_gain = self._plant_gain(plant) * closed_loop
+        if (radius := spectral_radius(gain @ plant_gain)) >= 1:
+            raise Unusable("unstable", f"The loop is unstable: each cycle multiplies an error by {radius:.3g}.")
+
+        sign, objective = self.case.plant._sign, self.case.plant._objective
+        gradient = sign * plant.gains([objective])[0]
+        tightening = np.linalg.solve(np.eye(len(gain)) - gain @ plant_gain, in_bounds)
+        limits, bodies, weights = self._limits(conditions.best, cycle.optimum, plant, gradient, tightening)
+        hessian = _along(limits, plant.hessian([objective, *bodies], np.append(sign, weights)))
+        loss = sign * (plant.values([objective])[0] - conditions.best.objective)
+        loop = LinearLoop(
+            optimum=self._optimum(conditions),
+            settled=cycle.setpoints,
+            loss=0.0 if abs(loss) < 1e-9 * abs(conditions.best.objective) else float(loss),
+            gradient=gradient,
+            hessian=hessian,
+            readings=cycle.readings,
+            noise=self.case.sensors._covariance(cycle.readings),
+            gain=gain,
+            plant_gain=plant_gain,
+            limits=limits,
+            faults=[*faults, *self._outside_windows(cycle, plant)],
+        )
+        return loop, cycle
+
+    def _optimum(self, conditions: Conditions) -> np.ndarray:
+        return self.plant_optimizer.quantities(self.plant.sent).values(conditions.best)
+
+    def _hold(self, conditions: Conditions, setpoints: np.ndarray, last: Cycle | None) -> Solution:
+        try:
+            return self.plant.hold(setpoints, conditions.plant, last.plant if last else conditions.best)
+        except SolveError as error:
+            asked = listing(f"{name} = {value:.6g}" for name, value in zip(self.setpoints, setpoints, strict=True))
+            message = f"The plant cannot reach {asked}, so there is no linear figure: simulate this design instead."
+            raise SolveError(message, error.last_iterate, error.worst_constraints) from None
+
+    def _at_rest(self, applied: np.ndarray, cycle: Cycle) -> bool:
+        sizes = abs(self.optimizer.quantities(self._sent).jacobians(cycle.optimum)[0])
+        sizes = sizes @ cycle.optimum.active.bounds.scaling.items[: self.optimizer.nlp.n] + np.abs(applied)
+        return bool((np.abs(cycle.setpoints - applied) <= _SETTLED * sizes).all())
+
+    def _plant_gain(self, plant: Response) -> np.ndarray:
+        return self._spans[:, None] * plant.gains(self._measured)
+
+    def _gains(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """The setpoints' derivatives in the readings and in the optimizer's bounds, and reasons to doubt them."""
+        optimizer, fit = Linearization(cycle.optimum), Linearization(cycle.fit)
+        in_x, direct = self.optimizer.quantities(self._sent).jacobians(cycle.optimum)
+        in_p, in_bounds = adjoint(optimizer, in_x.toarray())
+        in_updates = (in_p + direct)[:, self._update_rows]
+        in_fit_p, _ = adjoint(fit, in_updates @ self.fit.quantities(self._updates).jacobians(cycle.fit)[0])
+        faults = [f"Optimizer: {fault}" for fault in optimizer.faults()]
+        return in_fit_p[:, : len(cycle.readings)], in_bounds, faults
+
+    def _limits(
+        self, best: Solution, optimum: Solution, plant: Response, gradient: np.ndarray, tightening: np.ndarray
+    ) -> tuple[Limits, list[Any], np.ndarray]:
+        """The plant's limits, and the bounds that the optimizer rides; their expressions, and their multipliers."""
+        model, real, case = self.optimizer, self.plant_optimizer, self.case
+        ridden = {}
+        for item in optimum.active.inequalities:
+            name = model.nlp.item_name(item)
+            try:
+                twin = real.item(case.plant._names.find(case.aliases.get(name, name), "input"))
+            except InputError:
+                continue
+            ridden[twin, int(optimum.active.side[item])] = item
+        bounds = best.active.bounds.values
+        own = [(item, side) for item in range(real.first_limit, bounds.shape[1]) for side in (LOWER, UPPER)]
+        found = [
+            (item, side, bounds[int(side == UPPER), item])
+            for item, side in dict.fromkeys([*own, *ridden])
+            if item is not None and np.isfinite(bounds[int(side == UPPER), item]) and bounds[0, item] < bounds[1, item]
+        ]
+        if not found:
+            return Limits([], np.zeros(0), np.zeros((0, len(gradient))), np.zeros(0)), [], np.zeros(0)
+        items, sides, values = map(np.array, zip(*found, strict=True))
+        bodies = [self.plant.body(real.nlp, item) for item in items]
+        excess, gains = sides * (plant.values(bodies) - values), sides[:, None] * plant.gains(bodies)
+        excess[np.abs(excess) < 1e-7 * best.active.bounds.scaling.items[items]] = 0.0
+
+        # Move the ridden bounds so that the plant backs away from one of them alone, and see what that costs.
+        rides = np.array([(item, side) in ridden for item, side, _ in found])
+        moves = tightening[:, [ridden[item, side] for item, side, _ in found if (item, side) in ridden]]
+        prices = np.full(len(found), np.nan)
+        prices[rides] = -np.linalg.lstsq((gains[rides] @ moves).T, gradient @ moves)[0]
+        suffixes = [
+            SIDES[int(side == UPPER)] if item < real.nlp.n or _is_range(bounds, item) else "" for item, side, _ in found
+        ]
+        names = [real.nlp.item_name(item) + suffix for item, suffix in zip(items, suffixes, strict=True)]
+        return Limits(names, excess, gains, prices), bodies, sides * np.nan_to_num(prices)
+
+    def _outside_windows(self, cycle: Cycle, plant: Response) -> list[str]:
+        faults = []
+        for name, width in self.case.design.windows.items():
+            asked = self.optimizer.quantities([self.case.model._names.find(name)]).values(cycle.optimum)[0]
+            if abs(plant.values([self.case._in_plant(name)])[0] - asked) > width * abs(asked):
+                faults.append(f"These setpoints take {name} out of its window, so the plant will not reach them.")
+        return faults
+
+
+def _is_range(bounds: np.ndarray, item: int) -> bool:
+    return bool(np.isfinite(bounds[:, item]).all())
+
+
+def _along(limits: Limits, hessian: np.ndarray) -> np.ndarray:
+    """The curvature that is left along the ridden limits. Across them loss is first order, and back-off prices it."""
+    hessian = (hessian + hessian.T) / 2
+    normals = limits.gains[np.isfinite(limits.prices)]
+    if not len(normals):
+        return hessian
+    size = 1 / np.sqrt(np.where(np.diag(hessian) == 0, 1.0, np.abs(np.diag(hessian))))
+    normals = normals * size
+    tangents = size[:, None] * null_space(normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300), 1e-9)
+    bent = hessian @ tangents
+    return bent @ np.linalg.pinv(tangents.T @ bent) @ bent.T
+
+
+def _known(program: Program, overrides: Mapping[str, float]) -> dict[str, float]:
+    """The overrides that mean something to this problem."""
+    known = {}
+    for name, value in overrides.items():
+        try:
+            program.rows(name)
+        except InputError:
+            continue
+        known[name] = value
+    return known

@@ -1,0 +1,90 @@
+"""The options that design studies share, checked and spelt out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from rto.case import Case
+from rto.flowsheet import Flowsheet
+from rto.names import Reference, items
+from rto.problems.program import SIDES, number
+from rto.units import conversion
+from solvers.errors import InputError, unknown
+
+Scenario = str | Mapping[str, Any] | None
+Scenarios = Iterable[str] | Mapping[str, float] | None
+ImplementationError = Mapping[Reference, float] | bool | None
+
+# The plant as it is declared, unless the case has a scenario of this name.
+NOMINAL = "nominal"
+# Likewise the case's own sensors, among its designs.
+INSTALLED = "installed"
+
+
+def at_least_zero(name: str, value: Any) -> float:
+    if (checked := number(name, value)) < 0:
+        raise InputError(f"{name} must be zero or more; got {value!r}.")
+    return checked
+
+
+def by_name(flowsheet: Flowsheet, overrides: Any) -> dict[str, float]:
+    """Overrides under the flowsheet's own spelling of each name."""
+    names, spelt = flowsheet._names, {}
+    for key, value in items(overrides, "overrides"):
+        name = key if isinstance(key, str) and key.endswith(SIDES) else names.of(names.find(key, "input"))
+        spelt[name] = number(name, value)
+    return spelt
+
+
+def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple[str, float, dict[str, Any]]]:
+    """Each scenario's name, its weight, and the plant's inputs. The weights sum to one."""
+    if scenarios is None:
+        if scenario is not None and not isinstance(scenario, str):
+            return [("given", 1.0, case._scenario(scenario))]
+        scenarios = [NOMINAL if scenario is None else scenario]
+    elif scenario is not None:
+        raise InputError("Give either scenario= or scenarios=, not both.")
+    if isinstance(scenarios, str):
+        scenarios = [scenarios]
+    given = scenarios if hasattr(scenarios, "items") else dict.fromkeys(scenarios, 1.0)
+    weights = {name: at_least_zero(f"the weight of scenario {name!r}", weight) for name, weight in given.items()}
+    known = {NOMINAL: {}, **case.scenarios}
+    for name in weights.keys() - known.keys():
+        raise unknown("scenario", name, known)
+    if not (total := sum(weights.values())):
+        raise InputError("scenarios= needs at least one scenario with a weight above zero.")
+    return [(name, weight / total, known[name]) for name, weight in weights.items() if weight]
+
+
+def error_sigmas(case: Case, error: ImplementationError, readings: np.ndarray) -> np.ndarray:
+    """The standard deviation with which each of the design's setpoints is held."""
+    sigmas = dict.fromkeys(case.design.setpoints or (), 0.0)
+    if error is True:
+        for sensor, sigma in reversed(list(zip(case.sensors, case.sensors._sigmas(readings), strict=True))):
+            if sensor.variable in sigmas:
+                sigmas[sensor.variable] = sigma / abs(conversion(sensor, case._in_plant(sensor.variable))[0])
+    elif error is not False:
+        names = case.model._names
+        sent = {name for design in (case.design, *case.designs.values()) for name in design.setpoints or ()}
+        for key, value in items(error, "implementation_error"):
+            if (name := names.of(names.find(key))) not in sent:
+                raise unknown("setpoint", name, sorted(sent))
+            if name in sigmas:
+                sigmas[name] = at_least_zero(f"the implementation error of {name}", value)
+    return np.array(list(sigmas.values()))
+
+
+def chosen_designs(case: Case, designs: Iterable[str] | None) -> list[str]:
+    """The names of the designs to study."""
+    if designs is None:
+        return list(case.designs) or [INSTALLED]
+    names = list(dict.fromkeys([designs] if isinstance(designs, str) else map(str, designs)))
+    for name in names:
+        if name not in case.designs and name != INSTALLED:
+            raise unknown("design", name, [*case.designs, INSTALLED])
+    if not names:
+        raise InputError("designs= is empty. Name at least one design, or leave it out for all.")
+    return names
