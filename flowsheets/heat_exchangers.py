@@ -135,7 +135,7 @@ def _network() -> pyo.ConcreteModel:
         return (1.8 * port.temperature[0] / u.K - 459.67) * DEGREE
 
     m.split = pyo.Constraint(expr=m.s == fs.splitter.split_fraction[0, "outlet_1"])
-    m.crude_flow = pyo.Constraint(expr=m.F == flow(fs.splitter.inlet))
+    m.crude_flow = pyo.Constraint(expr=flow(fs.splitter.inlet) == m.F)
     m.crude_temperature = pyo.Constraint(expr=m.Tc_in == temperature(fs.splitter.inlet))
     m.mixed_temperature = pyo.Constraint(expr=m.T_mix == temperature(fs.mixer.outlet))
 

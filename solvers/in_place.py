@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import logging
+import re
+import time
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pyomo.core import Suffix
-from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+from pyomo.core import Objective, Suffix, SymbolMap, maximize, minimize
+from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from solvers.errors import InputError, SolveError
 from solvers.ipopt import backend
@@ -20,46 +24,111 @@ _CONDITIONS = {
     "infeasible": TerminationCondition.infeasible,
     "unbounded": TerminationCondition.unbounded,
     "iteration limit": TerminationCondition.maxIterations,
+    "time limit": TerminationCondition.maxTimeLimit,
 }
-# Scaling is ours, and the linear solver is the one that Ipopt was built with.
-_IGNORED = {"nlp_scaling_method", "linear_solver", "ma57_automatic_scaling", "halt_on_ampl_error"}
+# Scaling is ours, the linear solver is the one that Ipopt was built with, and there is no AMPL interface.
+_IGNORED = re.compile(r"nlp_scaling_method|linear_solver|linear_system_scaling|ma\d\d_.*|halt_on_ampl_error|wantsol")
+# Ipopt's executable reads 60 as 60.0 where it needs a real number. Its library does not.
+_REAL = re.compile(r".*(tol|_time|_init|_push|_frac|_factor|_gradient|_target|_inf|_val|_value|mu_max|mu_min)")
+_TOLERANCE = 1e-9
 
 
 def solve_in_place(block: Any, options: Mapping[str, Any], load: bool) -> Any:
-    if not load:
-        raise InputError("The rto solver always loads its solution. Solve a clone to keep the model as it is.")
+    """Pyomo's `SolverResults` for a block. The solution goes into the block if `load`, else into the results."""
+    if not (hasattr(block, "component_data_objects") and block.parent_component().is_constructed()):
+        raise InputError(f"The rto solver takes a concrete Pyomo model or block; got {type(block).__name__}.")
+    started = time.perf_counter()
     nlp = Nlp.from_block(block)
     results = SolverResults()
-    results.problem.number_of_variables, results.problem.number_of_constraints = nlp.n, nlp.m
-    report = results.solver
+    problem, report = results.problem, results.solver
+    problem.number_of_variables, problem.number_of_constraints = nlp.n, nlp.m
+    problem.sense = minimize if nlp.sign > 0 else maximize
     report.name = f"rto ({backend()})"
     try:
-        solution = Solver(nlp, {name: value for name, value in options.items() if name not in _IGNORED}).solve(nlp.p)
+        solution = Solver(nlp, _for_ipopt(options)).solve(nlp.p)
     except SolveError as error:
         logging.getLogger("pyomo.solvers").warning("%s", error)
         report.status, report.message = SolverStatus.warning, str(error)
-        found = (condition for words, condition in _CONDITIONS.items() if words in str(error))
+        reason = str(error).partition(". ")[0]
+        found = (condition for words, condition in _CONDITIONS.items() if words in reason)
         report.termination_condition = next(found, TerminationCondition.solverFailure)
-        return results
-    _load(block, solution)
-    report.status, report.termination_condition = SolverStatus.ok, TerminationCondition.optimal
-    report.message = "Optimal solution found" if solution.strict else "Optimal solution found; it may not be unique"
-    report.iterations = solution.iterations
+    else:
+        report.status, report.termination_condition = SolverStatus.ok, TerminationCondition.optimal
+        report.message = "Optimal solution found" + ("" if solution.strict else "; it may not be unique")
+        report.iterations = solution.iterations
+        setattr(problem, "upper_bound" if nlp.sign > 0 else "lower_bound", solution.objective)
+        if load:
+            _load(block, solution)
+        else:
+            _attach(block, solution, results)
+    report.time = report.wallclock_time = time.perf_counter() - started
     return results
 
 
-def _load(block: Any, solution: Solution) -> None:
-    nlp, bounds = solution.nlp, solution.active.bounds
-    for variable, value in zip(nlp.variables, np.clip(solution.x, *bounds.values[:, : nlp.n]).tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
-    multipliers = solution.multipliers
-    # Pyomo's duals are the objective's derivatives in the bounds.
-    duals = {
+def _for_ipopt(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options written for Ipopt's executable, as its library takes them."""
+    converted = {}
+    for key, value in options.items():
+        name = key.removeprefix("OF_")
+        if value is None or _IGNORED.fullmatch(name):
+            continue
+        if not name.endswith("_file"):
+            with suppress(TypeError, ValueError):
+                value = float(value)
+                value = int(value) if value.is_integer() and not _REAL.fullmatch(name) else value
+        # Every answer is verified to our own tolerance, so a looser one could only make it fail.
+        if name != "tol" or not (isinstance(value, float) and value > _TOLERANCE):
+            converted[name] = value
+    return converted
+
+
+def _values(solution: Solution) -> list[float]:
+    return np.clip(solution.x, *solution.active.bounds.values[:, : solution.nlp.n]).tolist()
+
+
+def _duals(solution: Solution) -> dict[str, list[tuple[Any, float]]]:
+    """By suffix, the objective's derivative in each bound."""
+    nlp, multipliers = solution.nlp, solution.multipliers
+    parts = {
         "dual": (nlp.constraints, multipliers[nlp.n :]),
         "ipopt_zL_out": (nlp.variables, np.minimum(multipliers[: nlp.n], 0)),
         "ipopt_zU_out": (nlp.variables, np.maximum(multipliers[: nlp.n], 0)),
+        "rc": (nlp.variables, multipliers[: nlp.n]),
     }
-    for name, (components, values) in duals.items():
+    return {
+        name: list(zip(components, (-nlp.sign * values + 0.0).tolist(), strict=True))
+        for name, (components, values) in parts.items()
+    }
+
+
+def _load(block: Any, solution: Solution) -> None:
+    StaleFlagManager.mark_all_as_stale()
+    for variable, value in zip(solution.nlp.variables, _values(solution), strict=True):
+        variable.set_value(value, skip_validation=True)
+    StaleFlagManager.mark_all_as_stale(delayed=True)
+    for name, duals in _duals(solution).items():
         suffix = getattr(block, name, None)
         if isinstance(suffix, Suffix) and suffix.import_enabled():
-            suffix.update(zip(components, (-nlp.sign * values).tolist(), strict=True))
+            suffix.clear_all_values()
+            suffix.update(duals)
+
+
+def _attach(block: Any, solution: Solution, results: Any) -> None:
+    """Put the solution where `model.solutions.load_from(results)` looks for it."""
+    nlp, stored, symbols = solution.nlp, results.solution.add(), SymbolMap()
+    stored.status = SolutionStatus.optimal
+
+    def label(component: Any) -> str:
+        return symbols.getSymbol(component, str)
+
+    for variable, value in zip(nlp.variables, _values(solution), strict=True):
+        stored.variable[label(variable)] = {"Value": value}
+    for objective in block.component_data_objects(Objective, active=True):
+        stored.objective[label(objective)] = {"Value": solution.objective}
+    for name, duals in _duals(solution).items():
+        for component, dual in duals:
+            if name == "dual":
+                stored.constraint[label(component)] = {"Dual": dual}
+            else:
+                stored.variable[label(component)][name] = dual
+    results._smap = symbols

@@ -29,6 +29,8 @@ _CASADI_STATUS = {
     "Diverging_Iterates": 4,
     "Feasible_Point_Found": 6,
     "Maximum_Iterations_Exceeded": -1,
+    "Maximum_CpuTime_Exceeded": -4,
+    "Maximum_WallTime_Exceeded": -5,
     "Not_Enough_Degrees_Of_Freedom": -10,
     "Invalid_Number_Detected": -13,
 }
@@ -36,6 +38,8 @@ _REASONS = {
     2: "the problem appears infeasible",
     4: "the problem appears unbounded",
     -1: "the iteration limit was reached",
+    -4: "the time limit was reached",
+    -5: "the time limit was reached",
     -10: "there are more equations than variables",
     -13: "an expression is undefined at the starting point",
 }

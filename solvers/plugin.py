@@ -5,11 +5,26 @@ Importing this module registers it, and is quick: the numerics load on the first
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
 from typing import Any
 
 from pyomo.common.collections import Bunch
 from pyomo.opt.base.solvers import SolverFactory
+
+from solvers.errors import InputError, unknown
+
+Options = Mapping[str, Any] | str | None
+
+# Keywords of Pyomo's other solvers that concern files, or ask for what happens here anyway.
+_WITHOUT_EFFECT = {
+    *("keepfiles", "symbolic_solver_labels", "export_nonlinear_variables", "file_determinism", "io_options"),
+    *("linear_presolve", "scale_model", "skip_trivial_constraints", "writer_config"),
+    *("report_timing", "suffixes", "warmstart", "raise_exception_on_nonoptimal_result"),
+}
 
 
 @SolverFactory.register("rto", doc="Ipopt with exact derivatives, automatic scaling and verified optimality")
@@ -18,14 +33,25 @@ class PyomoSolver:
 
     name = "rto"
 
-    def __init__(self, options: Mapping[str, Any] | None = None, **_: Any) -> None:
-        self.options = Bunch(**(options or {}))
+    def __init__(self, options: Options = None, **_: Any) -> None:
+        self.options = Bunch(**_as_dict(options))
+        # IDAES configures the NL writer of whatever solver it is given. We write no file.
+        self.config = Bunch(writer_config={})
 
     def available(self, exception_flag: bool = False) -> bool:
         return True
 
     def license_is_valid(self) -> bool:
         return True
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in version("pyomo-rto").split(".") if part.isdigit())
+
+    def set_options(self, options: Options) -> None:
+        self.options.update(_as_dict(options))
 
     def __enter__(self) -> PyomoSolver:
         return self
@@ -39,11 +65,65 @@ class PyomoSolver:
         *,
         tee: bool = False,
         load_solutions: bool = True,
-        options: Mapping[str, Any] | None = None,
-        **_: Any,
+        options: Options = None,
+        solver_options: Options = None,
+        options_string: str | None = None,
+        timelimit: float | None = None,
+        logfile: str | os.PathLike[str] | None = None,
+        **others: Any,
     ) -> Any:
-        """Solve, and return Pyomo's `SolverResults`. The model's values change only if the solve succeeds."""
+        """Solve, and return Pyomo's `SolverResults`. The model's values change only if the solve succeeds.
+
+        Args:
+            model: a model, or any block of one.
+            tee: print Ipopt's log.
+            load_solutions: if False, the solution stays in the results, for `model.solutions.load_from`.
+            options, solver_options, options_string: Ipopt's options, for this call alone.
+            timelimit: seconds for each run of Ipopt.
+            logfile: where to write the log of Ipopt's last run.
+        """
         from solvers.in_place import solve_in_place
 
-        settings = {**self.options, **(options or {}), **({"print_level": 5} if tee else {})}
+        for keyword in others.keys() - _WITHOUT_EFFECT:
+            raise unknown("keyword", keyword, ["tee", "load_solutions", "options", "timelimit", "logfile"])
+        settings = {"print_level": 5} if tee else {}
+        for given in (self.options, options, solver_options, options_string):
+            settings |= _as_dict(given)
+        if timelimit:
+            settings |= _as_dict({"max_wall_time": timelimit})
+        if logfile:
+            settings |= _as_dict({"output_file": os.fspath(logfile), "file_print_level": 5})
         return solve_in_place(model, settings, load_solutions)
+
+
+@contextmanager
+def as_ipopt() -> Iterator[None]:
+    """Within this block, whatever asks Pyomo for "ipopt" or "ipopt_v2" gets the rto solver.
+
+    IDAES's Initializer classes do not pass their solver on to the property blocks, which then ask for an Ipopt
+    executable. Inside `with rto.as_ipopt():` any IDAES script runs as written.
+    """
+    import pyomo.environ  # noqa: F401  It registers these names, and must not do so later.
+
+    replaced = {name: (SolverFactory.get_class(name), SolverFactory.doc(name)) for name in ("ipopt", "ipopt_v2")}
+    try:
+        for name in replaced:
+            _register(name, PyomoSolver, SolverFactory.doc("rto"))
+        yield
+    finally:
+        for name, (solver, doc) in replaced.items():
+            _register(name, solver, doc)
+
+
+def _register(name: str, solver: Any, doc: str) -> None:
+    SolverFactory.unregister(name)
+    SolverFactory.register(name, doc)(solver)
+
+
+def _as_dict(options: Options) -> dict[str, Any]:
+    if not isinstance(options, str):
+        return dict((options or {}).items())
+    pairs = [pair.partition("=") for pair in shlex.split(options)]
+    if not all(name and value for name, _, value in pairs):
+        raise InputError(f'Write options as "tol=1e-6 max_iter=50"; got {options!r}.')
+    return {name: value for name, _, value in pairs}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyomo.core import Suffix
@@ -22,19 +23,27 @@ class Scaling:
 
 
 def declared_sizes(nlp: Nlp) -> np.ndarray:
-    """The sizes that `scaling_factor` suffixes give the items, and NaN where there is none."""
-    components = [*nlp.variables, *nlp.constraints]
-    factors: dict[int, float] = {}
-    for model in {
-        id(c.model()): c.model() for c in {id(c.parent_component()): c for c in components}.values()
-    }.values():
-        suffixes = [s for s in model.component_objects(Suffix, active=True) if s.local_name == "scaling_factor"]
-        # An outer block overrules an inner one.
-        for suffix in reversed(suffixes):
-            factors.update((id(component), abs(factor)) for component, factor in suffix.items() if factor)
-    if not factors:
-        return np.full(len(components), np.nan)
-    return 1 / np.array([factors.get(id(c)) or factors.get(id(c.parent_component()), np.nan) for c in components])
+    """The sizes that `scaling_factor` suffixes give the items, and NaN where there is none.
+
+    As in Pyomo, a suffix counts for what its block contains, an outer block overrules an inner one, and a member's
+    factor overrules that of its indexed component.
+    """
+    found: dict[int, list[Suffix]] = {id(None): []}
+
+    def suffixes(block: Any) -> list[Suffix]:
+        if id(block) not in found:
+            own = block.component("scaling_factor")
+            found[id(block)] = suffixes(block.parent_block()) + (
+                [own] if isinstance(own, Suffix) and own.active else []
+            )
+        return found[id(block)]
+
+    sizes = np.full(nlp.n + nlp.m, np.nan)
+    for i, item in enumerate([*nlp.variables, *nlp.constraints]):
+        if above := suffixes(item.parent_block()):
+            factors = (suffix.get(key) for key in (item, item.parent_component()) for suffix in above)
+            sizes[i] = next((1 / abs(factor) for factor in factors if factor and np.isfinite(factor)), np.nan)
+    return sizes
 
 
 def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray) -> Scaling:
