@@ -15,6 +15,14 @@ LOWER, FREE, UPPER, EQUAL = -1, 0, 1, 2
 DUAL_SHIFT = 1e-12
 # How far past a bound a scaled value may lie.
 FEASIBLE = 1e-9
+# On the scaled residual and on the last step, which is still taken: the error left is far smaller.
+TOLERANCE = 1e-7
+# Steps this short give multipliers and violations good enough to change the active set on.
+SETTLED = 1e-2
+# A bound with a smaller multiplier is let go, so that the curvature is checked across it too.
+WEAK = 1e-10
+# A step that would overshoot a bound goes this share of the way there.
+APPROACH = 0.7
 _REMEMBERED = 2_000_000  # Items, over all the active sets that a `Bounds` keeps.
 
 
@@ -85,9 +93,9 @@ class ActiveSet:
         self.inequalities = np.flatnonzero(held & (side != EQUAL))
         self.free_rows = np.flatnonzero(~held & ~is_variable & (np.isfinite(bounds.values).any(axis=0)))
         # Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right.
-        self.orientation = (side * size / objective)[self.inequalities]
+        self.orientation = np.where(side == EQUAL, 0.0, side * size / objective)
 
-    def changed(self, item: int, side: int) -> ActiveSet:
+    def changed(self, item: np.ndarray | int, side: np.ndarray | int) -> ActiveSet:
         sides = self.side.copy()
         sides[item] = side
         return self.bounds.active_set(sides)

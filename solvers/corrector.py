@@ -11,15 +11,18 @@ import math
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
-from solvers.active_set import FREE, LOWER, UPPER, ActiveSet
+from solvers.active_set import APPROACH, FREE, LOWER, SETTLED, TOLERANCE, UPPER, WEAK, ActiveSet
 from solvers.kkt import KktSystem
 
-_TOLERANCE = 1e-7  # On the scaled residual and on the last step, which is still taken: the error left is its square.
 _MAX_STEPS = 40
-_SETTLED = 1e-2  # Steps this short give multipliers and violations good enough to change the active set on.
-_GROWTH = 10.0  # Newton's path is seldom monotone, but a residual that grows by more than this is a step too long.
-_WEAK = 1e-10  # A bound with a smaller multiplier is let go, so that the curvature is checked across it too.
+_GROWTH = 10.0  # Newton's path is seldom monotone, but a violation that grows by more than this is a step too long.
+_STALE = 0.25  # Old factors serve while each step is shorter than this share of the one before.
+_NEAR_ZERO = 0.02  # Of a variable's scale.
 _CONFLICT = 1e7  # A multiplier step this long means that the active constraints contradict each other.
+_SHIFTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4)
+_LONGEST = 0.5  # Of a step that rests on added curvature.
+
+Change = tuple[np.ndarray | int, np.ndarray | int]
 
 
 class Corrector:
@@ -36,49 +39,59 @@ class Corrector:
     def correct(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> tuple[np.ndarray, ActiveSet] | None:
         """The optimum for `p` near `y`, with its active set, or None."""
         system = self.system
-        n, x, evaluate, solve = system.n, system.x, system.evaluate, system.solve
+        n, x = system.n, system.x
         system.p[:] = p
         system.y[:] = y
         last, y = y, system.y
         self._use(active)
-        previous = math.inf
-        for self.steps in range(1, _MAX_STEPS + 1):  # noqa: B020
-            error = evaluate()
-            if not error < _GROWTH * previous + _SETTLED:
-                if previous == math.inf:
+        allowed = length = math.inf
+        for self.steps in range(1, _MAX_STEPS + 1):
+            error = system.evaluate()
+            violation = dnrm2(system.residual, len(y) - n, n) if len(y) > n else 0.0
+            if not (violation < allowed and error < math.inf):
+                if self.steps == 1:
                     break
                 y += last
                 y *= 0.5
                 continue
 
             verified = False
-            if system.factors_cheaply or error < _TOLERANCE or error > 0.3 * previous or self._factored is not active:
+            step = self._chord_step(active, error, length)
+            if step is None:
                 verified = system.factor()
                 self._factored = active if verified else None
-                if not verified and (error < _TOLERANCE or not self._convexify()):
+                if not verified and (error < TOLERANCE or not any(map(system.factor, _SHIFTS))):
                     break
-            step = solve(system.residual)
+                step = system.solve(system.residual)
             length = dnrm2(step, n)
-            if active.inequalities.size and not dnrm2(step) < _CONFLICT * (1 + error):
+            conflict = _CONFLICT if active.freedom >= 0 else 1e-5 / system.dual_shift
+            if active.inequalities.size and not dnrm2(step) < conflict * (1 + error):
                 if (active := self._exchange(step)) is None:  # type: ignore[assignment]
                     break
-                previous = math.inf
+                allowed = length = math.inf
                 continue
 
-            change = self._wrong_side() if length < _SETTLED and error < _SETTLED else None
+            change = self._wrong_side() if length < SETTLED and violation < SETTLED else None
+            solved = verified and length < TOLERANCE and error < TOLERANCE and system.is_met(step)
+            if self._factored is None and length > _LONGEST:
+                step *= _LONGEST / length
             last = y.copy()
             y -= step * active.scale
-            previous = error
+            allowed = _GROWTH * violation + (0.1 if self.steps > 1 else 1.0)
             if np.count_nonzero(x < active.x_floor) or np.count_nonzero(x > active.x_ceiling):
-                change = self._stop_at_bound(last)
+                change, solved = self._stop_at_bound(last) or change, False
             if change:
                 active = active.changed(*change)
                 self._use(active)
-                previous = max(error, 1.0)
-            elif verified and length < _TOLERANCE and error < _TOLERANCE:
+                allowed, length = max(allowed, 1.0), math.inf
+            elif solved:
                 return y.copy(), active
         self._factored = None
         return None
+
+    def forget(self) -> None:
+        """Someone else has used the system."""
+        self._factored = self._loaded = None
 
     def _use(self, active: ActiveSet) -> None:
         if active is not self._loaded:
@@ -87,11 +100,16 @@ class Corrector:
         if active.pinned.size:
             self.system.y[active.pinned] = active.pinned_at
 
-    def _convexify(self) -> bool:
-        """Add curvature until the step leads downhill, and not to a saddle."""
-        return any(self.system.factor(shift) for shift in (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4))
+    def _chord_step(self, active: ActiveSet, error: float, previous: float) -> np.ndarray | None:
+        """The step that the old factors give, while it gains fast and the point is not yet ready to be verified."""
+        system = self.system
+        if system.factors_cheaply or self._factored is not active:
+            return None
+        step = system.solve(system.residual)
+        length = dnrm2(step, system.n)
+        return step if length < _STALE * previous and max(length, error) > TOLERANCE else None
 
-    def _stop_at_bound(self, last: np.ndarray) -> tuple[int, int]:
+    def _stop_at_bound(self, last: np.ndarray) -> Change | None:
         """Cut the step short at the first bound that it crosses."""
         system, active = self.system, self.system.active
         bounds, x = active.bounds, system.x
@@ -100,37 +118,43 @@ class Corrector:
         travel = x[crossed] - last[crossed]
         fractions = np.divide(inside - last[crossed], travel, out=np.zeros(len(crossed)), where=travel != 0)
         first = fractions.argmin()
-        side = LOWER if x[crossed[first]] < inside[first] else UPPER
-        if 0 <= fractions[first] < 1:
-            system.y[:] = last + fractions[first] * (system.y - last)
-        return int(crossed[first]), side
+        item, fraction = int(crossed[first]), fractions[first]
+        side = LOWER if x[item] < inside[first] else UPPER
+        # A flow or a fraction of zero wipes out the terms that it multiplies, so go there only when driven again.
+        wary = inside[first] == 0 and fraction > 0 and abs(last[item]) > _NEAR_ZERO * bounds.scaling.items[item]
+        if 0 <= fraction < 1:
+            system.y[:] = last + fraction * (APPROACH if wary else 1.0) * (system.y - last)
+        return None if wary else (item, side)
 
-    def _wrong_side(self) -> tuple[int, int] | None:
-        """The most violated constraint, to hold; or else the bound with the most wrong multiplier, to let go."""
+    def _wrong_side(self) -> Change | None:
+        """The violated constraints, to hold; or else the bounds whose multipliers have the wrong sign, to let go."""
         system, active = self.system, self.system.active
         rows = active.free_rows
         if rows.size:
             values = system.raw[rows]
             below, above = active.floor[rows] - values, values - active.ceiling[rows]
-            violation = np.maximum(below, above) / active.bounds.scaling.items[rows]
-            worst = violation.argmax()
-            if not violation[worst] <= 0:
-                return int(rows[worst]), LOWER if below[worst] > 0 else UPPER
+            worst = self._worst(np.maximum(below, above) / active.bounds.scaling.items[rows])
+            if worst.size:
+                return rows[worst], np.where(below[worst] > 0, LOWER, UPPER)
         if active.inequalities.size:
-            push = system.multipliers()[active.inequalities] * active.orientation
-            worst = push.argmin()
-            if not push[worst] > _WEAK:
-                return int(active.inequalities[worst]), FREE
+            worst = self._worst(WEAK - (system.multipliers() * active.orientation)[active.inequalities])
+            if worst.size:
+                return active.inequalities[worst], FREE
         return None
+
+    def _worst(self, faults: np.ndarray) -> np.ndarray:
+        """Where to change the active set. One change at a time is safest, but a plant with many needs them together."""
+        wrong = np.flatnonzero(faults > 0)
+        return wrong if len(wrong) < 2 or (len(faults) > 8 and self.steps < _MAX_STEPS / 2) else faults.argmax()[None]
 
     def _exchange(self, step: np.ndarray) -> ActiveSet | None:
         """Resolve a conflict by letting go of the bound whose multiplier it drives to zero first."""
         system, active = self.system, self.system.active
         n, held = system.n, active.inequalities
-        before, kept = system.multipliers()[held] * active.orientation, system.y[n:].copy()
+        before, kept = (system.multipliers() * active.orientation)[held], system.y[n:].copy()
         system.y[n:] -= (step * active.scale)[n:]
         system.evaluate()
-        fall = before - system.multipliers()[held] * active.orientation
+        fall = before - (system.multipliers() * active.orientation)[held]
         system.y[n:] = kept
         falling = np.flatnonzero(fall > 1e-6 * np.abs(fall).max())
         if not falling.size:

@@ -14,26 +14,40 @@ from solvers.nlp import Nlp
 _FLAT = 1e-13  # A scaled pivot this small is round-off, not curvature.
 
 
+class Conditions:
+    """The scaled optimality conditions, as CasADi expressions of y, p and an active set's `packed` numbers.
+
+    Attributes:
+        raw, residual: as in `KktSystem`.
+        matrix: the lower half of the residual's scaled derivative.
+    """
+
+    def __init__(self, nlp: Nlp) -> None:
+        self.n, size = nlp.n, nlp.n + nlp.m
+        self.y, self.p, self.packed = ca.SX.sym("y", size), ca.SX.sym("p", len(nlp.p)), ca.SX.sym("a", 3 * size + 1)
+        self.scale, diagonal, target, per_objective = ca.vertsplit(
+            self.packed, [*range(0, 4 * size, size), 3 * size + 1]
+        )
+        x, multipliers = ca.vertsplit(self.y, [0, nlp.n, size])
+        lagrangian = ca.dot(ca.vertcat(multipliers, nlp.sign), nlp.rows.symbolic(x, self.p))
+        self.raw = ca.densify(ca.gradient(lagrangian, self.y))
+        left = self.scale * per_objective
+        # Selecting, not multiplying, keeps an infinite derivative of a pinned unknown out of the system.
+        self.residual = ca.if_else(self.scale, left * (self.raw - target), 0)
+        slopes = ca.tril(ca.jacobian(self.raw, self.y, {"symmetric": True}))
+        self.matrix = ca.diag(left) @ slopes @ ca.diag(self.scale) + ca.diag(diagonal)
+
+
 class DenseSystem(KktSystem):
     factors_cheaply = True
 
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
         n, m = nlp.n, nlp.m
-        y, p, packed = ca.SX.sym("y", n + m), ca.SX.sym("p", len(nlp.p)), ca.SX.sym("packed", 3 * (n + m) + 1)
-        scale, diagonal, target, per_objective = ca.vertsplit(
-            packed, [*range(0, packed.numel(), n + m), packed.numel()]
-        )
-        rows = nlp.rows.symbolic(ca.vertsplit(y, [0, n, n + m])[0], p)
-        weights = ca.vertcat(ca.vertsplit(y, [0, n, n + m])[1], nlp.sign)
-        raw = ca.densify(ca.gradient(ca.dot(weights, rows), y))
-        left = scale * per_objective
-        # Selecting, not multiplying, keeps an infinite derivative of a pinned unknown out of the system.
-        residual = ca.if_else(scale, left * (raw - target), 0)
-        matrix = ca.diag(left) @ ca.tril(ca.jacobian(raw, y, {"symmetric": True})) @ ca.diag(scale) + ca.diag(diagonal)
-        self._packed = np.zeros(packed.numel())
-        results = [raw, residual, ca.sqrt(ca.sumsqr(residual)), ca.densify(matrix)]
-        self._kernel = Kernel([y, p, packed], results, [self.y, self.p, self._packed])
+        self.conditions = kkt = Conditions(nlp)
+        self._packed = np.zeros(kkt.packed.numel())
+        results = [kkt.raw, kkt.residual, ca.sqrt(ca.sumsqr(kkt.residual)), ca.densify(kkt.matrix)]
+        self._kernel = Kernel([kkt.y, kkt.p, kkt.packed], results, [self.y, self.p, self._packed])
         self.raw, self.residual, self._norm, entries = self._kernel.outputs
         self._matrix = entries.reshape((n + m, n + m), order="F")
         self._primal_diagonal = entries[: n * (n + m + 1) : n + m + 1]

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from solvers.active_set import ActiveSet
+from solvers.active_set import DUAL_SHIFT, ActiveSet
 from solvers.nlp import Nlp
 
 
@@ -31,6 +31,22 @@ class KktSystem(ABC):
     def use(self, active: ActiveSet) -> None:
         self.active = active
 
+    def load(self, y: np.ndarray, p: np.ndarray, active: ActiveSet) -> None:
+        """Go to a point, and evaluate it."""
+        self.y[:], self.p[:] = y, p
+        self.use(active)
+        with np.errstate(all="ignore"):
+            self.evaluate()
+
+    @property
+    def dual_shift(self) -> float:
+        """How far a step misses the linearized constraints, for a unit step in their multipliers."""
+        return DUAL_SHIFT
+
+    def is_met(self, step: np.ndarray) -> bool:
+        """Whether a step meets the linearized constraints."""
+        return self.dual_shift == DUAL_SHIFT or np.abs(step[self.n :]).max(initial=0.0) * self.dual_shift < 1e-12
+
     def multipliers(self) -> np.ndarray:
         """The multiplier of every item: negative on a lower bound, positive on an upper one."""
         return np.concatenate([-self.raw[: self.n], self.y[self.n :]])
@@ -49,3 +65,21 @@ class KktSystem(ABC):
     @abstractmethod
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Solve with the last factors."""
+
+
+class EvaluatedSystem(KktSystem):
+    """A system that takes its residual from the problem's compiled rows."""
+
+    def __init__(self, nlp: Nlp) -> None:
+        super().__init__(nlp)
+        self.weights = nlp.weights(np.zeros(nlp.m))
+
+    def evaluate(self) -> float:
+        n, rows, active = self.n, self.nlp.rows, self.active
+        self.weights[:-1] = self.y[n:]
+        self.raw[:n] = rows.gradient.vector(self.x, self.p, self.weights)
+        self.raw[n:] = rows.values.vector(self.x, self.p)[:-1]
+        np.multiply(self.raw - active.target, active.scale, out=self.residual)
+        self.residual[active.pinned] = 0.0
+        self.residual /= active.bounds.scaling.objective
+        return float(np.sqrt(self.residual @ self.residual))

@@ -31,7 +31,7 @@ def predict(linear: Linearization, change: np.ndarray) -> tuple[Solution, float]
         # How much of the change it takes to meet a lower bound, to meet an upper bound, or to lose a multiplier.
         distance = np.full((3, len(y)), np.inf)
         held = active.inequalities
-        distance[2, held] = _ratio(multipliers[held] * active.orientation, -pushes[held] * active.orientation)
+        distance[2, held] = _ratio((multipliers * active.orientation)[held], -(pushes * active.orientation)[held])
         if conflict:
             # Too many bounds are active. Shift the load between their multipliers until one is not needed.
             if np.isinf(distance.min()):

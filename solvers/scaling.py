@@ -10,8 +10,9 @@ from pyomo.core import Suffix
 
 from solvers.nlp import Nlp
 
-_ZERO = 1e-9  # Below this share of its starting size, a value says nothing about a variable's scale.
-_VISIBLE = 1e-4  # Every variable gets at least this much influence on some equation.
+_SMALLEST = 1e-4  # Below this share of its starting size, a value says nothing more about a variable's scale.
+_VISIBLE = 1e-2  # Every variable gets at least this much influence on some equation.
+_MOST_RAISED = 1e4  # The slope of a variable that enters nonlinearly may be small by accident, so limit its effect.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +51,26 @@ def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray) -> 
     """Scale by the values and derivatives at x, wherever the modeller has not declared a size."""
     n, m = nlp.n, nlp.m
     start = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
-    size = np.where(np.abs(x) > _ZERO * start, np.maximum(np.abs(x), 1e-4 * np.nan_to_num(np.abs(nlp.x))), start)
-    size = np.where(np.isnan(declared[:n]), size, declared[:n])
-
     jacobian = nlp.rows.jacobian
     rows, columns = jacobian.rows, jacobian.columns
+    # Trace components along a column get one size, and not each its own: a jump between them would hide an equation.
+    size = np.maximum(np.abs(x), _SMALLEST * start)
+    alone = np.bincount(columns[rows < m], minlength=n) == 0
+    size = np.where((np.abs(x) < size) & (alone | (x == nlp.x)), start, size)
+    size = np.where(np.isnan(declared[:n]), size, declared[:n])
+
     slopes = np.nan_to_num(np.abs(jacobian.entries(x, p)), posinf=0.0)
     row_size = _largest(rows, slopes * size[columns], m + 1)
     # A variable that happens to be near zero, such as a duty, takes its size from the terms beside it.
-    influence = _largest(columns, slopes * size[columns] / row_size[rows], n)
-    size = np.where(np.isnan(declared[:n]), size * np.maximum(1.0, _VISIBLE / influence), size)
+    influence = _largest(columns, (rows < m) * slopes * size[columns] / row_size[rows], n)
+    hessian, raised = nlp.rows.hessian, np.maximum(1.0, _VISIBLE / influence)
+    curved = hessian.entries(x, p, np.append(np.linspace(1, 2, m), 0.0)) != 0
+    nonlinear = np.concatenate([hessian.rows[curved], hessian.columns[curved]])
+    raised[nonlinear] = np.minimum(raised[nonlinear], _MOST_RAISED)
+    size = np.where(np.isnan(declared[:n]), size * raised, size)
     row_size = _largest(rows, slopes * size[columns], m + 1)
 
     # Near an optimum the gradient may vanish, and the curvature sets the objective's size.
-    hessian = nlp.rows.hessian
     curvature = np.abs(hessian.entries(x, p, nlp.weights(np.zeros(m)))) * size[hessian.rows] * size[hessian.columns]
     curvature = curvature[np.isfinite(curvature) & (curvature > 0)]
     slope = (slopes * size[columns])[rows == m].max(initial=0.0)

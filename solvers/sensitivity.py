@@ -29,10 +29,7 @@ class Linearization:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.nlp = solution, solution.nlp
         self.system = system = SparseSystem(self.nlp)
-        system.y[:], system.p[:] = solution.y, solution.p
-        system.use(solution.active)
-        with np.errstate(all="ignore"):
-            system.evaluate()
+        system.load(solution.y, solution.p, solution.active)
         self.values = np.concatenate([solution.x, system.raw[self.nlp.n :]])
         self.multipliers = solution.multipliers
         self.matrix = system.matrix()
@@ -110,11 +107,27 @@ class Linearization:
         if not self._factor(self.solution.active):
             return [self._flat_message()]
         faults = []
-        if (weak := np.concatenate(self._touching)).size:
+        if (weak := self._weak()).size:
             faults.append(f"Weakly active (at a bound, with no price): {self._names(weak)}.")
         if self.dependent.size:
             faults.append(f"Dependent constraints, whose shadow prices are not unique: {self._names(self.dependent)}.")
         return faults
+
+    def _weak(self) -> np.ndarray:
+        """The touching items that some change would move. A trace component stays near zero whatever happens."""
+        touching = np.concatenate(self._touching)
+        if not touching.size:
+            return touching
+        active, p, random = self.solution.active, self.solution.p, np.random.default_rng(0)
+        size = active.bounds.scaling.items
+        change = np.append(np.nan_to_num(p) * random.normal(size=len(p)), np.zeros(2 * len(size)))
+        drift, bounds = self.forcing(sparse.csc_array(change[:, None]))
+        drift[: self.nlp.n, 0] += (random.normal(size=len(size)) * active.bounds.scaling.objective / size)[: self.nlp.n]
+        try:
+            moves = np.abs(self.respond(active, drift, bounds)[1][:, 0]) / size
+        except SensitivityError:
+            return touching
+        return touching[(moves[touching] > 1e-7 * moves.max()) | (active.side[touching] != FREE)]
 
     def forcing(self, change: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
         """What a change does, at fixed y, to the Lagrangian's gradient and the constraints; and to the bounds."""

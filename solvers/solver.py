@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 
 from solvers.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet, Bounds, Override
-from solvers.corrector import Corrector
-from solvers.dense import DenseSystem
 from solvers.errors import InputError, SolveError, listing
+from solvers.follower import Follower
 from solvers.ipopt import Attempt, run_ipopt
 from solvers.nlp import Nlp
 from solvers.scaling import Scaling, declared_sizes, scaling_at
 from solvers.solution import Solution
 from solvers.sparse import SparseSystem
 
-_DENSE_BELOW = 120  # KKT unknowns.
 _ACCEPTABLE = 1e-6  # The scaled error allowed in a point of Ipopt's that Newton's method cannot refine.
 
 
@@ -38,7 +36,7 @@ class Solver:
         self.routes: Counter[str] = Counter()
         self._first: Solution | None = None
         self._declared = declared_sizes(nlp)
-        self._corrector = Corrector(DenseSystem(nlp) if 0 < nlp.n + nlp.m < _DENSE_BELOW else SparseSystem(nlp))
+        self._follower = Follower(nlp)
 
     def solve(
         self,
@@ -94,8 +92,8 @@ class Solver:
             values = self._bound_values(p, override)
             if override is not bounds.override or values.tobytes() != bounds.values.tobytes():
                 active = self._bounds(values, bounds.scaling, override).active_set(active.side)
-        found = self._corrector.correct(start.y, active, p)
-        return found and Solution(self.nlp, p, *found, "corrector", self._corrector.steps)
+        found = self._follower.follow(start.y, active, start.p, p)
+        return found and Solution(self.nlp, p, found[0], found[1], "corrector", self._follower.steps)
 
     def _fall_back(
         self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
@@ -152,24 +150,25 @@ class Solver:
 
     def _verify(self, p: np.ndarray, attempt: Attempt, bounds: Bounds, route: str) -> Solution | None:
         """Refine Ipopt's answer and check it as the corrector's own would be."""
-        nlp, corrector = self.nlp, self._corrector
-        active = self._active_set(p, attempt, bounds)
+        nlp, corrector = self.nlp, self._follower.exact
+        # A trace component lies close to its bound without being held there, so hold only the clear cases at first.
+        clear, active, none = (self._active_set(p, attempt, bounds, ratio) for ratio in (1e-5, 1.0, 0.0))
         y = np.concatenate([attempt.x, attempt.multipliers[nlp.n :]])
-        if nlp.n and (found := corrector.correct(y, active, p)):
-            return Solution(nlp, p, *found, route, attempt.iterations)
+        for candidate in sorted(dict.fromkeys([clear, active, none]), key=lambda candidate: candidate.freedom < 0):
+            if nlp.n and (found := corrector.correct(y, candidate, p)):
+                return Solution(nlp, p, *found, route, attempt.iterations)
         if not (self._violations(attempt.x, p, bounds.values) / bounds.scaling.items < _ACCEPTABLE).all():
             return None
         solution = Solution(nlp, p, y, active, route, attempt.iterations, strict=nlp.n == 0)
         return solution if nlp.n == 0 or _is_weak_optimum(solution, attempt.multipliers) else None
 
-    def _active_set(self, p: np.ndarray, attempt: Attempt, bounds: Bounds) -> ActiveSet:
+    def _active_set(self, p: np.ndarray, attempt: Attempt, bounds: Bounds, ratio: float) -> ActiveSet:
+        """Holds each item whose scaled slack is below this share of its scaled multiplier."""
         size = bounds.scaling.items
         values = self._values(attempt.x, p)
-        push = attempt.multipliers * size / bounds.scaling.objective
-        side = np.select(
-            [(values - bounds.lower) / size < -push, (bounds.upper - values) / size < push], [LOWER, UPPER]
-        )
-        return bounds.active_set(side.astype(np.int8))
+        push = ratio * attempt.multipliers * size / bounds.scaling.objective
+        lower, upper = np.maximum([values - bounds.lower, bounds.upper - values], 0.0) / size
+        return bounds.active_set(np.select([lower < -push, upper < push], [LOWER, UPPER]).astype(np.int8))
 
     def _values(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         return np.concatenate([x, self.nlp.rows.values.vector(x, p)[:-1]])
@@ -218,9 +217,7 @@ def _is_weak_optimum(solution: Solution, multipliers: np.ndarray) -> bool:
     # A bound that barely pushes does not stop a move away from it.
     firm = np.where((active.side == EQUAL) | (push > 1e-4), active.side, FREE).astype(np.int8)
     system = SparseSystem(nlp)
-    system.y[:], system.p[:] = solution.y, solution.p
-    system.use(active)
-    system.evaluate()
+    system.load(solution.y, solution.p, active)
     if not np.abs(system.residual[: nlp.n]).max() < 1e-4 * max(1.0, push.max()):
         return False
     system.use(active.bounds.active_set(firm))

@@ -6,28 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from solvers.kkt import KktSystem
-from solvers.nlp import Nlp
+from solvers.kkt import EvaluatedSystem
 
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
 _FLAT = 1e-12
 
 
-class SparseSystem(KktSystem):
-    def __init__(self, nlp: Nlp) -> None:
-        super().__init__(nlp)
-        self.weights = nlp.weights(np.zeros(nlp.m))
-
-    def evaluate(self) -> float:
-        n, rows, active = self.n, self.nlp.rows, self.active
-        self.weights[:-1] = self.y[n:]
-        self.raw[:n] = rows.gradient.vector(self.x, self.p, self.weights)
-        self.raw[n:] = rows.values.vector(self.x, self.p)[:-1]
-        np.multiply(self.raw - active.target, active.scale, out=self.residual)
-        self.residual[active.pinned] = 0.0
-        self.residual /= active.bounds.scaling.objective
-        return float(np.sqrt(self.residual @ self.residual))
-
+class SparseSystem(EvaluatedSystem):
     def matrix(self) -> sparse.csr_array:
         """The unscaled matrix, with every constraint in it."""
         rows = self.nlp.rows

@@ -1,0 +1,96 @@
+"""Follow an optimum to new parameters, by the quickest kind of Newton step that works."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from solvers.active_set import ActiveSet
+from solvers.condensed import CondensedSystem, condenses
+from solvers.corrector import Corrector
+from solvers.dense import DenseSystem
+from solvers.nlp import Nlp
+from solvers.scaling import Scaling
+from solvers.sparse import SparseSystem
+from solvers.sprint import Sprint
+
+_DENSE_BELOW = 120  # KKT unknowns.
+_MAX_STAGES = 6
+
+Found = tuple[np.ndarray, ActiveSet] | None
+
+
+class Follower:
+    """Attributes:
+    exact: the corrector whose linear algebra pivots. It copes with most, and is the slowest.
+    steps: how many Newton steps the last call took.
+    """
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp, self._small = nlp, nlp.n > 0 and nlp.n + nlp.m < _DENSE_BELOW
+        self.exact = Corrector(DenseSystem(nlp) if self._small else SparseSystem(nlp))
+        self.steps = 0
+        self._calibrated: tuple[Scaling | None, bool] = (None, False)
+
+    def follow(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
+        """The optimum for the `new` parameters, from the one for the `old`. A long way is taken in stages."""
+        self.steps = 0
+        if self._small:
+            correct = self._sprint_first
+            if found := correct(y, active, new):
+                return found
+        else:
+            quick = self._is_calibrated(y, active, old)
+            correct = self._by_condensed if quick else self._by_exact
+            if found := correct(y, active, new) or (quick and self._by_exact(y, active, new)):
+                return found
+        done, stride = 0.0, 0.5
+        for _ in range(0 if np.array_equal(old, new, equal_nan=True) else _MAX_STAGES):
+            share = min(done + stride, 1.0)
+            found = correct(y, active, new if share == 1 else old + share * (new - old))
+            if found is None:
+                stride = (share - done) / 2
+            elif share == 1:
+                return found
+            else:
+                (y, active), done, stride = found, share, 1.5 * stride
+        return None
+
+    def _sprint_first(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
+        sprint = self._sprint
+        solved = sprint.run(y, active, p)
+        self.steps += sprint.steps
+        return (sprint.y.copy(), active) if solved else self._by_exact(sprint.y, active, p)
+
+    def _by_exact(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
+        return self._by(self.exact, y, active, p)
+
+    def _by_condensed(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
+        assert self._condensed
+        return self._by(self._condensed, y, active, p)
+
+    def _by(self, corrector: Corrector, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
+        with np.errstate(all="ignore"):
+            found = corrector.correct(y, active, p)
+        self.steps += corrector.steps
+        return found
+
+    def _is_calibrated(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> bool:
+        """Whether condensed steps are good enough under this solution's scaling."""
+        if self._condensed and self._calibrated[0] is not active.bounds.scaling:
+            system = self._condensed.system
+            assert isinstance(system, CondensedSystem)
+            self._condensed.forget()
+            system.load(y, p, active)
+            self._calibrated = active.bounds.scaling, system.calibrate()
+        return self._calibrated[1]
+
+    @cached_property
+    def _sprint(self) -> Sprint:
+        assert isinstance(self.exact.system, DenseSystem)
+        return Sprint(self.exact.system.conditions)
+
+    @cached_property
+    def _condensed(self) -> Corrector | None:
+        return Corrector(CondensedSystem(self._nlp)) if condenses(self._nlp) else None
