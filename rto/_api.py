@@ -17,6 +17,7 @@ from rto.loop.stages import Cycle, Stage
 from rto.loop.steady_plant import SteadyPlant
 from rto.problems.estimation import Estimation, EstimationResult
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
+from rto.problems.reconciliation import Reconciliation, ReconciliationResult
 from rto.problems.simulation import Simulation, SimulationResult
 from rto.registry import list_cases, load_case
 from rto.sensors import Sensor, SensorSet
@@ -61,6 +62,8 @@ __all__ = [
     "Prediction",
     "Ramp",
     "RatioTest",
+    "Reconciliation",
+    "ReconciliationResult",
     "SensitivityError",
     "Sensor",
     "SensorSet",

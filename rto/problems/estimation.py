@@ -5,32 +5,42 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from rto.flowsheet import Flowsheet, as_flowsheet
+from rto.names import Reference
 from rto.problems.fit import Fit
-from rto.problems.solved import Solved
+from rto.problems.fitted import Fitted
+from rto.problems.readings import as_array
 from rto.sensors import Sensors
+from solvers.solution import Solution
 
 
 class Estimation:
-    def __init__(self, flowsheet: Flowsheet, sensors: Sensors, *, method: str = "evm") -> None:
+    def __init__(
+        self, flowsheet: Flowsheet, sensors: Sensors, *, method: str = "evm", prior: Any = None, equations: Any = None
+    ) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
         free = [*flowsheet._parameters, *flowsheet._disturbances, *flowsheet._setpoints]
-        self._program = Fit(flowsheet, sensors, free, method)
+        self._program = Fit(flowsheet, sensors, free, method, prior=prior, equations=equations)
 
-    def solve(self, readings: Mapping[str, Any]) -> EstimationResult:
+    def solve(self, readings: Any, overrides: Mapping[Reference, float] | None = None) -> EstimationResult:
         fit = self._program
-        return EstimationResult(fit, fit.fit(np.array([readings.get(tag, np.nan) for tag in fit.sensors.tags])))
+        p, bounds = fit.apply(overrides)
+        return self._result(fit.fit(as_array(fit.sensors, readings), p, bounds=bounds))
+
+    def _result(self, solution: Solution) -> EstimationResult:
+        return EstimationResult(self._program, solution)
 
 
-class EstimationResult(Solved):
+class EstimationResult(Fitted):
     @property
     def parameters(self) -> pd.Series:
         flowsheet = self._program.flowsheet
-        return pd.Series(self._evaluate(flowsheet._parameters), flowsheet.parameters)
+        return pd.Series(self._observed(self._program.quantities(flowsheet._parameters)), flowsheet.parameters)
 
     @property
-    def chi_square(self) -> float:
-        return self._solution.objective
+    def covariance(self) -> pd.DataFrame:
+        flowsheet = self._program.flowsheet
+        names = flowsheet.parameters
+        return pd.DataFrame(self._covariance(self._program.quantities(flowsheet._parameters)), names, names)

@@ -1,79 +1,288 @@
-"""Fit a flowsheet to readings: the problem that reconciliation and estimation share."""
+"""Fit a flowsheet to readings: the problem that reconciliation and estimation share. Arrays in, arrays out."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Param, Var, quicksum
+from pyomo.core import ConcreteModel, Param, Suffix, value
+from scipy import sparse
 
 from rto.flowsheet import Flowsheet
+from rto.names import Reference
+from rto.problems import criteria
+from rto.problems.closures import split_closures
+from rto.problems.pattern import Pattern, Patterns
+from rto.problems.prior import as_prior
 from rto.problems.program import Program
-from rto.sensors import Sensors
+from rto.problems.rows import Rows
+from rto.sensors import Sensor, Sensors, SensorSet
 from rto.units import as_read
-from solvers.active_set import Override
+from rto.validation.linearization import Noise, WeightedLinearization
+from solvers.errors import InputError, listing, unknown
+from solvers.nlp import Range
+from solvers.scaling import declared_sizes, scaling_at
+from solvers.sensitivity import Linearization
 from solvers.solution import Solution
+from solvers.solver import Solver
+
+METHODS = ("evm", "least-squares", "weighted-least-squares", "back-substitution")
+_NO_FLOW = 1e-4  # A relative sigma takes a reading of zero for this share of the model's value.
 
 
 class Fit(Program):
-    """The readings come first in p. `measured` holds what each sensor reads, in its own units."""
+    """A *term* is a sensor or a prior. p starts with the sensors' readings, the priors' means, and the weights.
 
-    def __init__(self, flowsheet: Flowsheet, sensors: Sensors, free: Sequence[Any], method: str = "evm") -> None:
-        self.sensors = sensors = flowsheet._resolve(sensors)
-        self.method = method
-        quantities = [flowsheet._names.find(sensor.variable) for sensor in sensors]
-        self.measured = measured = [as_read(*pair) for pair in zip(sensors, quantities, strict=True)]
+    Args:
+        flowsheet, sensors: what is fitted to what.
+        free: the inputs to solve for. Those with a prior or an exact sensor are added.
+        method: one of `METHODS`.
+        prior: see `as_prior`.
+        equations: the constraints to use, if not all.
+        bounds: to use in place of a variable's own, by its `id`.
+        linked: groups of sensors whose errors a `Noise` may correlate, if not those of `sensors`.
+
+    Attributes:
+        sensors, terms: with their variables named.
+        measured: what each sensor reads, in its own units.
+        means: where the priors' means stand in p.
+        inputs: the positions in x of the free disturbances, of the free parameters and of the other free inputs.
+    """
+
+    def __init__(
+        self,
+        flowsheet: Flowsheet,
+        sensors: Sensors,
+        free: Sequence[Any],
+        method: str = "evm",
+        *,
+        prior: Any = None,
+        equations: Iterable[Reference] | None = None,
+        bounds: Mapping[int, Range] | None = None,
+        linked: Sequence[np.ndarray] | None = None,
+    ) -> None:
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
+        self.method, self.weighs_readings = method, method in ("evm", "weighted-least-squares")
+        self.sensors, self.prior = flowsheet._resolve(sensors), as_prior(flowsheet, prior)
+        if not len(self.sensors):
+            raise InputError("There are no sensors. Give at least one rto.Sensor.")
+        self.terms = terms = self._terms(flowsheet)
+        names, count = flowsheet._names, len(self.sensors)
+        quantities = [*(names.find(sensor.variable) for sensor in self.sensors), *self.prior.components]
+        self.read = [as_read(*pair) for pair in zip(terms, quantities, strict=True)]
+        self.measured, self.means = self.read[:count], slice(count, len(terms))
+        self.exact = (terms._sigma == 0) & (terms._relative == 0)
+        given = {id(c) for c in flowsheet._inputs()}
+        told = [c for c, exact in zip(quantities, self.exact, strict=True) if exact and id(c) in given]
+        free = list({id(c): c for c in (*free, *self.prior.components, *told)}.values())
+        # By the `id` of each variable that a sensor reads, the first such sensor.
+        given -= set(map(id, free))
+        first = {id(c): i for i, c in reversed(list(enumerate(quantities[:count]))) if not c.is_expression_type()}
+        direct = sorted(i for key, i in first.items() if key not in given)
+
+        constraints = flowsheet._equations() if equations is None else names.expand(equations, "constraint")
+        constraints = split_closures(flowsheet, constraints, free)[0]
+        self.chooses_equations = method == "back-substitution" and equations is None
+        self.equations = [c for c in constraints if c.equality]
+        self.groups = terms._groups if linked is None else [*linked, *(g for g in terms._groups if g[0] >= count)]
+        pairs = [(i, i) for i in range(len(terms) if self.weighs_readings else len(self.equations))]
+        pairs += [pair for group in self.groups * self.weighs_readings for pair in combinations(group.tolist(), 2)]
+        self.pairs = tuple(np.array(pairs, dtype=int).reshape(-1, 2).T)
+        self._weights = slice(len(terms), len(terms) + len(pairs))
+        self._nominal = np.array([*map(_given, self.measured), *self.prior.means])
+        self._relative = bool(terms._relative.any())
+
         extra = ConcreteModel()
-        extra.reading = Param(range(len(sensors)), mutable=True, initialize=0.0)
-        constraints, bounds = flowsheet._equations(), {}
+        extra.reading = Param(range(len(terms)), mutable=True, initialize=dict(enumerate(self._nominal.tolist())))
+        extra.weight = Param(pairs, mutable=True, initialize=1.0)
         if method == "evm":
-            exact = [i for i, sensor in enumerate(sensors) if not sensor.sigma and not sensor.relative]
-            pairs = [(i, i) for i in range(len(sensors))]
-            pairs += [(i, j) for group in sensors._groups for i in group.tolist() for j in group.tolist() if i < j]
-            self._pairs = tuple(np.array(pairs).T)
-            extra.weight = Param(pairs, mutable=True, initialize=0.0)
-            error = [z - extra.reading[i] for i, z in enumerate(measured)]
-            objective = quicksum((1 if i == j else 2) * extra.weight[i, j] * error[i] * error[j] for i, j in pairs)
-        else:
-            exact = list(range(len(sensors)))
-            equations = [c for c in constraints if c.equality]
-            extra.residual = Var(range(len(equations)), initialize=0.0)
-            extra.relaxed = Constraint(
-                range(len(equations)), rule=lambda _, i: equations[i].body - equations[i].upper == extra.residual[i]
+            criterion = criteria.error_in_variables(
+                extra, self.equations, self.read, np.flatnonzero(self.exact).tolist()
             )
-            constraints = [*(c for c in constraints if not c.equality), *extra.relaxed.values()]
-            objective = quicksum(residual**2 for residual in extra.residual.values())
-            bounds = {id(quantity): (None, None) for quantity in quantities}
-        extra.exact = Constraint(exact, rule=lambda _, i: measured[i] == extra.reading[i])
+        elif method == "weighted-least-squares":
+            criterion = criteria.weighted_equation_error(extra, self.equations, list(terms), quantities, direct)
+        else:
+            self._check_equation_error()
+            criterion = criteria.equation_error(extra, self.equations, self.measured)
         super().__init__(
-            flowsheet, [*constraints, *extra.exact.values()], objective, free=free, bounds=bounds, extra=extra
+            flowsheet,
+            [*criterion.equations, *(c for c in constraints if not c.equality), *criterion.matched.values()],
+            criterion.objective,
+            free=free,
+            bounds=bounds,
+            extra=extra,
         )
-        self._exact = {i: self.item(extra.exact[i]) for i in exact}
-        self._patterns: dict[bytes, tuple[np.ndarray, Override | None]] = {}
+        nlp = self.nlp
+        for i, (component, follows) in enumerate(zip(self.prior.components, self.prior.follows, strict=True)):
+            if follows:
+                self.stand_ins[id(component)] = extra.reading[count + i]
+        self.auxiliary = self.columns(criterion.auxiliary)
+        self.matched = {i: item for i, c in criterion.matched.items() if (item := self.item(c)) is not None}
+        self.direct = np.array(direct, dtype=int), self.columns([quantities[i] for i in direct])
+        disturbances, parameters = self.columns(flowsheet._disturbances), self.columns(flowsheet._parameters)
+        self.inputs = disturbances, parameters, np.setdiff1d(self.columns(free), [*disturbances, *parameters])
+        self.sizes = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
+        if criterion.auxiliary:
+            self._scale(criterion.auxiliary)
+        self.patterns = Patterns(self)
+        nlp.p[self._weights] = self.weights(
+            self.patterns.precision(np.ones(len(terms), bool)), self.noise(nlp.p).sigmas
+        )
 
-    def fit(self, readings: np.ndarray, p: np.ndarray | None = None, start: Solution | None = None) -> Solution:
-        """Fit readings in the sensors' order, NaN where missing. `p` comes from `apply`."""
+    def fit(
+        self,
+        readings: np.ndarray,
+        p: np.ndarray | None = None,
+        start: Solution | None = None,
+        *,
+        bounds: Mapping[int, float] | None = None,
+        noise: Noise | None = None,
+    ) -> Solution:
+        """Fit readings in the sensors' order, NaN where missing.
+
+        In the solution, inputs that the readings cannot determine have their given values: see `pattern`.
+
+        Args:
+            readings: finite, or NaN.
+            p, bounds: from `apply`.
+            start: the solution to start from, if not the latest.
+            noise: the errors, if not those that the sensors state.
+        """
         p = (self.nlp.p if p is None else p).copy()
-        missing, count = np.isnan(readings), len(readings)
-        precision, override = self._pattern(missing)
-        p[:count] = readings = np.where(missing, 0.0, readings)
-        if self.method == "evm":
-            sigmas = self.sensors._sigmas(readings)
-            sigmas[sigmas == 0] = np.inf
-            p[count : count + len(precision)] = precision / (sigmas[self._pairs[0]] * sigmas[self._pairs[1]])
-        return self.solver.solve(p, override=override, start=start)
+        missing = np.isnan(readings)
+        np.copyto(p[: len(readings)], readings, where=~missing)
+        pattern = self.patterns.known.get(missing.tobytes()) if not bounds else None
+        if pattern is None or pattern.held.size or pattern.pinned.size:
+            return self.patterns.solve(missing, p, start, bounds or {}, noise)
+        return self.solve_pattern(pattern, p, start, noise)
 
-    def _pattern(self, missing: np.ndarray) -> tuple[np.ndarray, Override | None]:
-        key = missing.tobytes()
-        if key not in self._patterns:
-            precision = np.zeros(0)
-            if self.method == "evm":
-                present = np.ix_(~missing, ~missing)
-                inverse = np.zeros((len(missing), len(missing)))
-                inverse[present] = np.linalg.inv(self.sensors._matrix.toarray()[present])
-                precision = inverse[self._pairs]
-            dropped = [self.nlp.entries(item) for i, item in self._exact.items() if missing[i] and item is not None]
-            bounds = {entry: side for pair in dropped for entry, side in zip(pair, (-np.inf, np.inf), strict=True)}
-            self._patterns[key] = precision, Override.of(bounds)
-        return self._patterns[key]
+    def solve_pattern(self, pattern: Pattern, p: np.ndarray, start: Solution | None, noise: Noise | None) -> Solution:
+        """Complete p with the weights, and solve."""
+        if noise is not None:
+            p[self._weights] = self.weights(self.patterns.precision(pattern.used, noise), noise.sigmas)
+        elif self._relative:
+            p[self._weights] = self.weights(pattern.precision, self.noise(p).sigmas)
+        else:
+            p[self._weights] = pattern.weights
+        guess = None if start or self.solver.last else self.guess(p, pattern.missing)
+        return self.solver.solve(p, override=pattern, start=start, guess=guess)
+
+    def pattern(self, solution: Solution) -> Pattern:
+        """What was missing, held and pinned in a solution, and its redundancy."""
+        return solution.active.bounds.override  # type: ignore[return-value]
+
+    def readings(self, solution: Solution) -> np.ndarray:
+        """The readings that a solution fits, NaN where missing."""
+        return np.where(self.pattern(solution).missing, np.nan, solution.p[: len(self.sensors)])
+
+    def linearize(self, solution: Solution, noise: Noise | None = None) -> WeightedLinearization:
+        """The Jacobians and sigmas at a solution, and all that follows from them."""
+        p, pattern = solution.p, self.pattern(solution)
+        return WeightedLinearization(self, self.consistent(solution), p, pattern, noise)
+
+    def consistent(self, solution: Solution) -> np.ndarray:
+        """The solution's x or, for an equation-error method, a point nearby that meets the equations."""
+        return self.model_rows.consistent(solution.x, solution.p, self.pattern(solution).free)
+
+    def chi_square(self, solution: Solution) -> float:
+        """The weighted sum of squared errors. For equation-error methods, the least that explains the residuals."""
+        return solution.objective if self.weighs_readings else self.linearize(solution).chi_square
+
+    def gain(self, solution: Solution, of: Sequence[Any]) -> np.ndarray:
+        """The exact derivative of these variables or expressions (rows) in the readings (columns), for any method.
+
+        Estimates on a bound stay there, and a missing reading's column is zero. Raises `SensitivityError` if there is
+        no derivative.
+        """
+        count, p, linear = len(self.sensors), solution.p, Linearization(solution)
+        change = linear.unit_changes([[i] for i in range(count)])
+        if self._relative and self.weighs_readings:  # A reading moves its own sigma, and so the weights.
+            variances = self.noise(p).sigmas ** 2
+            slopes = self.terms._relative**2 * p[: len(variances)] / np.where(variances > 0, variances, 1.0)
+            rows, columns = np.tile(np.arange(len(p))[self._weights], 2), np.concatenate(self.pairs)
+            through = sparse.csc_array((-p[rows] * slopes[columns], (rows, columns)), (change.shape[0], len(slopes)))
+            change = change + through[:, :count]
+        return linear.derivative(change, self.quantities(of).jacobians(solution)[0])
+
+    def noise(self, p: np.ndarray) -> Noise:
+        """The errors that the sensors and priors state for the readings in p."""
+        sigmas = self.terms._sigma
+        if self._relative:
+            readings = p[: len(sigmas)]
+            sigmas = self.terms._sigmas(np.where(readings == 0, _NO_FLOW * self._typical, readings))
+        return Noise(sigmas, self._correlation)
+
+    def weights(self, precision: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+        if not self.weighs_readings:
+            return precision
+        sigmas = sigmas + self.exact
+        return precision / (sigmas[self.pairs[0]] * sigmas[self.pairs[1]])
+
+    def columns(self, components: Iterable[Any]) -> np.ndarray:
+        """The positions in x of those components that are solved for."""
+        positions = np.array([self.nlp.position.get(id(c), self.nlp.n) for c in components], dtype=int)
+        return positions[positions < self.nlp.n]
+
+    def guess(self, p: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        """The model's own values, with the readings in place of those that are read in the model's units."""
+        x, (lower, upper) = np.nan_to_num(self.nlp.x, nan=1.0), self.nlp.bounds(p)[:, : self.nlp.n]
+        for sensor, column in zip(*self.direct, strict=True):
+            inside = lower[column] < p[sensor] < upper[column]
+            if inside and not missing[sensor] and self.measured[sensor] is self.nlp.variables[column]:
+                x[column] = p[sensor]
+        return np.clip(x, lower, upper)
+
+    @cached_property
+    def model_rows(self) -> Rows:
+        return Rows(self)
+
+    @cached_property
+    def _correlation(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        upper = sparse.triu(self.terms._matrix, 1, format="coo")
+        return upper.row, upper.col, upper.data
+
+    @cached_property
+    def _typical(self) -> np.ndarray:
+        return np.where(self._nominal == 0, 1.0, self._nominal)
+
+    def _scale(self, auxiliary: list[Any]) -> None:
+        """Declare the sizes of the errors that a method adds: their values, near zero, say nothing of them."""
+        if self.weighs_readings:
+            sizes = np.maximum(np.abs(self._nominal), self.noise(self.nlp.p).sigmas)
+        else:
+            sizes = scaling_at(self.nlp, np.nan_to_num(self.nlp.x, nan=1.0), self.nlp.p, declared_sizes(self.nlp)).items
+            sizes = sizes[self.nlp.n : self.nlp.n + len(auxiliary)]
+        self.extra.scaling_factor = Suffix()
+        for variable, size in zip(auxiliary, sizes.tolist(), strict=True):
+            self.extra.scaling_factor[variable] = 1 / (size or 1.0)
+        self.solver = Solver(self.nlp)
+
+    def _terms(self, flowsheet: Flowsheet) -> SensorSet:
+        prior = self.prior
+        if not prior.components:
+            return self.sensors
+        names = [flowsheet._names.of(component) for component in prior.components]
+        priors = [Sensor(name, sigma, tag=f"prior of {name}") for name, sigma in zip(names, prior.sigmas, strict=True)]
+        correlation = {(priors[i].tag, priors[j].tag): value for (i, j), value in prior.correlation.items()}
+        return SensorSet([*self.sensors, *priors], {**self.sensors.correlation, **correlation})
+
+    def _check_equation_error(self) -> None:
+        advice = 'Use method="evm" or "weighted-least-squares".'
+        if self.prior.components:
+            raise InputError(f"Method {self.method!r} has no sigmas to weigh a prior against. {advice}")
+        if twice := [name for name, count in Counter(sensor.variable for sensor in self.sensors).items() if count > 1]:
+            raise InputError(f"Method {self.method!r} takes readings as exact, but {listing(twice)} has two. {advice}")
+
+
+def _given(expression: Any) -> float:
+    """The model's own value, or one if it has none."""
+    try:
+        found = value(expression, exception=False)
+    except (ArithmeticError, ValueError):
+        return 1.0
+    return float(found) if isinstance(found, int | float) and np.isfinite(found) else 1.0

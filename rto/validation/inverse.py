@@ -1,0 +1,69 @@
+"""Solve with a symmetric indefinite matrix, and find the diagonal of its inverse without forming the inverse."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.sparse.linalg import splu
+
+_DENSE_BELOW = 150
+_WORKSPACE = 4_000_000  # Numbers in one block of back-solves.
+
+Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Inverse:
+    """The LU factors of a symmetric matrix.
+
+    Args:
+        off_diagonal: the rows, columns and values of one triangle.
+        diagonal: the rest.
+
+    Raises:
+        numpy.linalg.LinAlgError: if the matrix is exactly singular.
+    """
+
+    def __init__(self, off_diagonal: Triplets, diagonal: np.ndarray) -> None:
+        self.size = size = len(diagonal)
+        self._given = off_diagonal, diagonal
+        rows, columns, values = off_diagonal
+        if size < _DENSE_BELOW:
+            matrix = np.diag(diagonal)
+            matrix[rows, columns] = matrix[columns, rows] = values
+            *self._dense, singular = dgetrf(matrix)
+            if singular:
+                raise np.linalg.LinAlgError("Singular matrix")
+            return
+        half = sparse.csc_array((values, (rows, columns)), (size, size))
+        try:
+            self._sparse = splu((half + half.T + sparse.diags_array(diagonal)).tocsc())
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(error) from None
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return dgetrs(*self._dense, right)[0] if self.size < _DENSE_BELOW else self._sparse.solve(right)
+
+    def between(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        """left @ inverse @ right.T, by a back-solve for each row of the shorter."""
+        if left.shape[0] < right.shape[0]:
+            return self.between(right, left).T
+        return np.hstack([np.zeros((left.shape[0], 0)), *(left @ self.solve(block) for block in self.blocks(right))])
+
+    def blocks(self, rows: sparse.csr_array):
+        """These rows as dense columns, a few at a time."""
+        width = max(1, _WORKSPACE // self.size)
+        return (rows[i : i + width].toarray().T for i in range(0, rows.shape[0], width))
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of the inverse."""
+        if self.size < _DENSE_BELOW:
+            return self.solve(np.eye(self.size)).diagonal()
+        return self.forms(sparse.eye_array(self.size, format="csr"))
+
+    def forms(self, rows: sparse.csr_array) -> np.ndarray:
+        """The diagonal of rows @ inverse @ rows.T."""
+        return np.concatenate([[], *((block * self.solve(block)).sum(axis=0) for block in self.blocks(rows))])
