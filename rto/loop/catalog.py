@@ -18,6 +18,8 @@ CATALOG: dict[str, dict[str, str]] = {
     },
     "adaptation": {
         "two-step": "stages:TwoStep",
+        "modifier": "adaptation.modifiers:ModifierAdaptation",
+        "isope": "adaptation.modifiers:Isope",
     },
     "analysis": {},
     "plant": {

@@ -36,7 +36,8 @@ class Loop:
         case: the model, the plant and the sensors.
         method: of estimation, as for `Estimation`.
         validation: stages that judge the readings.
-        update: the stage that updates the model, or several in order.
+        update: the stage that updates the model, or several in order. By default "fit"; but "none" for modifier
+            adaptation, which leaves the parameters alone.
         adaptation: the stage that optimizes.
         analysis: stages that judge or temper the new setpoints.
         plant: what to run on. By default the case's plant, simulated at steady state.
@@ -48,12 +49,15 @@ class Loop:
         *,
         method: str = "evm",
         validation: Choice | Sequence[Choice] = (),
-        update: Choice | Sequence[Choice] = "fit",
+        update: Choice | Sequence[Choice] | None = None,
         adaptation: Choice = "two-step",
         analysis: Choice | Sequence[Choice] = (),
         plant: Plant | str | Mapping[str, Any] = "steady",
     ) -> None:
         self.case = as_case(case)
+        if update is None:
+            first = adaptation[0] if isinstance(adaptation, list | tuple) and adaptation else adaptation
+            update = build("adaptation", first, Stage)._update
         chosen = {"validation": validation, "update": update, "adaptation": adaptation, "analysis": analysis}
         self._stages = {
             kind: [copy(build(kind, one, Stage)) for one in (given if isinstance(given, list | tuple) else [given])]
@@ -177,6 +181,7 @@ class Loop:
         estimated = zip(record.estimates, [*model._parameters, *model._disturbances], strict=True)
         return {
             "settings": {"case": self.case.description, **vars(conditions)},
+            "doubts": [doubt for part in (self.plant, *self.stages) for doubt in part.doubts()],
             "sign": self.case.plant._sign,
             "tags": list(problems.tags),
             "setpoints": list(problems.setpoints),

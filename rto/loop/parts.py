@@ -25,6 +25,10 @@ class Part:
     def prepare(self, problems: Problems) -> None:
         """Check the options against the case, and compile. Called once. A solve here is every run's warm start."""
 
+    def doubts(self) -> list[str]:
+        """What `prepare` found that makes any run's result doubtful, for its warnings."""
+        return []
+
     def state(self) -> dict[str, Any]:
         """The memory, for resuming."""
         options = self._options()

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -34,6 +34,8 @@ IMPLEMENTED, HELD, FAILED, PROBE, ADVICE = "implemented", "held", "failed", "pro
 
 class Stage(Part, ABC):
     """One step of a cycle. A new stage implements `step`, and `start` if it remembers anything."""
+
+    _update: ClassVar[str] = "fit"  # The model update that an adaptation stage gets by default.
 
     def start(self) -> None:
         """Set the memory as it is before the first cycle. Called before every run."""

@@ -1,0 +1,34 @@
+"""Second-order expansions of the cost and the limits, in scaled setpoints."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Local:
+    """Several functions near one point. The first axis of each array runs over the functions."""
+
+    values: np.ndarray
+    gradients: np.ndarray
+    hessians: np.ndarray
+
+    @classmethod
+    def zero(cls, functions: int, size: int) -> Local:
+        return cls(np.zeros(functions), np.zeros((functions, size)), np.zeros((functions, size, size)))
+
+    def __add__(self, other: Local) -> Local:
+        return Local(self.values + other.values, self.gradients + other.gradients, self.hessians + other.hessians)
+
+    def __sub__(self, other: Local) -> Local:
+        return Local(self.values - other.values, self.gradients - other.gradients, self.hessians - other.hessians)
+
+    def combined(self, weights: np.ndarray) -> Local:
+        """New functions, each the sum of these by one row of weights."""
+        return Local(weights @ self.values, weights @ self.gradients, np.tensordot(weights, self.hessians, 1))
+
+    def at(self, steps: np.ndarray) -> np.ndarray:
+        """The functions' values, a row for each row of steps."""
+        return self.values + steps @ self.gradients.T + np.einsum("mi,kij,mj->mk", steps, self.hessians, steps) / 2

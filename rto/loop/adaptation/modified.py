@@ -1,0 +1,79 @@
+"""The model's optimization, with modifiers on its cost and limits and a trust region on the setpoints."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel, Constraint, Param, Var, quicksum
+
+from rto.loop.adaptation.local import Local
+from rto.loop.problems import Optimizer, Problems
+from rto.problems.program import Program
+from solvers.solution import Solution
+
+# Limits are elastic, as they may be out of reach within the trust region. This is the price of exceeding one by its
+# size, in sizes of the cost.
+_PENALTY = 100.0
+
+
+class Modified(Optimizer):
+    """Args:
+    scales: of the setpoints.
+    sizes: of the cost and of each limit.
+    """
+
+    def __init__(self, problems: Problems, scales: np.ndarray, sizes: np.ndarray) -> None:
+        model = problems.case.model
+        sent = [model._names.find(name) for name in problems.setpoints]
+        axes, functions, limits = range(len(sent)), range(len(sizes)), range(1, len(sizes))
+        m = ConcreteModel()
+        m.radius = Param(mutable=True, initialize=1.0)
+        m.centre = Param(axes, mutable=True, initialize=0.0)
+        m.offset = Param(functions, mutable=True, initialize=0.0)
+        m.slope = Param(functions, axes, mutable=True, initialize=0.0)
+        m.curvature = Param(functions, axes, axes, mutable=True, initialize=0.0)
+        m.step = Var(axes, initialize=0.0, bounds=(-m.radius, m.radius))
+        m.over = Var(limits, initialize=0.0, bounds=(0, None))
+        m.under = Var(limits, initialize=0.0, bounds=(0, None))
+        m.move = Constraint(axes, rule=lambda m, i: sent[i] - m.centre[i] == float(scales[i]) * m.step[i])
+
+        def modifier(k: int) -> Any:
+            bend = quicksum(m.curvature[k, i, j] * m.step[i] * m.step[j] for i, j in product(axes, axes))
+            return m.offset[k] + quicksum(m.slope[k, i] * m.step[i] for i in axes) + bend / 2
+
+        @m.Constraint(limits)
+        def limit(m: Any, k: int) -> Any:
+            lower, body, upper = model._limits[k - 1].to_bounded_expression()
+            return lower, body + modifier(k) - float(sizes[k]) * (m.over[k] - m.under[k]), upper
+
+        excess = quicksum(m.over[k] + m.under[k] for k in limits)
+        program = Program(
+            model,
+            [*model._equations(), *m.move.values(), *m.limit.values()],
+            model._objective + model._sign * (modifier(0) + _PENALTY * float(sizes[0]) * excess),
+            sign=model._sign,
+            free=model._setpoints,
+            extra=m,
+        )
+        super().__init__(problems, program)
+        self._excess = program.quantities([m.over[k] + m.under[k] for k in limits])
+
+    def added(self, radius: float, centre: np.ndarray, modifiers: Local) -> np.ndarray:
+        return np.concatenate([[radius], centre, modifiers.values, modifiers.gradients.ravel(), modifiers.hessians.ravel()])
+
+    def exceeded(self, optimum: Solution) -> np.ndarray:
+        """Which limits could not be met."""
+        return self._excess.values(optimum) > 1e-7
+
+    def nearer_sides(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For limits of these values: which bound is nearer (1 upper, -1 lower, 0 if they are one), and that bound."""
+        if self._overrides is not self.problems.overrides:
+            self.refresh()
+        bounds = self.program.nlp.bounds(self.inputs)
+        if self.override:
+            bounds.reshape(-1)[self.override.entries] = self.override.values
+        lower, upper = bounds[:, self.limits]
+        sides = np.select([lower == upper, upper - values < values - lower], [0.0, 1.0], -1.0)
+        return sides, np.where(sides > 0, upper, lower)

@@ -1,0 +1,91 @@
+"""Choose a probe: the step off the optimum whose lesson is worth the most over what it costs, if any is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from rto.loop.adaptation.local import Local
+from rto.loop.adaptation.surface import Surface
+
+_SIZES = 0.5 ** np.arange(9)
+_FLATTEST = 0.02  # The least curvature that is believed, in sizes of the cost.
+_WORTHWHILE = 1e-7  # The least saving, in sizes of the cost, that justifies disturbing the plant.
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The corrected model's optimum, scaled.
+
+    Attributes:
+        point: the setpoints, then the measured disturbances.
+        local: the cost, then the excess over each limit and over each setpoint's bound, none of which may be positive.
+        active: which of those functions bind. The cost never does.
+        back_off: by how many standard deviations each keeps clear of zero.
+    """
+
+    point: np.ndarray
+    local: Local
+    active: np.ndarray
+    back_off: np.ndarray
+
+
+def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Surface], largest: float, horizon: float) -> np.ndarray:
+    """The steps that beat staying at the optimum, best first.
+
+    An error g in the gradient of the Lagrangian loses g' W g / 2 in every cycle, where W is the inverse curvature along
+    the active limits. A probe saves the part of this that its reading explains, for `horizon` cycles.
+    """
+    local, size = optimum.local, optimum.local.gradients.shape[1]
+    active = np.flatnonzero(optimum.active)
+    release = np.linalg.pinv(local.gradients[active])
+    prices = np.zeros(len(local.values))
+    prices[0], prices[active] = 1.0, np.maximum(-local.gradients[0] @ release, 0.0)
+
+    # A limit whose price may well be negative might not bind at all.
+    here = optimum.point[None]
+    doubt = sum(prices[k] ** 2 * s.gradient_covariances(optimum.point, here)[0] for k, s in surfaces.items())
+    firm = prices[active] ** 2 > 2.5**2 * np.einsum("ia,ij,ja->a", release, doubt + np.zeros((size, size)), release)
+    free = null_space(local.gradients[active[firm]]) if firm.any() else np.eye(size)
+    if not free.size:
+        return np.zeros((0, size))
+    curvatures, axes = np.linalg.eigh(free.T @ np.tensordot(prices, local.hessians, 1) @ free)
+    axes, curvatures = free @ axes, np.maximum(np.abs(curvatures), _FLATTEST)
+
+    directions = np.vstack([axes.T, -axes.T, -release.T[~firm]])
+    directions /= np.maximum(np.abs(directions).max(axis=1, keepdims=True), 1e-300)
+    steps = _within_limits(optimum, surfaces, (largest * _SIZES[:, None, None] * directions).reshape(-1, size))
+    steps = np.vstack([np.zeros(size), steps[np.abs(steps).max(axis=1) <= 1.001 * largest]])
+    points = _points(optimum, steps)
+    savings = np.zeros(len(steps))
+    for k, surface in surfaces.items():
+        links, variances = surface.gradient_covariances(optimum.point, points)[1], surface.predict(points)[1]
+        savings += prices[k] ** 2 * ((links @ axes) ** 2 / curvatures).sum(axis=1) / (variances + surface.noise**2) / 2
+    costs = np.maximum(np.abs(local.at(steps)[:, 0] - local.values[0]), (steps @ axes) ** 2 @ curvatures / 2)
+    worth = horizon * (savings - savings[0]) - costs
+    order = np.argsort(-worth, kind="stable")
+    return steps[order[worth[order] > horizon * _WORTHWHILE]]
+
+
+def _within_limits(optimum: Optimum, surfaces: Mapping[int, Surface], steps: np.ndarray) -> np.ndarray:
+    """Move each step back inside the limits, by their doubt at that step. Drop those that stay outside."""
+    gradients = optimum.local.gradients
+    squares = np.maximum((gradients**2).sum(axis=1), 1e-300)
+    for attempt in range(6):
+        excess = optimum.local.at(steps)
+        for k, surface in surfaces.items():
+            if optimum.back_off[k]:
+                excess[:, k] += optimum.back_off[k] * np.sqrt(surface.predict(_points(optimum, steps))[1])
+        excess[:, 0] = 0.0
+        outside = (excess > 1e-9).any(axis=1)
+        if attempt == 5 or not outside.any():
+            break
+        steps = steps - 1.2 * (np.maximum(excess, 0.0) / squares) @ gradients
+    return steps[~outside]
+
+
+def _points(optimum: Optimum, steps: np.ndarray) -> np.ndarray:
+    return optimum.point + np.pad(steps, [(0, 0), (0, len(optimum.point) - steps.shape[1])])

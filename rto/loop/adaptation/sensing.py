@@ -1,0 +1,69 @@
+"""What a design's sensors can tell of the cost and the limits, and what they cannot."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rto.loop.adaptation.performance import Basis, Performance
+from rto.loop.problems import Problems
+from solvers.errors import InputError, listing
+
+
+class Sensing:
+    """Raises `InputError` if the sensors leave nothing to adapt to.
+
+    Attributes:
+        functions: those of the cost (0) and the limits (from 1) that the sensors give, and that need a modifier.
+        disturbances: those that the sensors give, by their position among the estimated quantities.
+        targets: both, as `Performance` numbers them.
+        doubts: what the result rests on besides the readings, in words.
+    """
+
+    def __init__(self, problems: Problems, performance: Performance) -> None:
+        model, self._performance = problems.case.model, performance
+        self._plan = plan = performance.plan(np.zeros(len(problems.tags), dtype=bool))
+        count = 1 + len(model.limits)
+        self._names = [f"the {model._objective_word}", *(f"the limit {name}" for name in model.limits)]
+        self._names += model.disturbances
+        if plan.basis[0] == Basis.NOTHING:
+            raise InputError(
+                f"The sensors ({listing(problems.tags, 12)}) cannot give {self._names[0]}, so there is no plant "
+                f"gradient to adapt to. Add a sensor on it, or on {listing(performance.unread(0))}; or use "
+                'adaptation="two-step".'
+            )
+        self.functions = np.flatnonzero(plan.senses[:count] & (plan.basis[:count] < Basis.NOTHING))
+        if not len(self.functions):
+            raise InputError(
+                f"No reading bears on {listing(self._names[:count])}, so there is nothing to adapt to. Add a sensor "
+                f'on {listing(performance.unread(0)) or self._names[0]}, or use adaptation="two-step".'
+            )
+        measured = np.flatnonzero(plan.basis[count:] < Basis.GIVEN)
+        self.disturbances = len(model.parameters) + measured
+        self.targets = np.concatenate([self.functions, count + measured])
+        self.doubts = [doubt for target in range(count) if (doubt := self._doubt(target))]
+
+    def lacking(self, readings: np.ndarray) -> str:
+        """The targets that missing readings leave less sure than the balances would make them."""
+        if not (missing := np.isnan(readings)).any():
+            return ""
+        worse = self._performance.plan(missing).basis > np.maximum(self._plan.basis, Basis.EQUATIONS)
+        return listing(self._names[target] for target in self.targets if worse[target])
+
+    def _doubt(self, target: int) -> str:
+        basis, name, performance = self._plan.basis[target], self._names[target], self._performance
+        if basis == Basis.SUM:
+            return ""
+        unread = listing(performance.unread(target))
+        if basis == Basis.NOTHING:
+            return f"The sensors cannot give {name}, so it has no modifier and the plant may break it. Measure {unread}."
+        used = self._plan.equations[target]
+        worst = listing((performance.names[i] for i in used if performance.tiers[i] == basis), 4)
+        how = {
+            Basis.EQUATIONS: f"through the model's equations ({worst})",
+            Basis.GIVEN: f"with {worst} at the given value",
+            Basis.PARAMETERS: f"through equations with fitted parameters ({worst})",
+        }[Basis(basis)]
+        return (
+            f"No sensor reads {unread}, so {name} is inferred {how}. "
+            "Where that is wrong for the plant, the loop settles away from its optimum."
+        )
