@@ -59,5 +59,6 @@ def flowsheet() -> rto.Flowsheet:
     m.ROI = pyo.Expression(expr=100 * (earnings - 60 * m.W / u.lb) / (600 * m.W / u.lb))
 
     # Scaling the whole plant leaves the return unchanged, so the production rate picks one of the optima.
-    m.production = pyo.Constraint(expr=m.F_P == 4763 * flow)
+    capacity = 4763 * flow
+    m.production = pyo.Constraint(expr=capacity == m.F_P)
     return rto.Flowsheet(m, setpoints=setpoints, profit=m.ROI, limits=[m.production])

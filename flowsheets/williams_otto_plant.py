@@ -75,6 +75,8 @@ def plant(*, coil: bool = False) -> rto.Flowsheet:
 
     setpoints, limits = [m.F_B, m.T_R, m.w_P, m.R], [m.capacity, m.purity]
     if coil:
+        m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+        m.scaling_factor[m.Q_R] = 1e-6  # A value of zero says nothing of a duty's size.
         m.cooling_only = pyo.Constraint(expr=m.Q_R >= 0 * HEAT)
         setpoints, limits = [*setpoints, m.Q_R], [*limits, m.cooling_only]
     return rto.Flowsheet(m, setpoints=setpoints, disturbances=["F_A", *TEMPERATURES], profit=m.ROI, limits=limits)

@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.network import Port
 
+import rto
 from flowsheets.units.streams import Quantity
 
 
@@ -31,7 +32,7 @@ def binary_column(
         boilup: the vapour flow below the feed stage. By default it is the same as above: the feed is saturated liquid.
     """
     if not 1 <= feed_stage < stages:
-        raise ValueError(f"The feed stage must lie between 1 and {stages - 1}; got {feed_stage}.")
+        raise rto.InputError(f"The feed stage must lie between 1 and {stages - 1}; got {feed_stage}.")
     b = pyo.Block(concrete=True)
     D, B = distillate.flow, bottoms.flow
     x_D, x_F, x_B = (port.vars[light] for port in (distillate, feed, bottoms))
