@@ -2,29 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from rto.design.cost import DesignCost, ssdc
 from rto.files import PathLike
-from rto.names import Reference
+from rto.loop.driver import Loop
+from rto.names import Reference, items
 from rto.problems.optimization import Optimization
 from rto.problems.simulation import Simulation
+from rto.sweeps.cases import CostStudy, LoopStudy
 from rto.sweeps.engine import run_study
+from rto.sweeps.function import FunctionStudy
 from rto.sweeps.problems import ProblemStudy
 from rto.sweeps.result import SweepResult
+from rto.sweeps.study import Study
 from solvers.errors import InputError
 
 
 def sweep(
-    study: Any,
+    study: Simulation | Optimization | DesignCost | Loop | Callable[..., Any],
     points: Any,
     *,
     outputs: Iterable[Reference] | None = None,
+    options: Mapping[str, Any] | None = None,
     workers: Any = 1,
     store: PathLike | None = None,
     progress: Callable[[int], object] | None = None,
 ) -> SweepResult:
-    """Run a study at many points."""
-    if not isinstance(study, Simulation | Optimization):
-        raise InputError(f"Cannot sweep {type(study).__name__}.")
-    return run_study(ProblemStudy(study, outputs), points, workers=workers, store=store, progress=progress)
+    """Run a study at many points. A point that has no solution is marked, and any other error stops the sweep.
+
+    Args:
+        study: a `Simulation`, `Optimization`, `DesignCost` or `Loop`; or a function that takes a point as a dict and
+            returns figures by name.
+        points: a DataFrame with a row a point and a column for each override, such as `grid` and `sample` make. For a
+            `DesignCost` or a `Loop`, a column can also be "design", "scenario", "noise", "method", or "plant NAME" for
+            an input of the plant alone; and for a `Loop`, "seed", "cycles" or "warmup".
+        outputs: the variables and named expressions to record from a simulation or an optimization. Defaults to all.
+        options: keyword arguments for every `Loop.run`, `DesignCost.solve` or call of the function.
+        workers: how many processes to use on this machine, or a Dask scheduler's address, or a Dask client.
+        store: a folder in which finished points are kept as the sweep goes. The same call resumes from it.
+        progress: called with the number of points done, now and then.
+    """
+    recipe = _recognized(study, outputs, dict(items(options, "options")))
+    return run_study(recipe, points, workers=workers, store=store, progress=progress)
+
+
+def _recognized(study: Any, outputs: Iterable[Reference] | None, options: dict[str, Any]) -> Study:
+    if isinstance(study, Simulation | Optimization):
+        if options:
+            raise InputError(f"{type(study).__name__} takes no options. To hold a value, give it a column of its own.")
+        return ProblemStudy(study, outputs)
+    if outputs is not None:
+        raise InputError("outputs= is for a Simulation or an Optimization. Other studies record all their figures.")
+    if isinstance(study, Loop):
+        return LoopStudy(study, options)
+    if isinstance(study, DesignCost):
+        return CostStudy(study, options)
+    if callable(study) and not isinstance(study, type) and study is not ssdc:
+        return FunctionStudy(study, options)
+    raise InputError(
+        f"Cannot sweep {getattr(study, '__name__', type(study).__name__)}. Give rto.Simulation(flowsheet), "
+        "rto.Optimization(flowsheet), rto.DesignCost(case) for the SSDC, rto.Loop(case), or a function of a point."
+    )

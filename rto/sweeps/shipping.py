@@ -14,6 +14,7 @@ import cloudpickle
 import pandas as pd
 import pyarrow as pa
 
+from rto.sweeps.pickling import dumps
 from rto.sweeps.study import Study
 from solvers.errors import InputError
 
@@ -33,7 +34,7 @@ def pack(study: Study, *, with_modules: bool = False) -> bytes:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return zlib.compress(cloudpickle.dumps(study), 1)
+        return zlib.compress(dumps(study), 1)
     except (pickle.PicklingError, TypeError, RecursionError) as error:
         raise InputError(
             f"The study cannot be sent to workers: {error}. Keep open files, locks and solvers out of the model and "

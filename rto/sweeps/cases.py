@@ -1,0 +1,198 @@
+"""Closed loops and sensor design costs as studies."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from copy import copy
+from dataclasses import is_dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from scipy.special import ndtr
+
+from rto.case import Case
+from rto.design.cost import DesignCost
+from rto.design.linearize import Linearizer
+from rto.loop.driver import Loop
+from rto.loop.parts import checked, counted
+from rto.loop.stages import FAILED as FAILED_CYCLE
+from rto.loop.warm import restart
+from rto.problems.optimization import Optimization
+from rto.problems.program import Program
+from rto.sweeps.study import Study, numbers
+from solvers.errors import InputError, SolveError, listing, unknown
+
+# A column with this before its name sets the plant alone, and the optimizer is not told.
+PLANT = "plant "
+INSTALLED, NOMINAL = "installed", "nominal"
+
+
+class _CaseStudy(Study):
+    """Args:
+    case: the model, plant and sensors.
+    build: the other arguments with which the loop or the cost was made.
+    options: arguments of `call` that hold at every point.
+    """
+
+    call: Callable[..., Any]
+    # The columns that are not inputs of the model.
+    keywords: tuple[str, ...] = ("design", "scenario", "method", "noise", "implementation_error")
+
+    def __init__(self, case: Case, build: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+        self.case, self.build, self.options = case, dict(build), dict(options)
+        known = {*inspect.signature(type(self).call).parameters, *self.keywords} - {"self", "progress", "store"}
+        for name in options.keys() - known:
+            raise unknown("option", name, sorted(known))
+
+    def settings(self) -> Mapping[str, Any]:
+        case = {name: value for name, value in vars(self.case).items() if name != "description"}
+        return {"model": [case.pop("model"), case.pop("plant")], "case": case, **self.build, **self.options}
+
+    def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
+        names = self.case.model._names
+        points = points.set_axis(
+            [c if isinstance(c, str) else names.of(names.find(c, "input")) for c in points], axis=1
+        )
+        if twice := [name for name in points if name in self.options]:
+            raise InputError(f"{listing(twice)} is both a column of the points and an option. Keep one.")
+        for name in points:
+            if name not in self.keywords:
+                self._check_input(name)
+                numbers(points, name)
+            else:
+                for value in points[name].unique().tolist():
+                    self._keyword(name, value)
+        return points
+
+    def _check_input(self, name: str) -> None:
+        if name.startswith(PLANT):
+            self.case.plant._names.find(name.removeprefix(PLANT))
+        else:
+            try:
+                self._model.rows(name)
+            except InputError as error:
+                raise InputError(f"{error} Besides inputs, a column can be: {listing(self.keywords, 12)}.") from None
+
+    def _keyword(self, name: str, value: Any) -> Any:
+        """A cell as the argument that it stands for."""
+        if isinstance(value, float) and value.is_integer() and name != "noise":
+            value = int(value)
+        if name in ("design", "scenario"):
+            known, own = (self.case.designs, INSTALLED) if name == "design" else (self.case.scenarios, NOMINAL)
+            if str(value) in known:
+                return str(value)
+            if pd.isna(value) or value in (own, ""):
+                return None
+            raise unknown(name, value, [*known, own])
+        if name == "implementation_error":
+            if value not in (True, False):
+                raise InputError(f"implementation_error must be true or false; got {value!r}.")
+            return bool(value)
+        return value if name == "method" else checked(name, value) if name == "noise" else counted(name, value)
+
+    def _arguments(self, point: dict[str, Any]) -> dict[str, Any]:
+        arguments = {"design": None, "method": self.build["method"], **self.options}
+        given = {
+            k: v for k, v in (arguments | point).items() if k in self.keywords and isinstance(v, str | Real | None)
+        }
+        arguments |= {name: self._keyword(name, value) for name, value in given.items()}
+        inputs = {name: value for name, value in point.items() if name not in self.keywords}
+        if plant := {name.removeprefix(PLANT): inputs.pop(name) for name in list(inputs) if name.startswith(PLANT)}:
+            arguments["scenario"] = self.case._scenario(arguments.get("scenario")) | self.case._scenario(plant)
+        return arguments | {"overrides": dict(arguments.get("overrides", {})) | inputs}
+
+    @cached_property
+    def _model(self) -> Program:
+        return Optimization(self.case.model)._program
+
+    @cached_property
+    def _built(self) -> dict[Any, Any]:
+        return {}
+
+
+class LoopStudy(_CaseStudy):
+    title = "closed loop"
+    call = Loop.run
+    keywords = (*_CaseStudy.keywords, "seed", "cycles", "warmup")
+
+    def __init__(self, loop: Loop, options: Mapping[str, Any]) -> None:
+        stages = {kind: list(map(_unprepared, chosen)) for kind, chosen in loop._stages.items()}
+        build = {"method": loop._problems.method, **stages, "plant": _unprepared(loop.plant)}
+        super().__init__(loop.case, build, options)
+
+    def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
+        arguments = self._arguments(point)
+        design, method = arguments.pop("design"), arguments.pop("method")
+        key = (design if isinstance(design, str | None) else id(design), method)
+        if key not in self._built:
+            case = self.case if design is None else self.case.with_design(design)
+            self._built[key] = Loop(case, **self.build | {"method": method})
+        run = self._built[key].run(**arguments)
+        table, counts = run.table.iloc[run._warmup :], run.counts
+        if counts[FAILED_CYCLE] == len(table):
+            raise SolveError(f"Every cycle failed. The first: {table.reason.iloc[0]}")
+        return {
+            "reason": " ".join(run.warnings),
+            "active": ", ".join(name for name in run._limits if (table[f"violation {name}"] > 0).any()),
+            "mean_loss": run.mean_loss,
+            "standard_error": run.standard_error,
+            **{f"last {name}": value for name, value in run.setpoints.items()},
+            **{f"{status} cycles": float(counts[status]) for status in ("implemented", "held", FAILED_CYCLE)},
+        }
+
+
+class CostStudy(_CaseStudy):
+    title = "sensor system design cost"
+    call = DesignCost.solve
+    most_points = 64
+
+    def __init__(self, cost: DesignCost, options: Mapping[str, Any]) -> None:
+        build = {name: getattr(cost, name) for name in ("method", "closed_loop", "benchmark")}
+        super().__init__(cost.case, build | {"alpha": float(ndtr(-cost._margin))}, options)
+
+    def run(self, points: pd.DataFrame) -> pa.Table:
+        for cost in self._built.values():
+            cost._last = None, None
+            for program in _programs(cost):
+                restart(program.solver, None, None)
+        return super().run(points)
+
+    def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
+        arguments = self._arguments(point)
+        if (method := arguments.pop("method")) not in self._built:
+            self._built[method] = DesignCost(self.case, **self.build | {"method": method})
+        cost = self._built[method].solve(**arguments)
+        figures = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss", "weighted")
+        limits = cost.limits
+        return {
+            "status": cost.status,
+            "reason": " ".join(cost.warnings),
+            "active": ", ".join(limits.index[limits.price.notna()]),
+            **{name: getattr(cost, name) for name in (*figures, "unweighted", "spectral_radius")},
+            **{f"settled {name}": value for name, value in cost.setpoints.items()},
+        }
+
+
+def _unprepared(part: Any) -> Any:
+    """A loop's stage or plant without what it has compiled, which the next loop compiles again."""
+    maker = next(kind for kind in type(part).__mro__ if "__init__" in vars(kind))
+    if is_dataclass(maker):
+        return replace(part)
+    part = copy(part)
+    for name, held in list(vars(part).items()):
+        if type(held).__module__.startswith(("solvers.", "rto.problems.", "rto.loop.problems", "rto.loop.truth")):
+            delattr(part, name)
+    return part
+
+
+def _programs(holder: Any) -> Iterator[Program]:
+    """The compiled problems in a design study."""
+    if isinstance(holder, Program):
+        yield holder
+    elif isinstance(holder, dict | DesignCost | Linearizer):
+        for held in (holder if isinstance(holder, dict) else vars(holder)).values():
+            yield from _programs(held)

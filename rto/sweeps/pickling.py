@@ -1,0 +1,86 @@
+"""Pickle a flowsheet as its variables and equations alone.
+
+IDAES blocks and expanded arcs cannot be pickled as they are. Nor is there any need: the classes, options and rules that
+built a model have done their work. So each block travels as a plain Pyomo block, under the same name.
+"""
+
+from __future__ import annotations
+
+import io
+import weakref
+from typing import Any
+
+import cloudpickle
+from pyomo.common.config import ConfigBase
+from pyomo.core.base.block import Block, BlockData, IndexedBlock, ScalarBlock
+from pyomo.core.base.component import Component, ComponentBase
+from pyomo.core.base.global_set import GlobalSetBase
+from pyomo.core.base.units_container import _PyomoUnit, units
+
+_RULES = {"_rule", "_rule_init", "_rule_bounds", "_private_data"}
+_BLOCK_FIELDS = {*vars(ScalarBlock()), "_active", "statistics", "config", "solutions"}
+
+
+def dumps(value: Any) -> bytes:
+    with io.BytesIO() as file:
+        _Pickler(file).dump(value)
+        return file.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Block | BlockData):
+            return _block(value)
+        if isinstance(value, Component) and not isinstance(value, GlobalSetBase):
+            return _empty, (type(value),), _without_rules(value.__getstate__())
+        if isinstance(value, _PyomoUnit):
+            return _unit, (str(value._pint_unit), _definitions(value._pint_unit))
+        if isinstance(value, weakref.ref):
+            return (type(None), ()) if value() is None else (weakref.ref, (value(),))
+        if isinstance(value, ConfigBase):
+            return type(None), ()
+        return super().reducer_override(value)
+
+
+def _empty(kind: type) -> Any:
+    return object.__new__(kind)
+
+
+def _without_rules(state: Any) -> Any:
+    if isinstance(state, list) and isinstance(state[-1], dict):
+        return [*state[:-1], {name: None if name in _RULES else field for name, field in state[-1].items()}]
+    return state
+
+
+def _block(block: Any) -> tuple[Any, ...]:
+    kind: Any = type(block)
+    if not kind.__module__.startswith("pyomo.core."):
+        kind = (
+            IndexedBlock if not isinstance(block, BlockData) else ScalarBlock if isinstance(block, Block) else BlockData
+        )
+    *slots, fields = _without_rules(BlockData.__getstate__(block))
+    slots = dict(zip(type(block).__auto_slots__.slots, slots, strict=True))
+    kept = {
+        name: field
+        for name, field in fields.items()
+        if name in _BLOCK_FIELDS or isinstance(field, ComponentBase | str | int | float)
+    }
+    return _empty, (kind,), [*(slots[name] for name in kind.__auto_slots__.slots), kept]
+
+
+def _definitions(unit: Any) -> dict[str, str]:
+    """How to define each factor of a unit, should it be the modeller's own, such as a currency."""
+    registry, definitions = units.pint_registry, {}
+    for name in unit._units:
+        size, root = registry.get_root_units(name, check_nonmult=False)
+        definitions |= {base: str(registry.get_dimensionality(base)) for base in root._units}
+        definitions.setdefault(name, f"{size!r} * {root}" if root._units else repr(size))
+    return definitions
+
+
+def _unit(name: str, definitions: dict[str, str]) -> Any:
+    registry = units.pint_registry
+    for factor, definition in definitions.items():
+        if factor not in registry:
+            registry.define(f"{factor} = {definition}")
+    return _PyomoUnit(registry.Unit(name), registry)
