@@ -45,14 +45,19 @@ class SameProblem(WarmIpopt):
         x, p = ca.SX.sym("x", n), ca.SX.sym("p", len(nlp.p))
         rows = ca.cse(nlp.rows.symbolic(x * self.size, p))
         problem = {"x": x, "p": p, "f": nlp.sign * rows[-1] / bounds.scaling.objective, "g": rows[:-1] / sizes[n:]}
-        lower, upper = bounds.values / sizes
-        sides = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
-        super().__init__(problem, solution.x / self.size, sides)
+        self._nlp, self._sizes = nlp, sizes
+        super().__init__(problem, solution.x / self.size, self._sides(bounds.values))
         duals = solution.multipliers * sizes / bounds.scaling.objective
         self.start = {"x0": self._x0, "lam_x0": duals[:n], "lam_g0": duals[n:]}
 
     def solve(self, p, start=None):
+        if self._nlp.has_moving_bounds:
+            self.bounds = self._sides(self._nlp.bounds(p))
         return super().solve(np.nan_to_num(p), start) * self.size
+
+    def _sides(self, bounds):
+        (lower, upper), n = bounds / self._sizes, self._nlp.n
+        return {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
 
 
 class ReactorByHand(WarmIpopt):

@@ -53,7 +53,7 @@ class CondensedSystem(EvaluatedSystem):
         self._square = sparse.csc_array(
             (np.zeros(len(first)), products, np.append(0, np.cumsum(meetings))), (len(keys), len(entries))
         )
-        self._second = second
+        self._second, self._curvature = second, np.zeros(len(curved))
         self._factors: qdldl.Solver | None = None
 
     def use(self, active: ActiveSet) -> None:
@@ -68,11 +68,14 @@ class CondensedSystem(EvaluatedSystem):
         rows, slopes = self.nlp.rows, self._jacobian.data
         if self._scaled_for is not self.active:
             self._scale()
-        np.multiply(rows.jacobian.entries(self.x, self.p)[: len(slopes)], self._slope_scale, out=slopes)
-        self._curvature = rows.hessian.entries(self.x, self.p, self.weights) * self._curvature_scale
+        np.multiply(
+            rows.jacobian.entries(self.x, self.p, None, self.needed)[: len(slopes)], self._slope_scale, out=slopes
+        )
         slopes.take(self._second, out=self._square.data, mode="clip")
         entries = self._square @ (self.penalty * slopes)
-        np.add.at(entries, self._curved, self._curvature)
+        if self.has_objective:
+            self._curvature = rows.hessian.entries(self.x, self.p, self.weights, self.needed) * self._curvature_scale
+            np.add.at(entries, self._curved, self._curvature)
         diagonal = entries[self._diagonal] + self.active.diagonal[: self.n] + shift
         entries[self._diagonal] = diagonal - MARGIN * np.abs(diagonal)
         if not (diagonal.min() > 0 and np.isfinite(entries.sum())):

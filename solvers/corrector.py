@@ -18,8 +18,9 @@ _MAX_STEPS = 40
 _GROWTH = 10.0  # Newton's path is seldom monotone, but a violation that grows by more than this is a step too long.
 _STALE = 0.25  # Old factors serve while each step is shorter than this share of the one before.
 _NEAR_ZERO = 0.02  # Of a variable's scale.
-_CONFLICT = 1e7  # A multiplier step this long means that the active constraints contradict each other.
+_CONFLICT = 1e7  # No real step in the multipliers is this long.
 _SHIFTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4)
+_FEW = 2  # One change of the active set at a time is safest, but a plant with more than these needs them together.
 _LONGEST = 0.5  # Of a step that rests on added curvature.
 
 Change = tuple[np.ndarray | int, np.ndarray | int]
@@ -43,8 +44,11 @@ class Corrector:
         system.p[:] = p
         system.y[:] = y
         last, y = y, system.y
+        if not system.has_objective:
+            y[n:] = 0.0
         self._use(active)
         allowed = length = math.inf
+        stepped = settled = False
         for self.steps in range(1, _MAX_STEPS + 1):
             error = system.evaluate()
             violation = dnrm2(system.residual, len(y) - n, n) if len(y) > n else 0.0
@@ -64,26 +68,29 @@ class Corrector:
                     break
                 step = system.solve(system.residual)
             length = dnrm2(step, n)
-            conflict = _CONFLICT if active.freedom >= 0 else 1e-5 / system.dual_shift
-            if active.inequalities.size and not dnrm2(step) < conflict * (1 + error):
+            if active.inequalities.size and self._is_conflict(dnrm2(step), error, violation):
                 if (active := self._exchange(step)) is None:  # type: ignore[assignment]
                     break
-                allowed = length = math.inf
+                allowed, length, stepped = math.inf, math.inf, False
                 continue
 
-            change = self._wrong_side() if length < SETTLED and violation < SETTLED else None
             solved = verified and length < TOLERANCE and error < TOLERANCE and system.is_met(step)
+            # The multipliers mean something only after a whole step with this active set.
+            was_settled, settled = settled, stepped and length < SETTLED and violation < SETTLED
+            change = self._wrong_side() if solved or (settled and (verified or not was_settled)) else None
             if self._factored is None and length > _LONGEST:
                 step *= _LONGEST / length
+            if not system.has_objective:
+                step[n:] = 0.0
             last = y.copy()
             y -= step * active.scale
-            allowed = _GROWTH * violation + (0.1 if self.steps > 1 else 1.0)
+            allowed, stepped = _GROWTH * violation + (0.1 if self.steps > 1 else 1.0), True
             if np.count_nonzero(x < active.x_floor) or np.count_nonzero(x > active.x_ceiling):
-                change, solved = self._stop_at_bound(last) or change, False
+                change, solved, stepped = self._stop_at_bound(last) or change, False, False
             if change:
                 active = active.changed(*change)
                 self._use(active)
-                allowed, length = max(allowed, 1.0), math.inf
+                allowed, length, stepped = max(allowed, 1.0), math.inf, False
             elif solved:
                 return y.copy(), active
         self._factored = None
@@ -109,14 +116,20 @@ class Corrector:
         length = dnrm2(step, system.n)
         return step if length < _STALE * previous and max(length, error) > TOLERANCE else None
 
+    def _is_conflict(self, reach: float, error: float, violation: float) -> bool:
+        """Whether the multipliers run away, as they do when the active constraints contradict each other."""
+        return not reach < min(_CONFLICT * (1 + error), max(1e-5, 0.1 * violation) / self.system.dual_shift)
+
     def _stop_at_bound(self, last: np.ndarray) -> Change | None:
-        """Cut the step short at the first bound that it crosses."""
+        """Cut the step short at the first bound that it crosses, or hold them all if there are many."""
         system, active = self.system, self.system.active
         bounds, x = active.bounds, system.x
         crossed = np.flatnonzero((x < active.x_floor) | (x > active.x_ceiling))
         inside = np.minimum(np.maximum(x[crossed], bounds.lower[crossed]), bounds.upper[crossed])
         travel = x[crossed] - last[crossed]
         fractions = np.divide(inside - last[crossed], travel, out=np.zeros(len(crossed)), where=travel != 0)
+        if len(crossed) > _FEW and self.steps < _MAX_STEPS / 2 and inside.all():
+            return crossed, np.where(x[crossed] < inside, LOWER, UPPER)
         first = fractions.argmin()
         item, fraction = int(crossed[first]), fractions[first]
         side = LOWER if x[item] < inside[first] else UPPER
@@ -131,7 +144,7 @@ class Corrector:
         system, active = self.system, self.system.active
         rows = active.free_rows
         if rows.size:
-            values = system.raw[rows]
+            values = system.item_values()[rows]
             below, above = active.floor[rows] - values, values - active.ceiling[rows]
             worst = self._worst(np.maximum(below, above) / active.bounds.scaling.items[rows])
             if worst.size:
@@ -143,9 +156,9 @@ class Corrector:
         return None
 
     def _worst(self, faults: np.ndarray) -> np.ndarray:
-        """Where to change the active set. One change at a time is safest, but a plant with many needs them together."""
+        """Where to change the active set."""
         wrong = np.flatnonzero(faults > 0)
-        return wrong if len(wrong) < 2 or (len(faults) > 8 and self.steps < _MAX_STEPS / 2) else faults.argmax()[None]
+        return wrong if len(wrong) < 2 or (len(wrong) > _FEW and self.steps < _MAX_STEPS / 2) else faults.argmax()[None]
 
     def _exchange(self, step: np.ndarray) -> ActiveSet | None:
         """Resolve a conflict by letting go of the bound whose multiplier it drives to zero first."""

@@ -17,13 +17,14 @@ from solvers.shapes import Shapes, evaluate
 # Up to this many operations, all rows form one graph, in which they share their common parts. Beyond it,
 # differentiating that graph takes longer than it saves.
 _FUSE_BELOW = 150_000
+_LONG = 40  # Operations in a term that is worth leaving out when its row is not needed.
 
 Kind = Literal["x", "p"]
 
 
 @dataclass
 class _Group:
-    """One formula, evaluated once for each line of `columns`, `data` and `rows`."""
+    """One formula, evaluated once for each line of `columns`, `data` and `rows`. If `optional`, only when needed."""
 
     x: Any
     p: Any
@@ -32,6 +33,7 @@ class _Group:
     columns: dict[Kind, np.ndarray]
     data: np.ndarray
     rows: np.ndarray
+    optional: bool
 
     def symbols(self, kind: Kind) -> Any:
         return self.x if kind == "x" else self.p
@@ -60,26 +62,34 @@ class Matrix:
                 gathers = [np.ascontiguousarray(a).ravel() for a in (*group.columns.values(), group.rows)]
                 symbols = [group.x, group.p, group.weights, group.constants]
                 arrays = [*(np.zeros(a.size) for a in gathers), group.data]
-                self._parts.append((Kernel(symbols, [local], arrays, len(group.rows)), gathers))
+                self._parts.append((Kernel(symbols, [local], arrays, len(group.rows)), gathers, group.optional))
         entries, self._target = np.unique(np.concatenate(keys), return_inverse=True)
         self.rows, self.columns = (a.astype(np.int32) for a in np.divmod(entries, max(shape[1], 1)))
         self._pointers = np.searchsorted(self.rows, np.arange(shape[0] + 1)).astype(np.int32)
 
-    def entries(self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    def entries(
+        self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None, needed: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The entries. Those that come from rows which `needed` marks as false may be incomplete."""
         results = []
-        for kernel, gathers in self._parts:
-            for source, gather, array in zip((x, p, weights), gathers, kernel.inputs, strict=False):
-                if source is not None and array.size:
-                    source.take(gather, out=array, mode="clip")
-            kernel.run()
+        for kernel, gathers, optional in self._parts:
+            if optional and needed is not None and not np.count_nonzero(needed[gathers[2]]):
+                kernel.outputs[0].fill(0.0)
+            else:
+                for source, gather, array in zip((x, p, weights), gathers, kernel.inputs, strict=False):
+                    if source is not None and array.size:
+                        source.take(gather, None, array, "clip")
+                kernel.run()
             results.append(kernel.outputs[0])
         if not results:
             return np.zeros(0)
         return np.bincount(self._target, results[0] if len(results) == 1 else np.concatenate(results))
 
-    def vector(self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    def vector(
+        self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None, needed: np.ndarray | None = None
+    ) -> np.ndarray:
         """A matrix of one column, as a dense vector."""
-        entries = self.entries(x, p, weights)
+        entries = self.entries(x, p, weights, needed)
         if len(entries) == self.shape[0]:
             return entries
         vector = np.zeros(self.shape[0])
@@ -97,26 +107,20 @@ class Expressions:
         shapes: the rows.
         position: where each symbol, by `id`, stands in x followed by p.
         n: the length of x.
+        optional: which rows are often not needed, such as inequalities.
     """
 
-    def __init__(self, shapes: Shapes, position: Mapping[int, int], n: int) -> None:
+    def __init__(self, shapes: Shapes, position: Mapping[int, int], n: int, optional: np.ndarray | None = None) -> None:
         self.n_rows = shapes.n_rows
         self._size: dict[Kind, int] = {"x": n, "p": len(position) - n}
-        self._groups = _groups(shapes, position, n)
+        self._groups = _groups(shapes, position, n, np.zeros(self.n_rows, bool) if optional is None else optional)
         if sum(len(program) * len(found.rows) for program, found in shapes.instances.items()) < _FUSE_BELOW:
-            self._groups = [self._fused()]
+            kinds = ([group for group in self._groups if group.optional is kind] for kind in (False, True))
+            self._groups = [self._fused(groups) for groups in kinds if groups]
 
     def symbolic(self, x: Any, p: Any) -> Any:
         """The rows, as CasADi expressions of these symbols."""
-        rows = [ca.SX(0)] * self.n_rows
-        for group in self._groups:
-            formula = ca.Function("shape", [group.x, group.p, group.constants], [group.body])
-            count = len(group.rows)
-            taken = [_columns(source, group.columns[kind]) for source, kind in ((x, "x"), (p, "p"))]  # type: ignore[index]
-            result = formula.map(count)(*taken, ca.DM(group.data.T) if group.data.size else ca.DM(0, count))
-            for row, term in zip(group.rows.ravel(), ca.densify(result).nonzeros(), strict=True):
-                rows[row] = rows[row] + ca.SX(term)
-        return ca.vertcat(ca.SX(0, 1), *rows)
+        return self._sum(self._groups, x, p)
 
     def values_many(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
         """The rows' values at each line of `xs` and `ps`."""
@@ -133,6 +137,17 @@ class Expressions:
     def gradient(self) -> Matrix:
         """The gradient in x of the weighted sum of the rows."""
         return Matrix(self._groups, (self._size["x"], 1), lambda g: (g.gradient, g.columns["x"], _first_column(g)))
+
+    @cached_property
+    def gradient_and_values(self) -> Matrix:
+        """`gradient` followed by `values`, for little more than the cost of the first."""
+        n = self._size["x"]
+
+        def part(group: _Group) -> tuple[Any, Any, Any]:
+            rows = np.hstack([group.columns["x"], n + group.rows])
+            return ca.vertcat(group.gradient, group.body), rows, _first_column(group)
+
+        return Matrix(self._groups, (n + self.n_rows, 1), part)
 
     @cached_property
     def jacobian(self) -> Matrix:
@@ -162,25 +177,38 @@ class Expressions:
         shape = (self.n_rows, self._size[kind])
         return Matrix(self._groups, shape, lambda g: (ca.jacobian(g.body, g.symbols(kind)), g.rows, g.columns[kind]))
 
-    def _fused(self) -> _Group:
+    def _fused(self, groups: list[_Group]) -> _Group:
         x, p = (ca.SX.sym(kind, size) for kind, size in self._size.items())
         columns = {kind: np.arange(size)[None] for kind, size in self._size.items()}
-        body = ca.cse(self.symbolic(x, p))
-        return _Group(x, p, ca.SX.sym("c", 0), body, columns, np.zeros((1, 0)), np.arange(self.n_rows)[None])
+        rows = np.unique(np.concatenate([group.rows.ravel() for group in groups]))
+        body = ca.cse(self._sum(groups, x, p)[rows.tolist()])
+        return _Group(x, p, ca.SX.sym("c", 0), body, columns, np.zeros((1, 0)), rows[None], groups[0].optional)
+
+    def _sum(self, groups: list[_Group], x: Any, p: Any) -> Any:
+        rows = [ca.SX(0)] * self.n_rows
+        for group in groups:
+            formula = ca.Function("shape", [group.x, group.p, group.constants], [group.body])
+            count = len(group.rows)
+            taken = [_columns(source, group.columns[kind]) for source, kind in ((x, "x"), (p, "p"))]  # type: ignore[index]
+            result = formula.map(count)(*taken, ca.DM(group.data.T) if group.data.size else ca.DM(0, count))
+            for row, term in zip(group.rows.ravel(), ca.densify(result).nonzeros(), strict=True):
+                rows[row] = rows[row] + ca.SX(term)
+        return ca.vertcat(ca.SX(0, 1), *rows)
 
 
-def _groups(shapes: Shapes, position: Mapping[int, int], n: int) -> list[_Group]:
+def _groups(shapes: Shapes, position: Mapping[int, int], n: int, optional: np.ndarray) -> list[_Group]:
     groups = []
     for program, found in shapes.instances.items():
         rows = np.array(found.rows)[:, None]
         columns = np.fromiter(map(position.__getitem__, found.symbols), int).reshape(len(rows), -1)
         data = np.array(found.constants).reshape(len(rows), -1)
         # Instances of a shape may still differ in which of its symbols are variables.
-        free = columns < n
+        free, skipped = columns < n, optional[found.rows] & (len(program) > _LONG)
         left = np.ones(len(rows), dtype=bool)
         while left.any():
-            pattern = free[left.argmax()]
-            alike = (free == pattern).all(axis=1)
+            first = left.argmax()
+            pattern = free[first]
+            alike = (free == pattern).all(axis=1) & (skipped == skipped[first])
             left &= ~alike
             varies = (data[alike] != data[alike][0]).any(axis=0)
             symbols = [ca.SX.sym("s") for _ in pattern]
@@ -194,6 +222,7 @@ def _groups(shapes: Shapes, position: Mapping[int, int], n: int) -> list[_Group]
                     columns={"x": columns[alike][:, pattern], "p": columns[alike][:, ~pattern] - n},
                     data=np.ascontiguousarray(data[alike][:, varies]),
                     rows=rows[alike],
+                    optional=bool(skipped[first]),
                 )
             )
     return groups

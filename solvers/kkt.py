@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from solvers.active_set import DUAL_SHIFT, ActiveSet
+from solvers.active_set import DUAL_SHIFT, FREE, ActiveSet
 from solvers.nlp import Nlp
 
 
@@ -14,7 +15,7 @@ class KktSystem(ABC):
     """The optimality conditions at `y` and `p`, which the caller writes in place.
 
     Attributes:
-        raw: after `evaluate`, the Lagrangian's gradient in x, followed by the constraints' values.
+        raw: after `evaluate`, the Lagrangian's gradient in x, followed by the held constraints' values.
         residual: after `evaluate`, the scaled error in the conditions of the active set.
         factors_cheaply: whether factoring costs so little that old factors are not worth reusing.
     """
@@ -27,6 +28,8 @@ class KktSystem(ABC):
         self.y, self.raw, self.residual = np.zeros((3, nlp.n + nlp.m))
         self.x = self.y[: nlp.n]
         self.p = nlp.p.copy()
+        # With nothing to optimize, the multipliers are zero, and so are the Lagrangian's derivatives.
+        self.has_objective = bool((nlp.rows.jacobian.rows == nlp.m).any())
 
     def use(self, active: ActiveSet) -> None:
         self.active = active
@@ -46,6 +49,10 @@ class KktSystem(ABC):
     def is_met(self, step: np.ndarray) -> bool:
         """Whether a step meets the linearized constraints."""
         return self.dual_shift == DUAL_SHIFT or np.abs(step[self.n :]).max(initial=0.0) * self.dual_shift < 1e-12
+
+    def item_values(self) -> np.ndarray:
+        """The value of every item at the point last evaluated."""
+        return np.concatenate([self.x, self.raw[self.n :]])
 
     def multipliers(self) -> np.ndarray:
         """The multiplier of every item: negative on a lower bound, positive on an upper one."""
@@ -68,18 +75,28 @@ class KktSystem(ABC):
 
 
 class EvaluatedSystem(KktSystem):
-    """A system that takes its residual from the problem's compiled rows."""
+    """A system that takes its residual from the problem's compiled rows, leaving out the constraints that are free."""
 
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
         self.weights = nlp.weights(np.zeros(nlp.m))
 
+    def use(self, active: ActiveSet) -> None:
+        self.active = active
+        self.needed = np.append(active.side[self.n :] != FREE, True)
+        self._factor = active.scale / active.bounds.scaling.objective
+
     def evaluate(self) -> float:
-        n, rows, active = self.n, self.nlp.rows, self.active
-        self.weights[:-1] = self.y[n:]
-        self.raw[:n] = rows.gradient.vector(self.x, self.p, self.weights)
-        self.raw[n:] = rows.values.vector(self.x, self.p)[:-1]
-        np.multiply(self.raw - active.target, active.scale, out=self.residual)
-        self.residual[active.pinned] = 0.0
-        self.residual /= active.bounds.scaling.objective
-        return float(np.sqrt(self.residual @ self.residual))
+        n, rows, active, residual = self.n, self.nlp.rows, self.active, self.residual
+        if self.has_objective:
+            self.weights[:-1] = self.y[n:]
+            self.raw = rows.gradient_and_values.vector(self.x, self.p, self.weights, self.needed)[:-1]
+        else:
+            self.raw[n:] = rows.values.vector(self.x, self.p, None, self.needed)[:-1]
+        np.subtract(self.raw, active.target, residual)
+        residual[active.pinned] = 0.0
+        residual *= self._factor
+        return math.sqrt(residual.dot(residual))
+
+    def item_values(self) -> np.ndarray:
+        return np.concatenate([self.x, self.nlp.rows.values.vector(self.x, self.p)[:-1]])

@@ -71,7 +71,8 @@ class Nlp:
             parameters[key] = symbol
         self.parameters = list(parameters.values())
         self.position = {key: i for i, key in enumerate([*variables, *parameters])}
-        self.rows = Expressions(shapes, self.position, self.n)
+        inequalities = np.append(self._bounds[0, self.n :] != self._bounds[1, self.n :], False)
+        self.rows = Expressions(shapes, self.position, self.n, inequalities)
         self._bound_formulas = Expressions(formulas, self.position, self.n)
         self.has_moving_bounds = formulas.n_rows > 0
         self.p = np.array([_value(symbol) for symbol in self.parameters])

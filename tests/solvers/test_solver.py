@@ -1,0 +1,105 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from benchmarks.optimality import faults
+from benchmarks.peers import SameProblem
+from solvers.errors import SolveError
+from solvers.nlp import Nlp
+from solvers.solver import Solver
+from tests.solvers.problems import random_problem, sipopt_example
+
+
+def test_both_ipopts_reach_the_published_optimum(each_ipopt):
+    solution = Solver(sipopt_example()).solve(np.array([5.0, 1.0]))
+    assert solution.route == "cold start"
+    assert solution.x == pytest.approx([0.632653, 0.387755, 0.020408], abs=1e-6)
+
+
+def test_the_corrector_crosses_a_bound_in_both_directions():
+    solver = Solver(sipopt_example())
+    first = solver.solve(np.array([5.0, 1.0]))
+    assert solver.solve(np.array([4.5, 1.0])).x == pytest.approx([0.5, 0.5, 0], abs=1e-12)
+    assert solver.solve(np.array([4.0, 1.0])).x == pytest.approx([1 / 3, 2 / 3, 0], abs=1e-12)
+    assert solver.solve(np.array([5.0, 1.0])).x == pytest.approx(first.x, abs=1e-12)
+    assert solver.routes == {"cold start": 1, "corrector": 3}
+
+
+@pytest.mark.parametrize("scales", [False, True], ids=["unit", "1e-4 to 1e15"])
+@pytest.mark.parametrize("n", [6, 15, 90])
+@pytest.mark.parametrize("seed", range(3))
+def test_re_solves_are_local_optima_and_agree_with_ipopt(seed, n, scales):
+    nlp, rng = random_problem(seed, n, scales), np.random.default_rng(seed)
+    solver = Solver(nlp)
+    first = solver.solve(nlp.p)
+    peer, active_sets = SameProblem(first), set()
+    for p in 0.05 * rng.normal(size=(12, 4)):
+        solution = solver.solve(p, start=first)
+        assert faults(solution) == []
+        assert solution.x == pytest.approx(peer.solve(p), rel=1e-4)
+        active_sets.add(solution.active.side.tobytes())
+    assert solver.routes["corrector"] >= 11
+    assert len(active_sets) > 1 or n == 6
+
+
+@pytest.mark.parametrize("padding", [0, 150], ids=["dense", "sparse"])
+def test_a_minimum_that_turns_into_a_saddle_is_left(padding):
+    m = pyo.ConcreteModel()
+    m.p = pyo.Param(initialize=1.0, mutable=True)
+    m.x, m.y = pyo.Var(initialize=0.0), pyo.Var(range(padding + 1), initialize=1.0)
+    nlp = Nlp([], m.p * m.x**2 + m.x**4 + sum((y - 1) ** 2 for y in m.y.values()), free=[m.x])
+    solver = Solver(nlp)
+    for p in (1.0, 0.9):
+        assert solver.solve(np.array([p])).x[0] == pytest.approx(0, abs=1e-9)
+    assert abs(solver.solve(np.array([-2.0])).x[0]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("padding", [0, 150], ids=["dense", "sparse"])
+def test_a_minimum_that_turns_flat_is_not_called_strict(padding):
+    m = pyo.ConcreteModel()
+    m.weight = pyo.Param(initialize=1.0, mutable=True)
+    m.x = pyo.Var(range(padding + 3), initialize=1.0)
+    m.link = pyo.Constraint(expr=0.3 * m.x[0] == 0.7 * m.x[1] ** 2)
+    solver = Solver(Nlp([m.link], m.weight * (m.x[0] - 2) ** 2 + sum((m.x[i] - 3) ** 2 for i in range(2, len(m.x)))))
+    assert [solver.solve(np.array([w])).strict for w in (1.0, 2.0, 0.0)] == [True, True, False]
+
+
+def test_a_failure_names_the_worst_constraint_and_spoils_nothing(each_ipopt):
+    solver = Solver(sipopt_example())
+    first = solver.solve(np.array([5.0, 1.0]))
+    with pytest.raises(SolveError, match="infeasible") as failure:
+        solver.solve(np.array([-5.0, 1.0]))
+    assert set(failure.value.worst_constraints) & {"first", "second"}
+    assert set(failure.value.last_iterate) == {"x[1]", "x[2]", "x[3]"}
+    again = solver.solve(np.array([5.0, 1.0]))
+    assert again.route == "corrector"
+    assert again.x == pytest.approx(first.x, abs=1e-12)
+
+
+def test_an_unbounded_problem_fails():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1.0)
+    with pytest.raises(SolveError):
+        Solver(Nlp([], -(m.x**3))).solve(np.zeros(0))
+
+
+def test_trace_values_are_not_taken_for_active_bounds():
+    m = pyo.ConcreteModel()
+    m.share = pyo.Param(initialize=0.3, mutable=True)
+    m.x = pyo.Var(range(70), bounds=(0, 1), initialize=0.1)
+    m.decay = pyo.Constraint(m.x.index_set(), rule=lambda m, i: m.x[i] == m.share * (m.x[i - 1] if i else 1))
+    solver = Solver(Nlp(m.decay.values(), free=m.x.values()))
+    for share in (0.3, 0.35):
+        solution = solver.solve(np.array([share]))
+        assert solution.strict
+        assert not solution.active.inequalities.size
+        assert solution.x == pytest.approx(share ** np.arange(1, 71), rel=1e-9, abs=1e-16)
+    assert solution.route == "corrector"
+
+
+def test_a_failed_point_among_many_spoils_no_neighbour():
+    points = np.array([[5.0, 1], [-5, 1], [4.5, 1]])
+    ys, outcomes = Solver(sipopt_example()).solve_many(points)
+    assert [isinstance(outcome, SolveError) for outcome in outcomes] == [False, True, False]
+    assert np.isnan(ys[1]).all()
+    assert ys[2, :3] == pytest.approx([0.5, 0.5, 0], abs=1e-12)
