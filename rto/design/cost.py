@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from rto.case import Case, Design, as_case
-from rto.design.cost_result import Outcome, SsdcResult
+from rto.design.cost_result import SsdcResult
 from rto.design.linear_loop import margin_for
 from rto.design.linearize import Linearizer, Unusable
-from rto.design.options import ImplementationError, Scenario, Scenarios, at_least_zero, by_name, error_sigmas, weighted
+from rto.design.options import Scenario, Scenarios, by_name, flag, weighted
+from rto.design.outcome import Outcome
 from rto.design.response import HeldPlant
+from rto.design.simulated_cost import SimulatedCost
+from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs
+from rto.loop.parts import checked, counted
 from rto.names import Reference
 from rto.problems.optimization import Optimization
 from rto.sensors import Sensors
+from rto.sweeps.workers import check_workers
 from solvers.errors import InputError
+
+_WARMUP = 5
 
 
 class DesignCost:
@@ -39,7 +46,8 @@ class DesignCost:
         benchmark: str | None = None,
         alpha: float = 0.05,
     ) -> None:
-        self.case, self.method, self.closed_loop, self.benchmark = as_case(case), method, closed_loop, benchmark
+        self.case, self.method, self.benchmark = as_case(case), method, benchmark
+        self.closed_loop = flag("closed_loop", closed_loop)
         self._margin = margin_for(alpha)
         self._optimizer = Optimization(case.model)._program
         self._plant_optimizer = self._optimizer if case.plant is case.model else Optimization(case.plant)._program
@@ -55,7 +63,7 @@ class DesignCost:
         scenario: Scenario = None,
         scenarios: Scenarios = None,
         noise: float = 1.0,
-        implementation_error: ImplementationError = None,
+        implementation_error: bool = False,
     ) -> SsdcResult:
         """The cost of one design.
 
@@ -65,20 +73,28 @@ class DesignCost:
             scenario: the plant's inputs, by the scenario's name or in full. The model is not told of them.
             scenarios: several scenarios to average over: their names, or their weights by name.
             noise: a factor on every standard deviation.
-            implementation_error: the standard deviation with which each setpoint is held, by name; or True for that
-                of the sensor that reads it.
+            implementation_error: whether controllers hold the readings, and not the true values, at the setpoints.
         """
-        linearizer, noise = self._linearizer(design), at_least_zero("noise", noise)
-        given = by_name(self.case.model, overrides)
-        outcomes = []
-        for name, weight, inputs in weighted(self.case, scenario, scenarios):
+        given, chosen = by_name(self.case.model, overrides), weighted(self.case, scenario, scenarios)
+        return self._solve(design, given, chosen, noise, implementation_error)
+
+    def _solve(
+        self,
+        design: str | Sensors | Design | None,
+        given: dict[str, float],
+        scenarios: list[tuple[str, float, dict[str, Any]]],
+        noise: float,
+        implementation_error: bool,
+    ) -> SsdcResult:
+        noise, imperfect = checked("noise", noise), flag("implementation_error", implementation_error)
+        linearizer, outcomes = self._linearizer(design), []
+        for name, weight, inputs in scenarios:
             try:
                 loop, reference = self._linearized(linearizer, given, inputs)
             except Unusable as fault:
                 outcomes.append(Outcome.unusable(name, weight, linearizer, fault))
             else:
-                errors = error_sigmas(linearizer.case, implementation_error, loop.readings)
-                outcomes.append(Outcome.of(name, weight, loop, reference, errors, noise, self._margin))
+                outcomes.append(Outcome.of(name, weight, loop, reference, imperfect, noise, self._margin))
         return SsdcResult(linearizer.case, self.method, outcomes)
 
     def _linearizer(self, design: str | Sensors | Design | None) -> Linearizer:
@@ -123,18 +139,74 @@ def ssdc(
     scenario: Scenario = None,
     scenarios: Scenarios = None,
     noise: float = 1.0,
-    implementation_error: ImplementationError = None,
+    implementation_error: bool = False,
     closed_loop: bool = True,
     benchmark: str | None = None,
     alpha: float = 0.05,
+    cycles: int = 0,
+    seed: int = 0,
+    workers: Any = 1,
 ) -> SsdcResult:
-    """The sensor system design cost of a case, from sensitivities. The arguments are those of `DesignCost`."""
+    """The sensor system design cost of a case, from sensitivities and, if asked, by Monte Carlo.
+
+    Args:
+        cycles: how many cycles of the closed loop to simulate as well, in each scenario. The result then has
+            `simulated`, and warns if the two disagree.
+        seed: fixes the simulated noise.
+        workers: as for `sweep`.
+
+    The other arguments are those of `DesignCost` and its `solve`.
+    """
+    check = Check(case, overrides, scenario, scenarios, noise, implementation_error, closed_loop, cycles, seed, workers)
     cost = DesignCost(case, method=method, closed_loop=closed_loop, benchmark=benchmark, alpha=alpha)
-    return cost.solve(
-        overrides,
-        design=design,
-        scenario=scenario,
-        scenarios=scenarios,
-        noise=noise,
-        implementation_error=implementation_error,
-    )
+    return check.simulated({"": check.linear(cost, design)})[""]
+
+
+class Check:
+    """The conditions of a study, for the linear figure and for the simulation that checks it."""
+
+    def __init__(
+        self,
+        case: Case,
+        overrides: Mapping[Reference, float] | None,
+        scenario: Scenario,
+        scenarios: Scenarios,
+        noise: float,
+        implementation_error: bool,
+        closed_loop: bool,
+        cycles: int,
+        seed: int,
+        workers: Any,
+    ) -> None:
+        self._overrides = by_name(as_case(case).model, overrides)
+        self._scenarios = weighted(case, scenario, scenarios)
+        self._noise, self._imperfect = noise, implementation_error
+        self._cycles = 0 if cycles == 0 else counted("cycles", cycles, LEAST_CYCLES, MOST_CYCLES)
+        self._seed, self._workers = counted("seed", seed), workers
+        check_workers(workers)
+        if cycles and not closed_loop:
+            raise InputError("Only the closed loop is simulated. Leave out the cycles for a one-step cost.")
+
+    def linear(self, cost: DesignCost, design: str | Sensors | Design | None) -> SsdcResult:
+        return cost._solve(design, self._overrides, self._scenarios, self._noise, self._imperfect)
+
+    def simulated(
+        self, results: dict[str, SsdcResult], progress: Callable[[int], object] | None = None
+    ) -> dict[str, SsdcResult]:
+        """The results with their simulations. Each run starts where the linear loop settles."""
+        usable = {name: result for name, result in results.items() if result.status != "unobservable"}
+        if not (self._cycles and usable):
+            return results
+        runs = []
+        for name, result in usable.items():
+            for outcome, (_, _, inputs) in zip(result._outcomes, self._scenarios, strict=True):
+                settled = dict(zip(result._names, outcome.arrays["setpoints"].tolist(), strict=True))
+                start = settled if outcome.status == "ok" else None
+                runs.append(Run(name, inputs, self._cycles, self._seed, _WARMUP, self._imperfect, start))
+        method = next(iter(usable.values())).method
+        study = Runs({name: result._case for name, result in usable.items()}, method, self._overrides, self._noise)
+        traces = iter(study.simulate(runs, self._workers, progress))
+        for name, result in usable.items():
+            simulated = SimulatedCost(result._names, result._outcomes, [next(traces) for _ in self._scenarios])
+            usable[name] = SsdcResult(result._case, method, result._outcomes, simulated)
+        return {**results, **usable}

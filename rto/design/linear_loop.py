@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import NormalDist
@@ -21,15 +22,18 @@ class Limits:
         excess: that quantity where the loop settles without noise.
         gains: its derivatives in the setpoints.
         prices: the profit lost for each unit that it is lowered. NaN unless the optimizer rides this limit.
+        floors: the size below which that quantity is round-off.
     """
 
     names: list[str]
     excess: np.ndarray
     gains: np.ndarray
     prices: np.ndarray
+    floors: np.ndarray
 
     def sigmas(self, covariance: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(((self.gains @ covariance) * self.gains).sum(axis=1), 0.0))
+        variances = ((self.gains @ covariance) * self.gains).sum(axis=1)
+        return np.sqrt(np.where(variances > self.floors**2, variances, 0.0))
 
     def back_offs(self, covariance: np.ndarray, margin: float) -> np.ndarray:
         """How far each must be lowered to stand `margin` standard deviations inside its limit."""
@@ -52,27 +56,34 @@ class Limits:
 
 @dataclass(frozen=True, eq=False)
 class LinearLoop:
-    """About the settled setpoints: next = gain @ (plant_gain @ applied + noise), and applied = next + error.
+    """About the settled setpoints: next = gain @ (plant_gain @ applied + errors), where the readings have these errors.
+
+    Controllers that hold a reading at its setpoint leave the plant off by that reading's error. With such
+    *implementation error*, applied = setpoints - controls @ errors.
 
     Attributes:
         optimum: the setpoints' values at the plant's own optimum.
         settled: their values where the loop comes to rest without noise.
         loss: what the plant loses there; `gradient` and `hessian` are that loss's derivatives.
+        round_off: the size below which a loss means nothing.
         readings: what the sensors read there; `noise` is the covariance of their errors.
         gain: from readings to setpoints, through the estimator and the optimizer.
         plant_gain: from setpoints to readings. Zero if the loop is open.
+        controls: from each setpoint's own sensor, if it has one, to that setpoint's units.
         faults: reasons to doubt these derivatives.
     """
 
     optimum: np.ndarray
     settled: np.ndarray
     loss: float
+    round_off: float
     gradient: np.ndarray
     hessian: np.ndarray
     readings: np.ndarray
     noise: sparse.csr_array
     gain: np.ndarray
     plant_gain: np.ndarray
+    controls: np.ndarray
     limits: Limits
     faults: list[str]
 
@@ -80,20 +91,20 @@ class LinearLoop:
     def loop_gain(self) -> np.ndarray:
         return self.gain @ self.plant_gain
 
-    @cached_property
-    def one_step(self) -> np.ndarray:
-        """The covariance that one cycle's noise gives the setpoints."""
-        return self.gain @ (self.noise @ self.gain.T)
+    def covariance(self, implementation_error: bool = False) -> np.ndarray:
+        """The covariance of the setpoints as the plant receives them."""
+        passed, direct = self._paths(implementation_error)
+        return stationary(self.loop_gain, passed @ (self.noise @ passed.T)) + direct @ (self.noise @ direct.T)
 
-    def covariance(self, errors: np.ndarray) -> np.ndarray:
-        """The covariance of the applied setpoints, given the standard deviations of their implementation errors."""
-        return stationary(self.loop_gain, self.one_step + np.diag(errors**2))
+    def contributions(self, weight: np.ndarray, implementation_error: bool = False) -> np.ndarray:
+        """trace(weight @ covariance) by sensor: a row for what passes through the model, and one for the controls."""
+        paths = zip((stationary(self.loop_gain.T, weight), weight), self._paths(implementation_error), strict=True)
+        return np.array([((price @ path).T * (self.noise @ path.T)).sum(axis=1) for price, path in paths])
 
-    def contributions(self, weight: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """trace(weight @ covariance), split among the sensors and then the implementation errors."""
-        echoed = stationary(self.loop_gain.T, weight)
-        sensors = ((echoed @ self.gain).T * (self.noise @ self.gain.T)).sum(axis=1)
-        return np.concatenate([sensors, np.diag(echoed) * errors**2])
+    def _paths(self, implementation_error: bool) -> tuple[np.ndarray, np.ndarray]:
+        """How the readings' errors move the next setpoints, and the plant at once."""
+        direct = self.controls * implementation_error
+        return self.gain - self.loop_gain @ direct, direct
 
 
 def spectral_radius(matrix: np.ndarray) -> float:
@@ -113,15 +124,22 @@ def stationary(gain: np.ndarray, forcing: np.ndarray) -> np.ndarray:
 def criteria(bias: np.ndarray, covariance: np.ndarray, hessian: np.ndarray) -> dict[str, float]:
     """Fraleigh's design criteria. All but the weighted SSDC and weighted T depend on the setpoints' units."""
     offset, weighted_offset = float(bias @ bias), float(bias @ hessian @ bias)
-    determinant = float(np.linalg.det(covariance))
+    determinant, largest = _determinant(covariance), math.nan
+    if np.isfinite(covariance).all():
+        largest = float(np.linalg.norm(covariance, 2))
     return {
         "weighted": weighted_offset + float((hessian * covariance).sum()),
-        "unweighted": offset + len(bias) * float(np.linalg.norm(covariance, 2)),
+        "unweighted": offset + len(bias) * largest,
         "D": determinant,
-        "weighted D": determinant * float(np.linalg.det(hessian)),
+        "weighted D": determinant * _determinant(hessian),
         "T": offset,
         "weighted T": weighted_offset,
     }
+
+
+def _determinant(matrix: np.ndarray) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.linalg.det(matrix))
 
 
 def margin_for(alpha: float) -> float:

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
 from rto.case import Case
 from rto.design.adjoint import adjoint
-from rto.design.linear_loop import Limits, LinearLoop, spectral_radius
+from rto.design.limits import along_limits, priced_limits, ridden_bounds
+from rto.design.linear_loop import LinearLoop, spectral_radius
 from rto.design.response import HeldPlant, Response
 from rto.problems.estimation import Estimation
 from rto.problems.program import SIDES, Program
 from rto.units import conversion
-from solvers.active_set import LOWER, UPPER, Override
+from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
@@ -27,7 +27,7 @@ _SETTLED = 1e-8  # The relative move of a setpoint at rest.
 
 
 class Unusable(Exception):
-    """The design has no finite cost. `status` is "unobservable" or "unstable"."""
+    """The design has no linear cost. `status` is "unobservable", "unstable" or "unreached"."""
 
     def __init__(self, status: str, reason: str) -> None:
         super().__init__(reason)
@@ -87,7 +87,7 @@ class Linearizer:
         if held := [name for name in (*overrides, *scenario) if name in (*self.case.model.setpoints, *self.setpoints)]:
             raise InputError(f"The loop moves {listing(held)}, so it cannot be set. Set its bound, as {held[0]}.ub.")
         p, bounds = self.optimizer.apply(overrides)
-        aliased = {self.case.aliases.get(name, name): value for name, value in overrides.items()}
+        aliased = {self._alias(name): value for name, value in overrides.items()}
         real = {**_known(self.plant_optimizer, aliased), **scenario}
         best = self.plant_optimizer.solve(real)
         plant, fit = self.plant.apply(_known(self.plant, real))[0], self.fit.apply(_known(self.fit, overrides))[0]
@@ -99,8 +99,8 @@ class Linearizer:
         for count in range(_PLAIN_CYCLES):
             try:
                 last = self.cycle(conditions, setpoints, last)
-            except SolveError:
-                if count < 2:
+            except (SolveError, Unusable):
+                if count < 3:
                     raise
                 break
             if self._at_rest(setpoints, last):
@@ -139,39 +139,54 @@ class Linearizer:
         sign, objective = self.case.plant._sign, self.case.plant._objective
         gradient = sign * plant.gains([objective])[0]
         tightening = np.linalg.solve(np.eye(len(gain)) - gain @ plant_gain, in_bounds)
-        limits, bodies, weights = self._limits(conditions.best, cycle.optimum, plant, gradient, tightening)
-        hessian = _along(limits, plant.hessian([objective, *bodies], np.append(sign, weights)))
+        ridden = ridden_bounds(self.case, self.plant_optimizer, cycle.optimum, tightening)
+        limits, bodies, multipliers = priced_limits(self.plant_optimizer, conditions.best, plant, gradient, ridden)
+        hessian = along_limits(limits, plant.hessian([objective, *bodies], np.append(sign, multipliers)))
         loss = sign * (plant.values([objective])[0] - conditions.best.objective)
+        round_off = 1e-9 * abs(conditions.best.objective)
         loop = LinearLoop(
             optimum=self._optimum(conditions),
             settled=cycle.setpoints,
-            loss=0.0 if abs(loss) < 1e-9 * abs(conditions.best.objective) else float(loss),
+            loss=0.0 if abs(loss) < round_off else float(loss),
+            round_off=round_off,
             gradient=gradient,
             hessian=hessian,
             readings=cycle.readings,
             noise=self.case.sensors._covariance(cycle.readings),
             gain=gain,
             plant_gain=plant_gain,
+            controls=self._controls(),
             limits=limits,
             faults=[*faults, *self._outside_windows(cycle, plant)],
         )
         return loop, cycle
 
+    def _alias(self, name: str) -> str:
+        stem, side = (name[:-3], name[-3:]) if name.endswith(SIDES) else (name, "")
+        return self.case.aliases.get(stem, stem) + side
+
     def _optimum(self, conditions: Conditions) -> np.ndarray:
         return self.plant_optimizer.quantities(self.plant.sent).values(conditions.best)
 
     def _hold(self, conditions: Conditions, setpoints: np.ndarray, last: Cycle | None) -> Solution:
-        try:
-            return self.plant.hold(setpoints, conditions.plant, last.plant if last else conditions.best)
-        except SolveError as error:
-            asked = listing(f"{name} = {value:.6g}" for name, value in zip(self.setpoints, setpoints, strict=True))
-            message = f"The plant cannot reach {asked}, so there is no linear figure: simulate this design instead."
-            raise SolveError(message, error.last_iterate, error.worst_constraints) from None
+        state = last.plant if last else self.plant.start(conditions.plant, conditions.best, self._optimum(conditions))
+        if moved := self.plant.move(state, setpoints):
+            return moved
+        asked = listing(f"{name} = {value:.6g}" for name, value in zip(self.setpoints, setpoints, strict=True))
+        raise Unusable("unreached", f"The plant cannot reach {asked}, so only a simulation can price this design.")
 
     def _at_rest(self, applied: np.ndarray, cycle: Cycle) -> bool:
         sizes = abs(self.optimizer.quantities(self._sent).jacobians(cycle.optimum)[0])
         sizes = sizes @ cycle.optimum.active.bounds.scaling.items[: self.optimizer.nlp.n] + np.abs(applied)
         return bool((np.abs(cycle.setpoints - applied) <= _SETTLED * sizes).all())
+
+    def _controls(self) -> np.ndarray:
+        reads = [sensor.variable for sensor in self.case.sensors]
+        controls = np.zeros((len(self.setpoints), len(reads)))
+        for row, name in enumerate(self.setpoints):
+            if name in reads:
+                controls[row, reads.index(name)] = 1 / self._spans[reads.index(name)]
+        return controls
 
     def _plant_gain(self, plant: Response) -> np.ndarray:
         return self._spans[:, None] * plant.gains(self._measured)
@@ -186,44 +201,6 @@ class Linearizer:
         faults = [f"Optimizer: {fault}" for fault in optimizer.faults()]
         return in_fit_p[:, : len(cycle.readings)], in_bounds, faults
 
-    def _limits(
-        self, best: Solution, optimum: Solution, plant: Response, gradient: np.ndarray, tightening: np.ndarray
-    ) -> tuple[Limits, list[Any], np.ndarray]:
-        """The plant's limits, and the bounds that the optimizer rides; their expressions, and their multipliers."""
-        model, real, case = self.optimizer, self.plant_optimizer, self.case
-        ridden = {}
-        for item in optimum.active.inequalities:
-            name = model.nlp.item_name(item)
-            try:
-                twin = real.item(case.plant._names.find(case.aliases.get(name, name), "input"))
-            except InputError:
-                continue
-            ridden[twin, int(optimum.active.side[item])] = item
-        bounds = best.active.bounds.values
-        own = [(item, side) for item in range(real.first_limit, bounds.shape[1]) for side in (LOWER, UPPER)]
-        found = [
-            (item, side, bounds[int(side == UPPER), item])
-            for item, side in dict.fromkeys([*own, *ridden])
-            if item is not None and np.isfinite(bounds[int(side == UPPER), item]) and bounds[0, item] < bounds[1, item]
-        ]
-        if not found:
-            return Limits([], np.zeros(0), np.zeros((0, len(gradient))), np.zeros(0)), [], np.zeros(0)
-        items, sides, values = map(np.array, zip(*found, strict=True))
-        bodies = [self.plant.body(real.nlp, item) for item in items]
-        excess, gains = sides * (plant.values(bodies) - values), sides[:, None] * plant.gains(bodies)
-        excess[np.abs(excess) < 1e-7 * best.active.bounds.scaling.items[items]] = 0.0
-
-        # Move the ridden bounds so that the plant backs away from one of them alone, and see what that costs.
-        rides = np.array([(item, side) in ridden for item, side, _ in found])
-        moves = tightening[:, [ridden[item, side] for item, side, _ in found if (item, side) in ridden]]
-        prices = np.full(len(found), np.nan)
-        prices[rides] = -np.linalg.lstsq((gains[rides] @ moves).T, gradient @ moves)[0]
-        suffixes = [
-            SIDES[int(side == UPPER)] if item < real.nlp.n or _is_range(bounds, item) else "" for item, side, _ in found
-        ]
-        names = [real.nlp.item_name(item) + suffix for item, suffix in zip(items, suffixes, strict=True)]
-        return Limits(names, excess, gains, prices), bodies, sides * np.nan_to_num(prices)
-
     def _outside_windows(self, cycle: Cycle, plant: Response) -> list[str]:
         faults = []
         for name, width in self.case.design.windows.items():
@@ -231,23 +208,6 @@ class Linearizer:
             if abs(plant.values([self.case._in_plant(name)])[0] - asked) > width * abs(asked):
                 faults.append(f"These setpoints take {name} out of its window, so the plant will not reach them.")
         return faults
-
-
-def _is_range(bounds: np.ndarray, item: int) -> bool:
-    return bool(np.isfinite(bounds[:, item]).all())
-
-
-def _along(limits: Limits, hessian: np.ndarray) -> np.ndarray:
-    """The curvature that is left along the ridden limits. Across them loss is first order, and back-off prices it."""
-    hessian = (hessian + hessian.T) / 2
-    normals = limits.gains[np.isfinite(limits.prices)]
-    if not len(normals):
-        return hessian
-    size = 1 / np.sqrt(np.where(np.diag(hessian) == 0, 1.0, np.abs(np.diag(hessian))))
-    normals = normals * size
-    tangents = size[:, None] * null_space(normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300), 1e-9)
-    bent = hessian @ tangents
-    return bent @ np.linalg.pinv(tangents.T @ bent) @ bent.T
 
 
 def _known(program: Program, overrides: Mapping[str, float]) -> dict[str, float]:

@@ -9,25 +9,18 @@ import numpy as np
 
 from rto.case import Case
 from rto.flowsheet import Flowsheet
-from rto.names import Reference, items
+from rto.loop.parts import checked
+from rto.names import items
 from rto.problems.program import SIDES, number
-from rto.units import conversion
 from solvers.errors import InputError, unknown
 
 Scenario = str | Mapping[str, Any] | None
 Scenarios = Iterable[str] | Mapping[str, float] | None
-ImplementationError = Mapping[Reference, float] | bool | None
 
 # The plant as it is declared, unless the case has a scenario of this name.
 NOMINAL = "nominal"
 # Likewise the case's own sensors, among its designs.
 INSTALLED = "installed"
-
-
-def at_least_zero(name: str, value: Any) -> float:
-    if (checked := number(name, value)) < 0:
-        raise InputError(f"{name} must be zero or more; got {value!r}.")
-    return checked
 
 
 def by_name(flowsheet: Flowsheet, overrides: Any) -> dict[str, float]:
@@ -50,7 +43,7 @@ def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple
     if isinstance(scenarios, str):
         scenarios = [scenarios]
     given = scenarios if hasattr(scenarios, "items") else dict.fromkeys(scenarios, 1.0)
-    weights = {name: at_least_zero(f"the weight of scenario {name!r}", weight) for name, weight in given.items()}
+    weights = {name: checked(f"the weight of scenario {name!r}", weight) for name, weight in given.items()}
     known = {NOMINAL: {}, **case.scenarios}
     for name in weights.keys() - known.keys():
         raise unknown("scenario", name, known)
@@ -59,22 +52,10 @@ def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple
     return [(name, weight / total, known[name]) for name, weight in weights.items() if weight]
 
 
-def error_sigmas(case: Case, error: ImplementationError, readings: np.ndarray) -> np.ndarray:
-    """The standard deviation with which each of the design's setpoints is held."""
-    sigmas = dict.fromkeys(case.design.setpoints or (), 0.0)
-    if error is True:
-        for sensor, sigma in reversed(list(zip(case.sensors, case.sensors._sigmas(readings), strict=True))):
-            if sensor.variable in sigmas:
-                sigmas[sensor.variable] = sigma / abs(conversion(sensor, case._in_plant(sensor.variable))[0])
-    elif error is not False:
-        names = case.model._names
-        sent = {name for design in (case.design, *case.designs.values()) for name in design.setpoints or ()}
-        for key, value in items(error, "implementation_error"):
-            if (name := names.of(names.find(key))) not in sent:
-                raise unknown("setpoint", name, sorted(sent))
-            if name in sigmas:
-                sigmas[name] = at_least_zero(f"the implementation error of {name}", value)
-    return np.array(list(sigmas.values()))
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
 
 
 def chosen_designs(case: Case, designs: Iterable[str] | None) -> list[str]:
@@ -88,3 +69,8 @@ def chosen_designs(case: Case, designs: Iterable[str] | None) -> list[str]:
     if not names:
         raise InputError("designs= is empty. Name at least one design, or leave it out for all.")
     return names
+
+
+def design_of(case: Case, name: str) -> str | None:
+    """What `DesignCost.solve` takes for one of `chosen_designs`."""
+    return name if name in case.designs else None

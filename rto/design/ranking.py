@@ -8,13 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from rto.case import Case, as_case
-from rto.design.cost import DesignCost
+from rto.case import Case
+from rto.design.cost import Check, DesignCost
 from rto.design.cost_result import SsdcResult
-from rto.design.options import INSTALLED, ImplementationError, Scenario, Scenarios, chosen_designs
+from rto.design.options import Scenario, Scenarios, chosen_designs, design_of
+from rto.files import PathLike
+from rto.loop.parts import counted
 from rto.names import Reference
 from rto.result import Result
-from solvers.errors import SolveError
+from solvers.errors import SolveError, listing
 
 _FIGURES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss", "weighted", "unweighted")
 
@@ -28,40 +30,41 @@ def rank_designs(
     scenario: Scenario = None,
     scenarios: Scenarios = None,
     noise: float = 1.0,
-    implementation_error: ImplementationError = None,
+    implementation_error: bool = False,
     closed_loop: bool = True,
     benchmark: str | None = None,
     alpha: float = 0.05,
-    progress: Callable[[int], None] | None = None,
+    cycles: int = 0,
+    shortlist: int | None = None,
+    seed: int = 0,
+    workers: Any = 1,
+    progress: Callable[[int], object] | None = None,
 ) -> DesignRanking:
     """The SSDC of several designs. A design whose solve fails gets a row that says so.
 
     Args:
         case: with candidate designs.
         designs: their names. Defaults to all, or to the installed sensors if the case has no candidates.
-        progress: called with the number of designs done.
+        shortlist: if given, only this many of the best designs are simulated.
+        progress: called with the number of simulations done.
 
     The other arguments are those of `ssdc`.
     """
-    cost = DesignCost(as_case(case), method=method, closed_loop=closed_loop, benchmark=benchmark, alpha=alpha)
+    check = Check(case, overrides, scenario, scenarios, noise, implementation_error, closed_loop, cycles, seed, workers)
+    names = chosen_designs(case, designs)
+    count = len(names) if shortlist is None else counted("shortlist", shortlist, 1)
+    cost = DesignCost(case, method=method, closed_loop=closed_loop, benchmark=benchmark, alpha=alpha)
     results, failures = {}, {}
-    for done, name in enumerate(chosen_designs(case, designs), 1):
+    for name in names:
         try:
-            results[name] = cost.solve(
-                overrides,
-                design=name if name in case.designs or name != INSTALLED else None,
-                scenario=scenario,
-                scenarios=scenarios,
-                noise=noise,
-                implementation_error=implementation_error,
-            )
+            results[name] = check.linear(cost, design_of(case, name))
         except SolveError as error:
-            failures[name] = str(error)
-        if progress:
-            progress(done)
+            failures[name] = error
     if not results:
-        raise SolveError(next(iter(failures.values())))
-    return DesignRanking(case, method, results, failures)
+        raise failures[names[0]]
+    results = dict(sorted(results.items(), key=lambda item: _order(item[1])))
+    results |= check.simulated(dict(list(results.items())[:count]), progress)
+    return DesignRanking(case, method, results, {name: str(error) for name, error in failures.items()})
 
 
 class DesignRanking(Result):
@@ -78,8 +81,7 @@ class DesignRanking(Result):
     _failures: dict[str, str]
 
     def __init__(self, case: Case, method: str, results: dict[str, SsdcResult], failures: dict[str, str]) -> None:
-        ranked = MappingProxyType(dict(sorted(results.items(), key=lambda item: item[1].total_loss)))
-        self.__dict__.update(_case=case, method=method, designs=ranked, _failures=failures)
+        self.__dict__.update(_case=case, method=method, designs=MappingProxyType(results), _failures=failures)
 
     @property
     def best(self) -> str | None:
@@ -96,8 +98,14 @@ class DesignRanking(Result):
     @property
     def warnings(self) -> list[str]:
         """Every design's warnings."""
-        found = [(name, warning) for name, result in self.designs.items() for warning in result.warnings]
-        return [f"Design {name}: {warning}" for name, warning in (*found, *self._failures.items())]
+        own = {name: result.warnings for name, result in self.designs.items()}
+        return by_design(own | {name: [reason] for name, reason in self._failures.items()})
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html, result.json, and the ranking and every design's shares as CSV."""
+        from rto.report.ssdc import save_ranking
+
+        save_ranking(self, folder)
 
     def _title(self) -> str:
         return "Sensor system design cost"
@@ -113,6 +121,21 @@ class DesignRanking(Result):
         return table.drop(columns=idle + ["status"] * bool((table["status"] == "ok").all()))
 
 
+def by_design(warnings: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each warning once, after the designs that it concerns."""
+    concerned: dict[str, list[str]] = {}
+    for name, own in warnings.items():
+        for warning in dict.fromkeys(own):
+            concerned.setdefault(warning, []).append(name)
+    return [f"Design{'s' * (len(names) > 1)} {listing(names, 12)}: {warning}" for warning, names in concerned.items()]
+
+
+def _order(result: SsdcResult) -> tuple[bool, float]:
+    return result.status != "ok", result.total_loss if result.status == "ok" else 0.0
+
+
 def _row(result: SsdcResult) -> dict[str, Any]:
     figures = {name: getattr(result, name) for name in _FIGURES}
+    if simulated := result.simulated:
+        figures |= {"simulated_loss": simulated.expected_loss, "standard_error": simulated.standard_error}
     return {"sensors": len(result._case.sensors), **figures, "status": result.status, "reason": result.reason}

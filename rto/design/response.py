@@ -18,6 +18,8 @@ from solvers.nlp import Nlp
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
+_LEAST_STEP = 1e-3
+
 
 class HeldPlant(Program):
     """A simulation whose setpoints are variables held by equations, so that it has second derivatives in them.
@@ -37,27 +39,30 @@ class HeldPlant(Program):
             bounds={id(quantity): (None, None) for quantity in sent},
             extra=extra,
         )
-        self._bodies: dict[int, Any] = {}
+        self.bodies: dict[int, Any] = {}
         self._curved: dict[tuple[int, ...], tuple[Sequence[Any], Expressions]] = {}
 
-    def hold(self, targets: np.ndarray, p: np.ndarray, near: Solution) -> Solution:
-        """The steady state at these targets, on the branch of `near`, a solution of any problem on this plant."""
-        p = p.copy()
-        p[: len(targets)] = targets
-        if near.nlp is self.nlp:
-            return self.solver.solve(p, start=near)
-        known = np.concatenate([near.x, near.p])
-        x = known[[near.nlp.position[id(variable)] for variable in self.nlp.variables]]
+    def start(self, p: np.ndarray, optimum: Solution, targets: np.ndarray) -> Solution:
+        """The plant's optimum, whose setpoints are `targets`, as a solution of this problem."""
+        p = np.concatenate([targets, p[len(targets) :]])
+        x = np.concatenate([optimum.x, optimum.p])[[optimum.nlp.position[id(v)] for v in self.nlp.variables]]
         last = self.solver.last
         start = last and Solution(self.nlp, p, np.append(x, np.zeros(self.nlp.m)), last.active, last.route, 0)
         return self.solver.solve(p, start=start, guess=x)
 
-    def body(self, nlp: Nlp, item: int) -> Any:
-        """The expression that an item of another problem on this plant bounds: always the same object."""
-        if item < nlp.n:
-            return nlp.variables[item]
-        constraint = nlp.constraints[item - nlp.n]
-        return self._bodies.setdefault(id(constraint), constraint.to_bounded_expression()[1])
+    def move(self, state: Solution, targets: np.ndarray) -> Solution | None:
+        """Follow the steady state to other targets, as a real plant would. None if its branch ends on the way."""
+        origin, done, step = state.p[: len(targets)], 0.0, 1.0
+        if not state.strict:  # Newton's method cannot follow it.
+            return self.solver.solve(np.concatenate([targets, state.p[len(targets) :]]), start=state)
+        while done < 1 and step > _LEAST_STEP:
+            share = min(done + step, 1.0)
+            p = np.concatenate([targets + (1 - share) * (origin - targets), state.p[len(targets) :]])
+            if moved := self.solver._correct(p, state, None):
+                state, done, step = moved, share, 1.5 * step
+            else:
+                step /= 3
+        return state if done == 1 else None
 
     def curved(self, expressions: Sequence[Any]) -> Expressions:
         """These expressions, compiled with their second derivatives."""
@@ -78,6 +83,13 @@ class Response:
             self._moves = linear.derivative(linear.unit_changes([(i,) for i in range(len(plant.sent))]))
         except SensitivityError as error:
             raise SensitivityError(f"The plant's response to its setpoints is not defined. {error}") from None
+
+    def body(self, nlp: Nlp, item: int) -> Any:
+        """The expression that an item of another problem on this plant bounds: always the same object."""
+        if item < nlp.n:
+            return nlp.variables[item]
+        constraint = nlp.constraints[item - nlp.n]
+        return self._plant.bodies.setdefault(id(constraint), constraint.to_bounded_expression()[1])
 
     def values(self, expressions: Sequence[Any]) -> np.ndarray:
         return self._plant.quantities(expressions).values(self._solution)

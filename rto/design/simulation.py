@@ -1,0 +1,138 @@
+"""Closed-loop runs of a case's designs, on the sweep machinery. All designs meet the same noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.case import Case
+from rto.loop.driver import Loop
+from rto.loop.stages import FAILED, Cycle, Stage
+from rto.loop.statistics import standard_error
+from rto.sweeps.engine import run_study
+from rto.sweeps.study import Study
+
+LEAST_CYCLES = 10
+MOST_CYCLES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """One closed-loop run.
+
+    Attributes:
+        design: a key of the study's cases.
+        start: the first setpoints, if not the plant's optimum.
+        frozen: whether the setpoints stay as they start, so that only the plant is simulated.
+    """
+
+    design: str
+    inputs: Mapping[str, Any]
+    cycles: int
+    seed: int
+    warmup: int = 0
+    implementation_error: bool = False
+    start: Mapping[str, float] | None = None
+    frozen: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """What a run gave after its warm-up, a row a cycle. If it could not start, `reason` says why and all is empty.
+
+    Attributes:
+        sent, applied: the setpoints as the optimizer gave them, and as the plant held them.
+        optimum: the plant's own best setpoints.
+    """
+
+    losses: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    sent: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    applied: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    optimum: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    failed: int = 0
+    unreached: int = 0
+    warnings: Sequence[str] = ()
+    reason: str = ""
+
+
+class _Freeze(Stage):
+    frozen = False
+
+    def step(self, cycle: Cycle) -> None:
+        if self.frozen:
+            cycle.hold("The setpoints are frozen.")
+
+
+class Runs(Study):
+    """Keeps each design's loop compiled from one batch of runs to the next."""
+
+    title = "design simulation"
+
+    def __init__(self, cases: Mapping[str, Case], method: str, overrides: Mapping[str, float], noise: float) -> None:
+        self.cases, self.method, self.overrides, self.noise = dict(cases), method, dict(overrides), noise
+        self.runs: list[Run] = []
+
+    def simulate(self, runs: Sequence[Run], workers: Any, progress: Callable[[int], object] | None) -> list[Trace]:
+        if not runs:
+            return []
+        self.runs = list(runs)
+        table = run_study(self, pd.DataFrame({"run": range(len(runs))}), workers=workers, progress=progress).table
+        return [_trace(row) for row in table.to_dict("records")]
+
+    def solve(self, point: dict[str, Any]) -> dict[str, Any]:
+        run = self.runs[int(point["run"])]
+        if run.design not in self._loops:
+            self._loops[run.design] = Loop(self.cases[run.design], method=self.method, validation=_Freeze())
+        loop = self._loops[run.design]
+        vars(loop.stages[0]).update(frozen=run.frozen)
+        result = loop.run(
+            run.warmup + run.cycles,
+            seed=run.seed,
+            noise=self.noise,
+            scenario=run.inputs,
+            overrides=self.overrides,
+            start=run.start or "optimum",
+            implementation_error=run.implementation_error,
+            warmup=run.warmup,
+        )
+        table, names = result.table.iloc[run.warmup :], result._about["setpoints"]
+        return {
+            "losses": table["loss"].tolist(),
+            "sent": table[result._about["setpoint columns"]].to_numpy().ravel().tolist(),
+            "applied": table[[f"true {name}" for name in names]].to_numpy().ravel().tolist(),
+            "optimum": table[[f"optimal {name}" for name in names]].iloc[-1].tolist(),
+            "failed": int((table["status"] == FAILED).sum()),
+            "unreached": int(table["unreached"].sum()),
+            "remarks": "\n".join(result.warnings),
+        }
+
+    @cached_property
+    def _loops(self) -> dict[str, Loop]:
+        return {}
+
+
+def _trace(row: Mapping[Any, Any]) -> Trace:
+    if row["status"] == FAILED:
+        return Trace(warnings=[row["reason"]], reason=row["reason"])
+    losses, sent, applied, optimum = (np.array(row[k], dtype=float) for k in ("losses", "sent", "applied", "optimum"))
+    sent, applied = sent.reshape(len(losses), -1), applied.reshape(len(losses), -1)
+    return Trace(losses, sent, applied, optimum, int(row["failed"]), int(row["unreached"]), row["remarks"].splitlines())
+
+
+def mean_and_error(losses: np.ndarray) -> tuple[float, float]:
+    """The mean of a series and its standard error, leaving out cycles whose loss is unknown."""
+    known = losses[np.isfinite(losses)]
+    return (float(known.mean()), standard_error(known)) if len(known) else (math.nan, math.nan)
+
+
+def blend(weights: Sequence[float], traces: Sequence[Trace]) -> np.ndarray:
+    """The weighted loss of each cycle. Runs share their noise, so errors must be taken from this, and not added."""
+    if any(trace.reason for trace in traces):
+        return np.zeros(0)
+    return np.asarray(weights) @ np.array([trace.losses for trace in traces])
