@@ -1,6 +1,8 @@
 """The public interface. Everything that is not listed here is private, and may change."""
 
 from rto.case import Case, Design
+from rto.checks.checker import assert_checks_pass, check
+from rto.checks.findings import CheckResult
 from rto.data.plant_data import PlantData
 from rto.data.reader import read_data
 from rto.data.sensor_table import read_sensors
@@ -8,13 +10,17 @@ from rto.design.cost import DesignCost, ssdc
 from rto.design.cost_result import SsdcResult
 from rto.design.ranking import DesignRanking, rank_designs
 from rto.flowsheet import Flowsheet
+from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.driver import Loop
 from rto.loop.faults import Bias, Failure
+from rto.loop.lagged_plant import LaggedPlant
 from rto.loop.plant import Plant
+from rto.loop.replay import ReplayPlant
 from rto.loop.result import LoopResult
 from rto.loop.signals import Ramp, Step, Wander
 from rto.loop.stages import Cycle, Stage
 from rto.loop.steady_plant import SteadyPlant
+from rto.loop.store import load_run
 from rto.problems.estimation import Estimation, EstimationResult
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
 from rto.problems.reconciliation import Reconciliation, ReconciliationResult
@@ -42,6 +48,7 @@ __all__ = [
     "BandTest",
     "Bias",
     "Case",
+    "CheckResult",
     "Cycle",
     "Design",
     "DesignCost",
@@ -52,7 +59,9 @@ __all__ = [
     "Failure",
     "Flowsheet",
     "InputError",
+    "LaggedPlant",
     "Loop",
+    "LoopComparison",
     "LoopResult",
     "MovingAverageTest",
     "Optimization",
@@ -64,6 +73,7 @@ __all__ = [
     "RatioTest",
     "Reconciliation",
     "ReconciliationResult",
+    "ReplayPlant",
     "SensitivityError",
     "Sensor",
     "SensorSet",
@@ -81,9 +91,13 @@ __all__ = [
     "Wander",
     "WilcoxonTest",
     "as_ipopt",
+    "assert_checks_pass",
+    "check",
+    "compare_runs",
     "grid",
     "list_cases",
     "load_case",
+    "load_run",
     "rank_designs",
     "read_data",
     "read_sensors",

@@ -11,7 +11,11 @@ from solvers.errors import InputError, listing, unknown
 
 # By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.
 CATALOG: dict[str, dict[str, str]] = {
-    "validation": {},
+    "validation": {
+        "screen": "gates:Screen",
+        "steady-state": "gates:SteadyState",
+        "gross-errors": "gross_errors:GrossErrors",
+    },
     "update": {
         "fit": "stages:Refit",
         "none": "stages:NoUpdate",
@@ -21,12 +25,29 @@ CATALOG: dict[str, dict[str, str]] = {
         "modifier": "adaptation.modifiers:ModifierAdaptation",
         "isope": "adaptation.modifiers:Isope",
     },
-    "analysis": {},
+    "analysis": {
+        "confidence": "accuracy:Confidence",
+        "objective-gate": "accuracy:ObjectiveGate",
+        "setpoint-gate": "accuracy:SetpointGate",
+        "back-off": "moves:BackOff",
+        "significance": "significance:Significance",
+        "move-filter": "moves:MoveFilter",
+        "move-limit": "moves:MoveLimit",
+        "still-steady": "gates:StillSteady",
+    },
     "plant": {
         "steady": "steady_plant:SteadyPlant",
+        "lagged": "lagged_plant:LaggedPlant",
+        "replay": "replay:ReplayPlant",
     },
     "signal": {"step": "signals:Step", "ramp": "signals:Ramp", "wander": "signals:Wander"},
     "fault": {"bias": "faults:Bias", "failure": "faults:Failure"},
+}
+
+# The stages of `Loop(case, full=True)`.
+FULL: Mapping[str, tuple[str, ...]] = {
+    "validation": ("screen", "steady-state", "gross-errors"),
+    "analysis": ("confidence", "objective-gate", "significance", "still-steady"),
 }
 
 

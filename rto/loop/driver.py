@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from time import perf_counter
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-
 from rto.case import Case, as_case
-from rto.loop.catalog import build, name_of
+from rto.files import PathLike
+from rto.loop.catalog import FULL, build
+from rto.loop.encoding import described
 from rto.loop.parts import checked, counted
 from rto.loop.plant import Conditions, Plant
-from rto.loop.problems import Optimizer, Problems, value_of
+from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
-from rto.loop.signals import Schedule
-from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, Cycle, Stage
-from rto.loop.warm import restart
+from rto.loop.running import Run
+from rto.loop.stages import Stage
+from rto.loop.store import Store
+from rto.loop.warm import WarmStarts
 from rto.names import items
 from rto.problems.program import Program, number
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, listing
+from solvers.ipopt import backend
 
 # A stage, its name, or a mapping of "name" and options.
 Choice = Stage | str | Mapping[str, Any]
@@ -35,12 +39,16 @@ class Loop:
     Args:
         case: the model, the plant and the sensors.
         method: of estimation, as for `Estimation`.
+        full: make the default validation and analysis those of a complete on-line optimizer. Otherwise there are none.
         validation: stages that judge the readings.
         update: the stage that updates the model, or several in order. By default "fit"; but "none" for modifier
             adaptation, which leaves the parameters alone.
         adaptation: the stage that optimizes.
         analysis: stages that judge or temper the new setpoints.
         plant: what to run on. By default the case's plant, simulated at steady state.
+
+    Attributes:
+        stages, plant: the loop's own copies, in the state that the last run left them in.
     """
 
     def __init__(
@@ -48,36 +56,41 @@ class Loop:
         case: Case,
         *,
         method: str = "evm",
-        validation: Choice | Sequence[Choice] = (),
+        full: bool = False,
+        validation: Choice | Sequence[Choice] | None = None,
         update: Choice | Sequence[Choice] | None = None,
         adaptation: Choice = "two-step",
-        analysis: Choice | Sequence[Choice] = (),
+        analysis: Choice | Sequence[Choice] | None = None,
         plant: Plant | str | Mapping[str, Any] = "steady",
     ) -> None:
         self.case = as_case(case)
-        if update is None:
-            first = adaptation[0] if isinstance(adaptation, list | tuple) and adaptation else adaptation
-            update = build("adaptation", first, Stage)._update
-        chosen = {"validation": validation, "update": update, "adaptation": adaptation, "analysis": analysis}
-        self._stages = {
-            kind: [copy(build(kind, one, Stage)) for one in (given if isinstance(given, list | tuple) else [given])]
-            for kind, given in chosen.items()
+        if not isinstance(full, bool):
+            raise InputError(f"full must be true or false; got {full!r}.")
+        optimizing = _built("adaptation", adaptation)
+        defaults = (optimizing[0]._full if optimizing else FULL) if full else dict.fromkeys(FULL, ())
+        stages = {
+            "validation": _built("validation", defaults["validation"] if validation is None else validation),
+            "update": _built("update", [stage._update for stage in optimizing[:1]] if update is None else update),
+            "adaptation": optimizing,
+            "analysis": _built("analysis", defaults["analysis"] if analysis is None else analysis),
         }
-        if lacking := [kind for kind in ("update", "adaptation") if not self._stages[kind]]:
+        if lacking := [kind for kind in ("adaptation", "update") if not stages[kind]]:
             raise InputError(f"A loop needs a stage for {listing(lacking)}.")
-        self.stages: list[Stage] = [stage for stages in self._stages.values() for stage in stages]
+        self._stages = stages
+        self.stages: list[Stage] = [stage for group in stages.values() for stage in group]
         self.plant: Plant = copy(build("plant", plant, Plant))
         self._problems = problems = Problems(case, method)
         for part in (self.plant, *self.stages):
             part.prepare(problems)
         held = [value for part in (problems, self.plant, *self.stages) for value in vars(part).values()]
         programs = [value.program if isinstance(value, Optimizer) else value for value in held]
-        self._solvers = list({id(p): p.solver for p in programs if isinstance(p, Program)}.values())
-        self._anchors = [solver.last for solver in self._solvers]
+        self._starts = WarmStarts([program for program in programs if isinstance(program, Program)])
+        self._settings = {"case": case.description, "method": method, **described({**stages, "plant": self.plant})}
+        self._fingerprint = problems.fingerprint(self.plant._programs())
 
     def run(
         self,
-        cycles: int = 100,
+        cycles: int | None = None,
         *,
         seed: int = 0,
         noise: float = 1.0,
@@ -86,12 +99,14 @@ class Loop:
         start: Mapping[str, float] | str | None = None,
         implementation_error: bool = False,
         warmup: int = 0,
+        out: PathLike | None = None,
+        resume: bool | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> LoopResult:
         """Run the loop. A cycle that fails is recorded, and holds the setpoints.
 
         Args:
-            cycles: how many, the warm-up included.
+            cycles: how many, the warm-up included. By default 100, or all of a replayed history.
             seed: fixes every random number.
             noise: scales the simulated sensors' noise. The estimator goes on using the stated sigmas.
             scenario: the plant's inputs, which the optimizer is not told: one of the case's by name, or numbers and
@@ -100,93 +115,70 @@ class Loop:
             start: the first setpoints by name, or "optimum" for the plant's. By default, those in its flowsheet.
             implementation_error: whether controllers hold the readings, and not the true values, at the setpoints.
             warmup: how many first cycles the statistics leave out.
+            out: a folder in which to store the run as it goes.
+            resume: True goes on from the run in `out`, if there is one, and False replaces it. By default a finished
+                run is replaced and an unfinished one is an error.
             progress: called with the number of cycles done, now and then.
         """
-        problems, names = self._problems, self.case.model._names
+        names, cycles = self.case.model._names, self._length(cycles)
         if isinstance(start, str) and start != "optimum":
             raise InputError(f'start must be setpoints by name, or "optimum"; got {start!r}.')
         if not (start is None or isinstance(start, str)):
             start = {names.of(names.find(name)): number(name, value) for name, value in items(start, "start")}
+        if implementation_error not in (True, False):
+            raise InputError(f"implementation_error must be true or false; got {implementation_error!r}.")
+        if resume and out is None:
+            raise InputError("resume=True needs out=, the folder of the run.")
         conditions = Conditions(
-            cycles=counted("cycles", cycles, 1, _MOST_CYCLES),
+            cycles=cycles,
             seed=counted("seed", seed),
             noise=checked("noise", noise),
-            scenario=self.case._scenario(scenario),
+            scenario=self.case._scenario(scenario if isinstance(scenario, str) else dict(items(scenario, "scenario"))),
             overrides={k if isinstance(k, str) else names.of(k): v for k, v in items(overrides, "overrides")},
             start=start,
             implementation_error=bool(implementation_error),
             warmup=counted("warmup", warmup, 0, cycles - 1),
         )
-        times = self.plant._interval * np.arange(cycles)
-        known = Schedule(conditions.overrides, lambda name: value_of(problems.optimizer.program, name), times, seed)
-        problems.set(known[0])
-        for solver, anchor in zip(self._solvers, self._anchors, strict=True):
-            restart(solver, anchor, anchor)
-        record = Record(problems, cycles, seed, self.plant._start(problems, conditions))
-        for stage in self.stages:
-            stage.start()
-        began = perf_counter()
-        self._cycles(record, known, 0, cycles)
-        seconds = perf_counter() - began
-        texts = {"status": record.status, "stage": record.stage, "reason": record.reason}
-        return LoopResult(self._about(conditions, record), record.columns(0, cycles), texts, seconds)
+        run = Run(self._problems, self.plant, self.stages, self._starts, conditions)
+        about = self._about(conditions, run.record)
+        if out is None:
+            return run.finish(about, None, progress)
+        store = Store(out)
+        with store.claimed():
+            if head := store.earlier(about, resume):
+                run.resume(store, head)
+            return run.finish(about, store, progress)
 
-    def _cycles(self, record: Record, known: Schedule, first: int, end: int) -> None:
-        problems, plant = self._problems, self.plant
-        steps = [(name_of(stage), stage.step) for stage in self.stages]
-        sent, estimates, readings = record[record.setpoints], record[record.estimates], record[record.readings]
-        current = sent[first - 1].copy() if first else record.start
-        for k in range(first, end):
-            if known.changes[k]:
-                problems.set(known[k])
-            cycle, stage = Cycle(k, current, problems, plant, record), "plant"
-            try:
-                plant._read(cycle)
-                for stage, step in steps:  # noqa: B007
-                    step(cycle)
-                    if cycle.status is not IMPLEMENTED:
-                        break
-                if cycle.status is not HELD:
-                    decided, stage = "" if cycle.status is IMPLEMENTED else stage, "plant"
-                    self._send(cycle)
-                    stage = decided
-            except (SolveError, OSError) as error:
-                cycle.status = FAILED
-                cycle.note(str(error))
-            if cycle.status is HELD or cycle.status is FAILED:
-                cycle.setpoints = current
-            plant._wait(cycle)
-            sent[k] = current = cycle.setpoints
-            seen = cycle.__dict__
-            readings[k], estimates[k] = seen.get("readings", np.nan), seen.get("estimates", np.nan)
-            record.status[k], record.reason[k] = cycle.status, cycle.reason
-            record.stage[k] = stage or ("plant" if cycle.status is FAILED else "")
-
-    def _send(self, cycle: Cycle) -> None:
-        """Whatever the stages did, nothing leaves that is not a number within its bounds."""
-        setpoints, lower, upper = cycle.setpoints, self._problems.lower, self._problems.upper
-        if np.count_nonzero((setpoints >= lower) & (setpoints <= upper)) < len(lower):
-            if not np.isfinite(setpoints).all():
-                raise SolveError("A stage proposed setpoints that are not finite.")
-            cycle.setpoints = np.clip(setpoints, lower, upper)
-            if not np.allclose(cycle.setpoints, setpoints, rtol=1e-7):
-                cycle.note("The setpoints were cut back to their bounds.")
-        self.plant._send(cycle)
-        if self.plant.advisory:
-            cycle.status = ADVICE
+    def _length(self, cycles: int | None) -> int:
+        most = self.plant._length
+        return (most or 100) if cycles is None else counted("cycles", cycles, 1, most or _MOST_CYCLES)
 
     def _about(self, conditions: Conditions, record: Record) -> dict[str, Any]:
         """What a result needs besides its cycles."""
         problems, model = self._problems, self.case.model
         estimated = zip(record.estimates, [*model._parameters, *model._disturbances], strict=True)
         return {
-            "settings": {"case": self.case.description, **vars(conditions)},
+            "settings": {**self._settings, **described(vars(conditions))},
+            "versions": _versions(),
+            "fingerprint": self._fingerprint,
             "doubts": [doubt for part in (self.plant, *self.stages) for doubt in part.doubts()],
             "sign": self.case.plant._sign,
+            "clock": self.plant._clock,
             "tags": list(problems.tags),
             "setpoints": list(problems.setpoints),
             "setpoint columns": list(record.setpoints),
+            "estimates": list(problems.estimated),
             "estimate columns": list(record.estimates),
             "limits": self.case.plant.limits,
             "bounds": {name: [b for b in c.bounds if b is not None] for name, c in estimated if c.is_variable_type()},
         }
+
+
+def _built(kind: str, given: Choice | Sequence[Choice]) -> list[Stage]:
+    return [copy(build(kind, one, Stage)) for one in (given if isinstance(given, list | tuple) else [given])]
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("pyomo-rto", "pyomo", "casadi", "numpy", "scipy")}
+    return {"python": platform.python_version(), **packages, "ipopt": backend()}

@@ -25,8 +25,8 @@ class Fault(ABC):
         return self.start <= time and (self.end is None or time < self.end)
 
     @abstractmethod
-    def spoil(self, reading: float, last: float, draw: float) -> float:
-        """The faulty reading, from the sound one, the one before and a standard normal draw."""
+    def spoil(self, reading: float, last: float) -> float:
+        """The faulty reading, from the sound one and the one before."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Bias(Fault):
         super().__post_init__()
         checked("Bias: size", self.size, -math.inf)
 
-    def spoil(self, reading: float, last: float, draw: float) -> float:
+    def spoil(self, reading: float, last: float) -> float:
         return reading + self.size
 
 
@@ -57,9 +57,7 @@ class Failure(Fault):
         if self.value is not None:
             checked("Failure: value", self.value, -math.inf)
 
-    def spoil(self, reading: float, last: float, draw: float) -> float:
-        if 0.5 * math.erfc(draw / math.sqrt(2)) > self.probability:
-            return reading
+    def spoil(self, reading: float, last: float) -> float:
         if self.frozen:
             return reading if math.isnan(last) else last
         return math.nan if self.value is None else self.value

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rto.loop.faults import Bias, Fault
+from rto.loop.faults import Bias, Failure, Fault
 from rto.loop.noise import Noise, generator
 from rto.sensors import SensorSet
 
@@ -17,7 +17,10 @@ class Instruments:
 
     Attributes:
         last: the latest readings, which a frozen sensor repeats.
+        origin: the number of the sample at time zero.
     """
+
+    origin = 0
 
     def __init__(
         self,
@@ -37,10 +40,8 @@ class Instruments:
     def read(self, true: np.ndarray, sample: int) -> np.ndarray:
         readings = true + (self._sensors._sigmas(true) if self._sigma is None else self._sigma) * self._noise[sample]
         for i, fault in self._faults:
-            if fault.is_active(sample * self._interval):
-                chancy = getattr(fault, "probability", 1.0) < 1
-                draw = generator(self._seed, f"fault {fault.tag}", sample).standard_normal() if chancy else 0.0
-                readings[i] = fault.spoil(readings[i], self.last[i], draw)
+            if fault.is_active((sample - self.origin) * self._interval) and self._strikes(fault, sample):
+                readings[i] = fault.spoil(readings[i], self.last[i])
         self.last = readings
         return readings
 
@@ -48,6 +49,11 @@ class Instruments:
         """The noise and bias that `read` will add to values near these. A controller acts on them."""
         errors = self._sensors._sigmas(near) * self._noise[sample]
         for i, fault in self._faults:
-            if isinstance(fault, Bias) and fault.is_active(sample * self._interval):
+            if isinstance(fault, Bias) and fault.is_active((sample - self.origin) * self._interval):
                 errors[i] += fault.size
         return errors
+
+    def _strikes(self, fault: Fault, sample: int) -> bool:
+        if not isinstance(fault, Failure) or fault.probability == 1:
+            return True
+        return generator(self._seed, repr(fault), sample).random() < fault.probability

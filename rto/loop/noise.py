@@ -39,7 +39,7 @@ class Noise:
         if number != self._number:
             # Coloured noise has a past, so it is drawn in order.
             first = number if not self._autocorrelation else self._number + 1 if number > self._number else 0
-            for self._number in range(first, number + 1):  # noqa: B020
+            for self._number in range(first, number + 1):
                 self._block = self._draw(self._number)
         return self._block[row]
 

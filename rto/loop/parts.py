@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
-from solvers.errors import InputError
+import numpy as np
+
+from solvers.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from rto.loop.problems import Problems
@@ -52,6 +54,15 @@ def checked(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, 
     else:
         wanted = "" if low == -math.inf else f" above {low:g}" if strict else f", {low:g} or more"
     raise InputError(f"{name} must be a finite number{wanted}; got {value!r}.")
+
+
+def by_name(option: str, given: Any, names: Sequence[str], default: float) -> np.ndarray:
+    """A number, zero or more, for each name: from one for all, or from a mapping that may leave some out."""
+    if not isinstance(given, Mapping):
+        return np.full(len(names), default if given is None else checked(option, given))
+    for name in given.keys() - set(names):
+        raise InputError(f"{option}: {unknown('name', name, names)}")
+    return np.array([checked(f"{option} of {n}", given[n]) if n in given else default for n in names], dtype=float)
 
 
 def counted(name: str, value: Any, low: int = 0, high: int = 2**63 - 1) -> int:

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from rto.loop.parts import Part
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, listing, unknown
 
 if TYPE_CHECKING:
     from rto.loop.problems import Problems
     from rto.loop.stages import Cycle
+    from rto.problems.program import Program
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,17 @@ class Plant(Part):
     # The driver calls the methods below. The simulated plants replace them, to work on arrays alone.
 
     _interval = 1.0  # The time from one cycle to the next.
+    _length: int | None = None  # The most cycles that it can serve.
+    _clock: str | None = None  # If the "time" it records is in seconds since 1970: the time zone, or "".
+
+    def _programs(self) -> list[Program]:
+        """The problems that define it, for telling whether a stored run had the same plant."""
+        return []
 
     def _start(self, problems: Problems, conditions: Conditions) -> np.ndarray:
         known = self.start(conditions)
+        for name in dict(known).keys() - set(problems.setpoints) if known is not None else ():
+            raise unknown("setpoint", name, problems.setpoints)
         return np.array([np.nan if known is None else known.get(name, np.nan) for name in problems.setpoints], float)
 
     def _read(self, cycle: Cycle) -> None:

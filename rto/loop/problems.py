@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from rto.case import Case
 from rto.problems.estimation import Estimation
+from rto.problems.fit import Fit
 from rto.problems.optimization import Optimization
 from rto.problems.program import Program
 from solvers.active_set import Override
 from solvers.errors import InputError, SensitivityError, SolveError
-from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 
@@ -28,7 +30,10 @@ class Problems:
     given: the values of the estimated quantities before any update.
     lower, upper: the bounds of the setpoints.
     overrides: the inputs, limits and bounds that the run sets, by name.
+    is_noisy: false in a simulated run without noise.
     """
+
+    is_noisy = True
 
     def __init__(self, case: Case, method: str) -> None:
         model = case.model
@@ -43,10 +48,16 @@ class Problems:
         self.fit = Estimation(model, self.sensors, method=method)._program
         self.estimates = self.fit.quantities([*model._parameters, *model._disturbances])
         self.set({})
-        # Every run starts from the same solutions, whatever ran before it.
         with suppress(SolveError):
-            optimum = self.optimizer.solve(self.given)
-            self.fit.fit(self.optimizer.program.quantities(self.fit.measured).values(optimum))
+            self.optimizer.solve(self.given)
+        self.prime(self.fit)
+
+    def prime(self, fit: Fit) -> None:
+        """Fit the readings of the model's own optimum, which gives every run the same start."""
+        program = self.optimizer.program
+        if program.solver.last and not fit.solver.last:
+            with suppress(SolveError):
+                fit.fit(program.quantities(fit.measured).values(program.solver.last))
 
     def set(self, overrides: Mapping[str, float]) -> None:
         """Take these values for the model's inputs, limits and bounds."""
@@ -61,13 +72,47 @@ class Problems:
         items = [program.item(model._names.find(name)) for name in self.setpoints]
         self.lower, self.upper = np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).T.copy()
 
-    def covariance(self, fit: Solution | None, readings: np.ndarray) -> np.ndarray:
-        """The covariance of the estimates in a solution of `fit`, at the sensors' stated sigmas."""
+    def undetermined(self, fit: Solution | None) -> list[str]:
+        """What a solution of `fit` had to take as given, for lack of readings."""
+        if fit is None:
+            return []
+        pattern = self.fit.pattern(fit)
+        if not (pattern.held.size or pattern.pinned.size):
+            return []
+        return [fit.nlp.item_name(column) for column in (*pattern.held, *pattern.pinned)]
+
+    def propagation(self, fit: Solution | None, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of a fit's estimates in the readings, and the readings' stated covariance."""
         if fit is None:
             raise SensitivityError("The model update gave no covariance.")
-        linear, present = Linearization(fit), np.flatnonzero(~np.isnan(readings))
-        gains = linear.derivative(linear.unit_changes([[i] for i in present]), self.estimates.jacobians(fit)[0])
-        return gains @ self.sensors._covariance(np.nan_to_num(readings)).toarray()[np.ix_(present, present)] @ gains.T
+        if self.fit.weighs_readings:
+            gains = self.fit.linearize(fit).gain(self.estimates.jacobians(fit)[0])
+        else:
+            gains = self.fit.gain(fit, [*self.case.model._parameters, *self.case.model._disturbances])
+        sigmas = np.nan_to_num(self.sensors._sigmas(readings))
+        return gains, np.outer(sigmas, sigmas) * self._correlation
+
+    def covariance(self, fit: Solution | None, readings: np.ndarray) -> np.ndarray:
+        """The covariance of the estimates in a solution of `fit`."""
+        gains, errors = self.propagation(fit, readings)
+        return gains @ errors @ gains.T
+
+    def fingerprint(self, others: Sequence[Program]) -> str:
+        """Changes with the sensors, and with the data or equations of the model or of these other problems."""
+        parts = [self.sensors._sigma, self.sensors._relative, self.sensors._matrix.data]
+        for nlp in (program.nlp for program in (self.optimizer.program, *others)):
+            with np.errstate(all="ignore"):  # Away from a solution, where no equation's value is only round-off.
+                rows = nlp.rows.values.vector(np.nan_to_num(nlp.x) * np.linspace(1.01, 1.02, nlp.n) + 1e-3, nlp.p)
+            parts += [nlp.p, nlp.bounds(nlp.p).ravel(), rows]
+        numbers = " ".join(f"{number:.6g}" for number in np.concatenate(parts).tolist())
+        variables = [sensor.variable for sensor in self.sensors]
+        return sha256(repr((self.tags, variables, self.setpoints, self.case.updates, numbers)).encode()).hexdigest()[
+            :16
+        ]
+
+    @cached_property
+    def _correlation(self) -> np.ndarray:
+        return self.sensors._matrix.toarray()
 
 
 class Optimizer:

@@ -2,22 +2,40 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from rto.loop.problems import Problems
-
+TEXTS = ("status", "stage", "reason")
+SHARE = " in the variance of "
 # A setpoint or parameter with one of these names gets a prefix in the table.
-_RESERVED = {"loss", "status", "stage", "reason", "objective", "violation", "unreached", "cycle", "time"}
+_RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "T2", "significant"}
+
+
+def share_column(source: str, quantity: str) -> str:
+    return f"share {source}{SHARE}{quantity}"
+
+
+def own_columns(prefix: str, names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(f"{prefix} {name}" if name in _RESERVED else name for name in names)
 
 
 class Record(dict):
-    """Blocks of columns, a row a cycle, by the column's name or a tuple of names. A block is made on first use."""
+    """Blocks of columns, a row a cycle, by the column's name or a tuple of names. A block is made on first use.
 
-    def __init__(self, problems: Problems, cycles: int, seed: int, start: np.ndarray) -> None:
-        self.cycles, self.seed, self.start = cycles, seed, start
-        self.setpoints = tuple(f"setpoint {name}" if name in _RESERVED else name for name in problems.setpoints)
-        self.estimates = tuple(f"estimated {name}" if name in _RESERVED else name for name in problems.estimated)
-        self.readings = tuple(f"reading {tag}" for tag in problems.tags)
+    Attributes:
+        start: the setpoints before the first cycle.
+        setpoints, estimates, readings: the names of the driver's own blocks.
+    """
+
+    seed: int = 0
+    start: np.ndarray
+    setpoints: tuple[str, ...] = ()
+    estimates: tuple[str, ...] = ()
+    readings: tuple[str, ...] = ()
+
+    def __init__(self, cycles: int) -> None:
+        self.cycles = cycles
         self.status, self.stage, self.reason = [""] * cycles, [""] * cycles, [""] * cycles
 
     def __missing__(self, columns: str | tuple[str, ...]) -> np.ndarray:
@@ -25,17 +43,25 @@ class Record(dict):
         self[columns] = block = np.full(shape, np.nan)
         return block
 
+    def put(self, name: str, rows: slice, column: np.ndarray) -> None:
+        """Take back part of a stored column."""
+        for block in (self.setpoints, self.estimates, self.readings):
+            if name in block:
+                self[block][rows, block.index(name)] = column
+                return
+        self[name][rows] = column
+
     def past(self, now: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         first = max(now - count, 0)
         sent = self[self.setpoints]
         in_force = sent[first - 1 : now - 1].copy() if first else np.vstack([self.start, sent[:now]])[:now]
         return in_force, self[self.readings][first:now].copy()
 
-    def columns(self, first: int, end: int) -> dict[str, np.ndarray]:
-        """The numbers of these cycles, by column."""
+    def contents(self, first: int, end: int) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+        """The numbers and the texts of these cycles, by column."""
         found: dict[str, np.ndarray] = {}
         for names, block in self.items():
             rows = block[first:end]
             for name, column in [(names, rows)] if isinstance(names, str) else zip(names, rows.T, strict=True):
                 found[name] = np.where(np.isnan(column), found[name], column) if name in found else column
-        return found
+        return found, {name: getattr(self, name)[first:end] for name in TEXTS}

@@ -6,11 +6,14 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rto.files import PathLike
+from rto.loop.record import SHARE
 from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE
 from rto.loop.statistics import standard_error
 from rto.result import Result
@@ -22,7 +25,16 @@ _ROWS = ("lower", "value", "upper")
 class LoopResult(Result):
     """The cycles of one run. Its statistics leave out the warm-up, and its table does not."""
 
-    _fields = ("cycles", "mean_loss", "standard_error", "counts", "seconds_per_cycle", "setpoints", "settings")
+    _fields = (
+        "cycles",
+        "mean_loss",
+        "standard_error",
+        "counts",
+        "seconds_per_cycle",
+        "setpoints",
+        "settings",
+        "versions",
+    )
     _about: Mapping[str, Any]
     _numbers: Mapping[str, np.ndarray]
     _texts: Mapping[str, Sequence[str]]
@@ -51,6 +63,27 @@ class LoopResult(Result):
     def settings(self) -> dict[str, Any]:
         """The case, stages, plant, seed and other conditions of the run, as plain data."""
         return deepcopy(self._about["settings"])
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """Those of the software that made the run."""
+        return dict(self._about["versions"])
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """Each source's mean share (rows) in the variance of each setpoint and the objective. Needs "confidence"."""
+        shares: dict[str, dict[str, float]] = {name: {} for name in (*self._about["setpoints"], "objective")}
+        for name, column in self._numbers.items():
+            if SHARE in name and (known := column[self._warmup :][~np.isnan(column[self._warmup :])]).size:
+                source, _, quantity = name.removeprefix("share ").rpartition(SHARE)
+                shares[quantity][source] = float(known.mean())
+        return pd.DataFrame(shares, dtype=float).rename_axis("source")
+
+    @property
+    def dropped(self) -> pd.Series:
+        """In how many cycles validation dropped each tag's reading."""
+        columns = {tag: self._numbers.get(f"dropped {tag}", np.zeros(0)) for tag in self._about["tags"]}
+        return pd.Series({tag: int(np.nansum(column[self._warmup :])) for tag, column in columns.items()})
 
     @property
     def cycles(self) -> int:
@@ -104,6 +137,9 @@ class LoopResult(Result):
         if any(on_bound.values()):
             shares = listing(f"{name} in {count:,}" for name, count in on_bound.items() if count)
             found.append(f"Estimates ended on a bound: {shares} of {total:,} cycles. Those cycles count like the rest.")
+        if (dropped := self.dropped.sort_values(ascending=False, kind="stable")).any():
+            shares = listing(f"{tag} in {count:,}" for tag, count in dropped.items() if count)
+            found.append(f"Readings were dropped: {shares} of {total:,} cycles.")
         if count := int(table.unreached.sum()):
             found.append(f"The plant could not reach its setpoints in {count:,} of {total:,} cycles.")
         broken = {name: int((table[f"violation {name}"] > 0).sum()) for name in self._limits}
@@ -113,6 +149,12 @@ class LoopResult(Result):
         if "true objective" in self._numbers and (count := total - len(self._losses)):
             found.append(f"The loss is unknown in {count:,} of {total:,} cycles, which the mean leaves out.")
         return found
+
+    def save(self, folder: PathLike) -> Path:
+        """Write cycles.csv, readings.csv, summary.json and report.html. Returns the report's path."""
+        from rto.report.loop import save
+
+        return save(self, Path(folder))
 
     @property
     def _warmup(self) -> int:
@@ -125,6 +167,10 @@ class LoopResult(Result):
     @property
     def _limits(self) -> list[str]:
         return [name for name in self._about["limits"] if f"value {name}" in self._numbers]
+
+    @property
+    def _violations(self) -> pd.DataFrame:
+        return self._frame[[f"violation {name}" for name in self._limits]].set_axis(self._limits, axis=1)
 
     @cached_property
     def _loss(self) -> np.ndarray:
@@ -139,9 +185,16 @@ class LoopResult(Result):
 
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        about, numbers = self._about, dict(self._numbers)
+        about = self._about
+        numbers: dict[str, Any] = {name: column for name, column in self._numbers.items() if SHARE not in name}
+        dropped = [""] * self.cycles
         for tag in about["tags"]:
             del numbers[f"reading {tag}"]
+            for k in np.flatnonzero(numbers.pop(f"dropped {tag}", 0) == 1):
+                dropped[k] += f", {tag}" if dropped[k] else tag
+        if about["clock"] is not None:
+            times = pd.to_datetime(np.round(numbers["time"] * 1e6), unit="us", utc=True)
+            numbers["time"] = times.tz_convert(about["clock"] or None)
         for name in self._limits:
             lower, value, upper = (numbers.pop(f"{row} {name}") for row in _ROWS)
             excess = np.maximum(lower - value, value - upper)
@@ -149,9 +202,11 @@ class LoopResult(Result):
         unreached = numbers.pop("unreached", np.zeros(self.cycles)) == 1
         setpoints = {name: numbers.pop(name) for name in about["setpoint columns"]}
         estimates = {name: numbers.pop(name) for name in about["estimate columns"]}
-        rest = dict(sorted(numbers.items(), key=lambda item: item[0].split(" ")[0]))
-        columns = {**setpoints, "loss": self._loss, **self._texts, "unreached": unreached, **estimates, **rest}
-        return pd.DataFrame(columns, self._index)
+        time = {"time": numbers.pop("time")} if "time" in numbers else {}
+        decisions = {"loss": self._loss, **self._texts, "dropped": dropped, "unreached": unreached}
+        return pd.DataFrame(
+            {**time, **setpoints, **decisions, **estimates, **dict(sorted(numbers.items()))}, self._index
+        )
 
     def _title(self) -> str:
         return f"Closed loop: {self._about['settings']['case']}"

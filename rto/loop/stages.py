@@ -13,15 +13,18 @@ It stops at the first stage that holds, probes or raises `SolveError`. `catalog.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from rto.loop.catalog import FULL
 from rto.loop.noise import generator
 from rto.loop.parts import Part
-from solvers.active_set import LOWER, UPPER
-from solvers.errors import listing
+from rto.loop.uncertainty import Uncertainty
+from solvers.active_set import LOWER, UPPER, Override
+from solvers.errors import InputError, SensitivityError, listing
 from solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -36,6 +39,7 @@ class Stage(Part, ABC):
     """One step of a cycle. A new stage implements `step`, and `start` if it remembers anything."""
 
     _update: ClassVar[str] = "fit"  # The model update that an adaptation stage gets by default.
+    _full: ClassVar[Mapping[str, tuple[str, ...]]] = FULL  # And the stages that `full=True` puts around it.
 
     def start(self) -> None:
         """Set the memory as it is before the first cycle. Called before every run."""
@@ -70,6 +74,7 @@ class Cycle:
     status = IMPLEMENTED
     reason = ""
     _covariance: np.ndarray | None = None
+    _uncertainty: Uncertainty | None = None
 
     def __init__(self, number: int, current: np.ndarray, problems: Problems, plant: Plant, record: Record) -> None:
         self.number, self.problems, self._plant, self._record = number, problems, plant, record
@@ -86,6 +91,27 @@ class Cycle:
     def covariance(self, covariance: np.ndarray) -> None:
         self._covariance = covariance
 
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """The `covariance` and `sigmas` of the optimal setpoints followed by the objective, and their sources."""
+        if self._uncertainty is None:
+            if self.optimum is None:
+                raise SensitivityError("Nothing was optimized in this cycle, so there is no confidence interval.")
+            self._uncertainty = Uncertainty(self, {})
+        return self._uncertainty
+
+    @uncertainty.setter
+    def uncertainty(self, uncertainty: Uncertainty) -> None:
+        self._uncertainty = uncertainty
+
+    def drop(self, sensor: int, why: str) -> None:
+        """Leave out the reading at this position, and record that."""
+        tag = self.problems.tags[sensor]
+        self.readings, self.fit = self.readings.copy(), None
+        self.readings[sensor] = np.nan
+        self.note(f"{why}: {tag}.")
+        self.record(f"dropped {tag}", 1.0)
+
     def optimize(self, optimizer: Optimizer | None = None, added: np.ndarray | None = None) -> Solution:
         """Optimize at `estimates`, and propose the result as `setpoints`.
 
@@ -97,6 +123,15 @@ class Cycle:
         self.optimum = optimum = optimizer.solve(self.estimates, added)
         self.setpoints = optimizer.setpoints.values(optimum)
         return optimum
+
+    def reoptimize(self, bounds: Mapping[int, float]) -> None:
+        """Solve this cycle's optimization again with other bounds, by entry, and propose the result."""
+        assert self.optimum is not None
+        if before := self.optimum.active.bounds.override:
+            bounds = {**dict(zip(before.entries.tolist(), before.values.tolist(), strict=True)), **bounds}
+        solver = self.optimizer.program.solver
+        self.optimum = solver.solve(self.optimum.p, start=self.optimum, override=Override.of(bounds))
+        self.setpoints = self.optimizer.setpoints.values(self.optimum)
 
     def hold(self, reason: str) -> None:
         """End the cycle after this stage, and leave the setpoints as they are."""
@@ -142,10 +177,22 @@ class Refit(Stage):
     def prepare(self, problems: Problems) -> None:
         holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
         self._watched = np.array([problems.fit.item(c) for c in problems.case.model._parameters if holds], dtype=int)
+        self._blind = problems.undetermined(problems.fit.solver.last)
+
+    def doubts(self) -> list[str]:
+        blind = listing(self._blind)
+        return [f"One set of readings cannot determine {blind}, so the fit keeps the given values."] if blind else []
 
     def step(self, cycle: Cycle) -> None:
         problems = cycle.problems
-        cycle.fit = fit = cycle.fit or problems.fit.fit(cycle.readings, problems.fit_inputs)
+        try:
+            cycle.fit = fit = cycle.fit or problems.fit.fit(cycle.readings, problems.fit_inputs)
+        except InputError as error:  # Too few readings for this method.
+            cycle.hold(str(error))
+            return
+        if len(blind := problems.undetermined(fit)) > len(self._blind):
+            cycle.hold(f"The readings cannot determine {listing(blind)}.")
+            return
         cycle.estimates = problems.estimates.values(fit)
         if self._watched.size and np.count_nonzero(sides := fit.active.side[self._watched]):
             bound = np.flatnonzero((sides == LOWER) | (sides == UPPER))

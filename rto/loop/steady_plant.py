@@ -17,6 +17,7 @@ from rto.loop.plant import Conditions, Plant
 from rto.loop.problems import Problems
 from rto.loop.stages import FAILED, Cycle
 from rto.loop.truth import Truth
+from rto.problems.program import Program
 from solvers.errors import SolveError
 
 
@@ -48,6 +49,9 @@ class SteadyPlant(Plant):
         self._truth.restore(memory.pop("truth"))
         self._instruments.last = memory.pop("last")
         super().restore(memory)
+
+    def _programs(self) -> list[Program]:
+        return [self._truth.economics]
 
     def _start(self, problems: Problems, conditions: Conditions) -> np.ndarray:
         return self._begin(conditions, np.arange(conditions.cycles, dtype=float), 1.0)

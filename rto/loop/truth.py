@@ -105,7 +105,7 @@ class Truth:
             self._optimize()
 
     def settle(self, targets: np.ndarray, centres: np.ndarray | None) -> None:
-        if targets is self.targets:
+        if self.targets is not None and targets.tobytes() == self.targets.tobytes() and centres is None:
             return
         program, asked = self.direct, targets
         self.missed = ""
@@ -126,9 +126,11 @@ class Truth:
             missed = np.flatnonzero(np.abs(reached - asked) > _REACHED * self.sigmas)
             self.missed = listing(f"{self.names[i]} is {reached[i]:.6g} for {asked[i]:.6g}" for i in missed)
 
-    def record(self, cycle: Cycle, outputs: np.ndarray) -> None:
+    def record(self, cycle: Cycle, outputs: np.ndarray, mean_best: float | None = None) -> None:
         cycle.record(self._columns, outputs[self._reached.start :])
         cycle.record(self._best_columns, self.best)
+        if mean_best is not None:
+            cycle._record[self._best_columns][cycle.number, len(self.names)] = mean_best
         if self.missed:
             cycle.note(f"Not reached: {self.missed}.")
             cycle.record("unreached", 1.0)
@@ -138,7 +140,7 @@ class Truth:
     def state(self) -> dict[str, Any]:
         programs = [self.economics, self.direct, *filter(None, [self._nearest])]
         starts = [[freeze(program.solver._first), freeze(program.solver.last)] for program in programs]
-        return {**{name: getattr(self, name) for name in _MEMORY}, "starts": starts, "same": self.targets is not None}
+        return {**{name: getattr(self, name) for name in _MEMORY}, "starts": starts}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._set(state["time"])

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+from rto.problems.fit import Fit
+from rto.problems.program import Program
 from solvers.active_set import Bounds, Override
 from solvers.nlp import Nlp
 from solvers.scaling import Scaling
@@ -40,5 +43,37 @@ def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
 
 def restart(solver: Solver, first: Solution | None, last: Solution | None) -> None:
     """Make a solver forget all but these two starts. They are rebuilt, so that no cached factorization applies."""
-    solver._first = thaw(solver.nlp, freeze(first))
-    solver.last = thaw(solver.nlp, freeze(last))
+    solver._first, solver.last = _rebuilt(first), _rebuilt(last)
+
+
+def _rebuilt(solution: Solution | None) -> Solution | None:
+    if solution is None:
+        return None
+    old = solution.active.bounds
+    return replace(
+        solution, active=Bounds(old.n, old.values, old.scaling, old.override).active_set(solution.active.side)
+    )
+
+
+class WarmStarts:
+    """Those of several problems. `reset` returns to what they were when this was made."""
+
+    def __init__(self, programs: Iterable[Program]) -> None:
+        unique = list({id(program): program for program in programs}.values())
+        self._solvers = [program.solver for program in unique]
+        self._anchors = [solver.last for solver in self._solvers]
+        self._patterns = [(fit.patterns, dict(fit.patterns.known)) for fit in unique if isinstance(fit, Fit)]
+        self.problems = [solver.nlp for solver in self._solvers]
+
+    def reset(self) -> None:
+        for solver, anchor in zip(self._solvers, self._anchors, strict=True):
+            restart(solver, anchor, anchor)
+        for patterns, known in self._patterns:
+            patterns.known = dict(known)
+
+    def state(self) -> list[list[Any]]:
+        return [[freeze(solver._first), freeze(solver.last)] for solver in self._solvers]
+
+    def restore(self, state: Iterable[Iterable[Any]]) -> None:
+        for solver, starts in zip(self._solvers, state, strict=True):
+            restart(solver, *(thaw(solver.nlp, start) for start in starts))

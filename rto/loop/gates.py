@@ -1,0 +1,140 @@
+"""Stages that decide whether the readings can be used: are the instruments alive, and is the plant steady?"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from rto.loop.parts import checked, counted
+from rto.loop.problems import Problems
+from rto.loop.stages import Cycle, Stage
+from rto.validation.steady_state import SteadyStateTest, as_test
+from solvers.errors import listing, unknown
+
+_RECENT = 3  # Samples whose median stands for "now".
+
+
+@dataclass(kw_only=True)
+class Screen(Stage):
+    """Drop readings outside their sensor's range, and frozen ones.
+
+    Args:
+        frozen: a reading is frozen once it has been the same for this many cycles in which others moved. Zero for no
+            check. Exact sensors never freeze.
+    """
+
+    frozen: int = 10
+
+    def prepare(self, problems: Problems) -> None:
+        counted("screen: frozen", self.frozen)
+        self._low, self._high = np.array([sensor.range or (-np.inf, np.inf) for sensor in problems.sensors]).T.copy()
+        self._noisy = problems.sensors._sigmas(np.ones(len(problems.tags))) > 0
+
+    def start(self) -> None:
+        self.last, self.repeats = np.full(len(self._low), np.nan), np.zeros(len(self._low))
+
+    def step(self, cycle: Cycle) -> None:
+        readings = cycle.readings
+        change = np.abs(readings - self.last)[self._noisy]
+        # Where noise is absent, as in a study without it, most readings repeat and none is frozen.
+        is_live = np.count_nonzero(change > 0) > np.count_nonzero(change == 0) and cycle.problems.is_noisy
+        self.repeats = np.where(readings == self.last, self.repeats + is_live, 0.0) * self._noisy
+        self.last = readings
+        faults = {"Out of range": (readings < self._low) | (readings > self._high)}
+        faults["Frozen"] = self.repeats >= (self.frozen or np.inf)
+        for fault, found in faults.items():
+            for i in np.flatnonzero(found):
+                cycle.drop(i, fault)
+        if cycle.samples is not None:
+            samples = cycle.samples
+            cycle.samples = np.where((samples < self._low) | (samples > self._high) | faults["Frozen"], np.nan, samples)
+
+
+@dataclass(kw_only=True)
+class _SteadyStateStage(Stage):
+    test: SteadyStateTest | str | Mapping[str, Any] = "drift"
+    key_tags: Sequence[str] | None = None
+
+    def prepare(self, problems: Problems) -> None:
+        tags = [self.key_tags] if isinstance(self.key_tags, str) else self.key_tags or problems.tags
+        self._keys = np.array([problems.sensors._index(tag) for tag in tags])
+        if isinstance(self.test, Mapping):
+            options = dict(self.test)
+            named = as_test(options.pop("name", "drift"), len(tags))
+            known = {field.name: getattr(named, field.name) for field in fields(named)}
+            for option in options.keys() - known:
+                raise unknown("steady-state test option", option, known)
+            self._test = type(named)(**known | options)
+        else:
+            self._test = as_test(self.test, len(tags))
+
+    def _doubt(self, cycle: Cycle, samples: np.ndarray) -> str:
+        """Why these samples are not steady, or nothing if they are."""
+        test, tags = self._test, cycle.problems.tags
+        present = ~np.isnan(samples)
+        keys = self._keys
+        if self.key_tags is None:  # A dead or slow instrument says nothing either way.
+            keys = keys[((present.sum(axis=0) >= test.window) & present[-max(test.window // 10, 1) :].any(axis=0))]
+        if not keys.size or len(samples) < test.window:
+            return f"too few samples for a test on {test.window}"
+        sigmas = cycle.problems.sensors._sigmas(np.nan_to_num(self._level(samples)))
+        moving = keys[~test(samples[:, keys], sigmas[keys])]
+        return f"{listing(tags[i] for i in moving)} moving" if moving.size else ""
+
+    def _level(self, samples: np.ndarray) -> np.ndarray:
+        """Each tag's mean over the test's window."""
+        window = samples[-self._test.window :]
+        counts = np.count_nonzero(~np.isnan(window), axis=0)
+        return np.nansum(window, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
+@dataclass(kw_only=True)
+class SteadyState(_SteadyStateStage):
+    """Hold until the plant is steady. A plant that gives no samples is steady by definition.
+
+    Args:
+        test: a steady-state test, its name, or a mapping of "name" and options.
+        key_tags: the tags that must be steady. By default, all that have enough samples.
+        average: whether each reading becomes the mean over the test's window. Its stated sigma stays.
+    """
+
+    average: bool = True
+
+    def step(self, cycle: Cycle) -> None:
+        if cycle.samples is None:
+            return
+        if doubt := self._doubt(cycle, cycle.samples):
+            cycle.hold(f"Not steady: {doubt}.")
+        elif self.average:
+            cycle.readings = self._level(cycle.samples)
+
+
+@dataclass(kw_only=True)
+class StillSteady(_SteadyStateStage):
+    """Read the plant again, and hold if it has left the steady state that the setpoints were computed for.
+
+    Args:
+        test, key_tags: as for the first check.
+        shift: how many sigmas a key tag may now lie from its mean at the first check.
+    """
+
+    shift: float = 3.0
+
+    def prepare(self, problems: Problems) -> None:
+        super().prepare(problems)
+        checked("still-steady: shift", self.shift, strict=True)
+
+    def step(self, cycle: Cycle) -> None:
+        if cycle.samples is None or (later := cycle._plant._read_again(cycle)) is None:
+            return
+        later = np.where(np.isnan(cycle.readings), np.nan, later) if self.key_tags is None else later
+        before = self._level(cycle.samples)
+        allowed = self.shift * cycle.problems.sensors._sigmas(before) + 1e-6 * np.abs(before)
+        shifted = self._keys[(np.abs(np.median(later[-_RECENT:], axis=0) - before) > allowed)[self._keys]]
+        if shifted.size:
+            cycle.hold(f"No longer at the same steady state: {listing(cycle.problems.tags[i] for i in shifted)} moved.")
+        elif doubt := self._doubt(cycle, later):
+            cycle.hold(f"No longer steady: {doubt}.")

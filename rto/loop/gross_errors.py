@@ -1,0 +1,90 @@
+"""The stage that finds biased meters, without blaming them for a change in the plant."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rto.loop.parts import checked, counted
+from rto.loop.problems import Problems, applicable
+from rto.loop.stages import Cycle, Stage
+from rto.problems.estimation import Estimation
+from rto.problems.fit import Fit
+from rto.validation.gross_errors import Suspect, check_alpha, eliminate
+from solvers.errors import listing
+from solvers.solution import Solution
+
+
+@dataclass(kw_only=True)
+class GrossErrors(Stage):
+    """Drop the readings that fail the measurement test, worst first.
+
+    The parameters are free during the test, so a meter is blamed only for what no change of theirs can explain.
+
+    Args:
+        alpha: the chance that a cycle with sound readings loses one.
+        most: hold if more readings than this fail: then the model or the sigmas are more likely at fault.
+        prior: by parameter, the sigma of its change from one cycle to the next. With it, a sudden bias is found even
+            if the parameters could absorb it.
+        patience: a blame that rests on the prior alone lasts this many cycles. Then the parameters take the change.
+    """
+
+    alpha: float = 0.01
+    most: int = 2
+    prior: Mapping[str, float] | None = None
+    patience: int = 5
+
+    def prepare(self, problems: Problems) -> None:
+        check_alpha(self.alpha)
+        counted("gross-errors: most", self.most)
+        counted("gross-errors: patience", self.patience, 1)
+        for name, sigma in self.prior.items() if isinstance(self.prior, Mapping) else ():
+            checked(f"gross-errors: the prior of {name}", sigma, strict=True)
+        model, sensors = problems.case.model, problems.sensors
+        self._free = problems.fit if problems.method == "evm" else Estimation(model, sensors)._program
+        self._anchored = Estimation(model, sensors, prior=self.prior)._program if self.prior else None
+        for fit in filter(None, (self._free, self._anchored)):
+            problems.prime(fit)
+
+    def start(self) -> None:
+        self.means: np.ndarray | None = None
+        self.doubted = 0
+
+    def step(self, cycle: Cycle) -> None:
+        solution, suspects = self._test(self._free, cycle)
+        if self._anchored:
+            found = self._against_prior(self._anchored, cycle, solution, suspects)
+            solution, suspects = (solution, suspects) if found is suspects else (None, found)
+        tags = cycle.problems.tags
+        if len(suspects) > self.most:
+            names = listing(tags[suspect.sensor] for suspect in suspects)
+            cycle.hold(f"Too many gross errors ({names}): check the model and the sigmas.")
+            return
+        for suspect in suspects:
+            # Dropping a sound meter in place of its biased twin would leave the bias in, and unchecked.
+            for sensor in suspect.group:
+                cycle.drop(sensor, "Gross error" if len(suspect.group) == 1 else "Gross error, one of a tied group")
+        if self._free is cycle.problems.fit and all(len(suspect.group) == 1 for suspect in suspects):
+            cycle.fit = solution
+
+    def _test(self, fit: Fit, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution | None, list[Suspect]]:
+        problems = cycle.problems
+        p = problems.fit_inputs if fit is problems.fit else fit.apply(applicable(fit, problems.overrides))[0]
+        if means is not None:
+            p[fit.means] = means
+        return eliminate(fit, fit.fit(cycle.readings, p), self.alpha)[:2]
+
+    def _against_prior(self, fit: Fit, cycle: Cycle, free: Solution | None, suspects: list[Suspect]) -> list[Suspect]:
+        """The suspects when the parameters stay near their last values; or the same as before, once patience ends."""
+        if self.means is not None:
+            solution, found = self._test(fit, cycle, self.means)
+            proven = {sensor for suspect in suspects for sensor in suspect.group}
+            self.doubted = self.doubted + 1 if any(suspect.sensor not in proven for suspect in found) else 0
+            if solution and self.doubted <= self.patience:
+                self.means = fit.quantities(fit.prior.components).values(solution)
+                return found
+            cycle.note("The misfit has lasted, and is now taken for a change in the parameters.")
+        self.means, self.doubted = free and self._free.quantities(fit.prior.components).values(free), 0
+        return suspects
