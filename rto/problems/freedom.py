@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import structural_rank
 
+from rto.problems.matching import structural_rank
 from rto.problems.program import Program
 from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing
