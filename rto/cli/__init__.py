@@ -14,9 +14,13 @@ from solvers.errors import InputError, SolveError, unknown
 # By name: the module of `rto.cli` whose `command` it is, and its line in `rto --help`.
 COMMANDS = {
     "list": ("cases", "List the registered cases."),
+    "run": ("run", "Run the closed loop on a case, or as a study file says."),
     "simulate": ("simulate", "Find a case's steady state."),
     "optimize": ("optimize", "Find a case's best setpoints."),
     "ssdc": ("ssdc", "Rank sensor systems by the profit that they lose."),
+    "sweep": ("sweep", "Run a study at many points."),
+    "check": ("check", "Look for faults in a case, and say what to try next."),
+    "new": ("new", "Write a small flowsheet and its test, to start from."),
 }
 
 

@@ -1,0 +1,135 @@
+"""Run the checks in order, each as far as those before it allow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from rto.case import Case
+from rto.checks import dimensions, initialization, magnitudes, structure, studies
+from rto.checks.findings import CAUTION, CHECKS, ERROR, CheckResult, Finding
+from rto.flowsheet import Flowsheet
+from rto.problems.program import Program
+from rto.problems.reconciliation import Reconciliation
+from rto.problems.simulation import SimulationResult
+from rto.sensors import as_sensor_set
+from solvers.errors import InputError, SolveError, unknown
+
+
+def check(case: Case | Flowsheet) -> CheckResult:
+    """Look for what would make a study fail or mislead, and say what to try next.
+
+    It checks the degrees of freedom, singularities, units, initialization and scaling of the model and the plant, then
+    the optimization, the observability of the parameters and a few cycles of the loop. Nothing is modified.
+
+    Args:
+        case: a case, or a flowsheet by itself.
+    """
+    if not isinstance(case, Case | Flowsheet):
+        advice = "Use rto.load_case(name)." if isinstance(case, str) else "Wrap a block: rto.Flowsheet(block)."
+        raise InputError(f"Expected an rto.Case or rto.Flowsheet, got {type(case).__name__}. {advice}")
+    return _Checker(case if isinstance(case, Case) else Case(case)).run()
+
+
+def assert_checks_pass(case: Case | Flowsheet, *, strict: bool = False, ignore: Iterable[str] = ()) -> None:
+    """For tests: raise `AssertionError`, with the findings, unless `check` finds no error.
+
+    Args:
+        case: a case, or a flowsheet by itself.
+        strict: whether a caution fails too.
+        ignore: the names of checks whose findings do not count, such as "units".
+    """
+    __tracebackhide__ = True  # Pytest then points at the caller.
+    ignored = [ignore] if isinstance(ignore, str) else list(ignore)
+    for name in ignored:
+        if name not in CHECKS:
+            raise unknown("check", name, CHECKS)
+    findings = [f for f in check(case).findings if f.check not in ignored and (strict or f.severity == ERROR)]
+    if findings:
+        raise AssertionError("\n".join(["The checks found:", *(f"- {finding}" for finding in findings)]))
+
+
+class _Checker:
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.findings: list[Finding] = []
+        self.counts: dict[str, dict[str, int]] = {}
+        # A check leaves this list when it runs on the model.
+        self.skipped = dict.fromkeys(CHECKS, "an error comes first")
+
+    def run(self) -> CheckResult:
+        case, model = self.case, self.case.model
+        state = self._flowsheet(model, "model")
+        plant_solves = case.plant is model or self._flowsheet(case.plant, "plant") is not None
+        if model._objective is None or not model._setpoints:
+            self.skipped |= dict.fromkeys(("optimization", "loop"), "nothing to optimize")
+            self.counts.pop("optimization", None)
+        elif state is not None:
+            self._add("optimization", "model", studies.check_optimization(model))
+        if not len(case.sensors):
+            self.skipped |= dict.fromkeys(("observability", "loop"), "no sensors")
+        if state is not None:
+            self._observability(state)
+        sound = not any(finding.severity == ERROR and finding.check != "units" for finding in self.findings)
+        if sound and plant_solves and len(case.sensors) and "optimization" not in self.skipped:
+            self._add("loop", "", studies.check_loop(case))
+        return CheckResult(self.findings, self.skipped, self.counts)
+
+    def _add(self, name: str, where: str, findings: Iterable[Finding]) -> bool:
+        """Record that a check ran, and what it found. Returns whether it found no error."""
+        found = [replace(finding, where=where or finding.where) for finding in findings]
+        self.findings += found
+        if where != "plant":
+            self.skipped.pop(name, None)
+        return all(finding.severity != ERROR for finding in found)
+
+    def _flowsheet(self, flowsheet: Flowsheet, where: str) -> SimulationResult | None:
+        """Check the model or the plant by itself. Returns its steady state, if it has one."""
+        try:
+            program = Program(flowsheet, flowsheet._equations())
+        except InputError as error:
+            problem, _, advice = str(error).rpartition(". ")
+            self._add("equations", where, [Finding("equations", ERROR, f"{problem}.", (), advice)])
+            return None
+        nlp, counts = program.nlp, structure.counts(program)
+        self.counts |= counts if where == "model" else {"plant simulation": counts["simulation"]}
+        if dimensions.declares_units(flowsheet):
+            self._add("units", where, dimensions.check_units(flowsheet))
+        elif where == "model":
+            self.skipped["units"] = "the model declares none"
+        self._add("equations", where, structure.check_inputs(program))
+        square = self._add("degrees-of-freedom", where, structure.check_structure(program))
+        if not square or not np.isfinite(nlp.p[nlp.required]).all():
+            return None
+
+        self._add("initialization", where, initialization.check_start(program))
+        try:
+            solution = program.solve()
+        except SolveError as error:
+            self._add("initialization", where, [initialization.explain_failure(program, error)])
+            self._add("scaling", where, magnitudes.check_scaling(nlp, np.nan_to_num(nlp.x, nan=1.0)))
+            return None
+        self._add("scaling", where, magnitudes.check_scaling(nlp, solution.x))
+        regular = self._add("singularity", where, initialization.check_solution(program, solution))
+        return SimulationResult(program, solution) if regular else None
+
+    def _observability(self, state: SimulationResult) -> None:
+        case, installed = self.case, self.case.sensors
+        candidates = {f"design {name!r}": as_sensor_set(design.sensors) for name, design in case.designs.items()}
+        for where, sensors in {"model": installed, **candidates}.items():
+            own = where == "model"
+            if not len(sensors) or (not own and sensors.tags == installed.tags):
+                continue
+            try:
+                result = studies.estimate(state, sensors)
+                self._add("observability", where, studies.check_observability(result, case.updates, own))
+                if own:
+                    reconciled = Reconciliation(case.model, sensors).solve(studies.exact_readings(state, sensors))
+                    self.counts["reconciliation"]["redundancy"] = reconciled.redundancy
+                    self.counts["estimation"]["redundancy"] = result.redundancy
+            except (InputError, SolveError) as error:
+                severity = ERROR if own or isinstance(error, InputError) else CAUTION
+                problem, advice = f"The model's own readings cannot be fitted. {error}", "Check the sensors."
+                self._add("observability", where, [Finding("observability", severity, problem, (), advice)])

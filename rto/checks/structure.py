@@ -1,0 +1,105 @@
+"""Whether the equations match the unknowns, judged by which variable appears in which equation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from pyomo.core.expr import identify_mutable_parameters, identify_variables
+from scipy import sparse
+
+from rto.checks.findings import CAUTION, ERROR, Finding, counted
+from rto.problems.freedom import require_square
+from rto.problems.matching import structural_rank
+from rto.problems.program import Program
+from solvers.errors import InputError
+
+
+def counts(program: Program) -> dict[str, dict[str, int]]:
+    """The size of each of the four problems, from that of the simulation."""
+    flowsheet, (rows, columns) = program.flowsheet, _square_part(program)
+    setpoints = len(flowsheet._setpoints)
+    reconciled = setpoints + len(flowsheet._disturbances)
+    # An equation among the inputs alone binds once those inputs are solved for.
+    disturbances = set(map(id, flowsheet._disturbances))
+    closures = sum(any(id(v) in disturbances for v in identify_variables(c.expr)) for c in program.closures)
+    added = {
+        "simulation": (0, 0),
+        "optimization": (setpoints, 0),
+        "reconciliation": (reconciled, closures),
+        "estimation": (reconciled + len(flowsheet._parameters), len(program.closures)),
+    }
+    sizes = {problem: (len(columns) + more, len(rows) + extra) for problem, (more, extra) in added.items()}
+    return {problem: {"variables": n, "equations": m, "freedom": n - m} for problem, (n, m) in sizes.items()}
+
+
+def check_structure(program: Program) -> Iterator[Finding]:
+    """The under- and overdetermined parts of a simulation, by Dulmage and Mendelsohn's partition."""
+    nlp, (rows, columns) = program.nlp, _square_part(program)
+    pattern = nlp.rows.jacobian
+    incidence = sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
+    incidence = incidence[rows][:, columns]
+    rank = structural_rank(incidence) if incidence.nnz else 0
+    if rank == len(rows) == len(columns):
+        return
+
+    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+
+    equations, variables = dulmage_mendelsohn(sparse.coo_matrix(incidence))
+    loose = tuple(nlp.item_name(columns[j]) for j in (*variables.unmatched, *variables.underconstrained))
+    tight = tuple(nlp.item_name(nlp.n + rows[i]) for i in (*equations.unmatched, *equations.overconstrained))
+    check = "singularity" if len(rows) == len(columns) else "degrees-of-freedom"
+    start = "The counts match, but the structure is singular. " if check == "singularity" else ""
+    if loose:
+        yield Finding(
+            check,
+            ERROR,
+            f"{start}These variables are {counted(len(columns) - rank, 'equation')} short",
+            loose,
+            "Add the missing equation, or fix one of them, or declare it a setpoint, disturbance or parameter.",
+        )
+    if tight and not loose and _is_accepted(program):
+        problem = f"These have {counted(len(rows) - rank, 'equation')} too many, though they agree"
+        yield Finding(check, CAUTION, problem, tight, "Remove the one that follows from the others.")
+    elif tight:
+        problem = f"{start}These have {counted(len(rows) - rank, 'equation')} too many for their unknowns"
+        yield Finding(check, ERROR, problem, tight, "Remove one, or unfix a variable that they should determine.")
+
+
+def check_inputs(program: Program) -> Iterator[Finding]:
+    """Inputs that lack a value, lie outside their bounds or act on nothing."""
+    nlp, flowsheet, name = program.nlp, program.flowsheet, program.names.of
+    if missing := tuple(name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(nlp.p))):
+        yield Finding("equations", ERROR, "These are given, but have no value", missing, "Write fix(value).")
+
+    economics = [limit.expr for limit in flowsheet._limits] + [flowsheet._objective]
+    used = {id(nlp.parameters[i]) for i in np.flatnonzero(nlp.required)}
+    for expression in (e for e in [*economics, *program.closure_sides] if hasattr(e, "is_expression_type")):
+        used.update(map(id, [*identify_variables(expression), *identify_mutable_parameters(expression)]))
+    others = [*flowsheet._disturbances, *flowsheet._parameters]
+    for severity, role, inputs in ((ERROR, "setpoints", flowsheet._setpoints), (CAUTION, "inputs", others)):
+        if idle := tuple(name(c) for c in inputs if id(c) not in used):
+            problem = f"These {role} appear in no equation, limit or objective"
+            yield Finding("equations", severity, problem, idle, "Use them in the model, or take them off the list.")
+
+    declared = [v for v in (*flowsheet._setpoints, *others) if v.is_variable_type() and v.value is not None]
+    outside = [v for v in declared if (v.has_lb() and v.value < v.lb) or (v.has_ub() and v.value > v.ub)]
+    if outside:
+        names = tuple(map(name, outside))
+        advice = "Correct the value or the bound: a fit could never return the given value."
+        yield Finding("initialization", ERROR, "These inputs lie outside their own bounds", names, advice)
+
+
+def _square_part(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """The equations, and the variables that their bounds do not already settle."""
+    nlp = program.nlp
+    lower, upper = nlp.bounds(nlp.p)
+    return np.flatnonzero((lower == upper)[nlp.n :]), np.flatnonzero((lower != upper)[: nlp.n])
+
+
+def _is_accepted(program: Program) -> bool:
+    try:
+        require_square(program)
+    except InputError:
+        return False
+    return True
