@@ -18,12 +18,16 @@ CATALOG: dict[str, dict[str, str]] = {
     },
     "update": {
         "fit": "stages:Refit",
+        "filter": "parameter_filter:ParameterFilter",
+        "data-base": "data_base:DataBase",
+        "kalman": "kalman:KalmanFilter",
         "none": "stages:NoUpdate",
     },
     "adaptation": {
         "two-step": "stages:TwoStep",
         "modifier": "adaptation.modifiers:ModifierAdaptation",
         "isope": "adaptation.modifiers:Isope",
+        "none": "stages:Monitor",
     },
     "analysis": {
         "confidence": "accuracy:Confidence",
@@ -38,6 +42,7 @@ CATALOG: dict[str, dict[str, str]] = {
     "plant": {
         "steady": "steady_plant:SteadyPlant",
         "lagged": "lagged_plant:LaggedPlant",
+        "dynamic": "dynamic_plant:DynamicPlant",
         "replay": "replay:ReplayPlant",
     },
     "signal": {"step": "signals:Step", "ramp": "signals:Ramp", "wander": "signals:Wander"},

@@ -19,7 +19,7 @@ from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
 from rto.loop.running import Run
-from rto.loop.stages import Stage
+from rto.loop.stages import Monitor, Stage
 from rto.loop.store import Store
 from rto.loop.warm import WarmStarts
 from rto.names import items
@@ -76,6 +76,11 @@ class Loop:
         }
         if lacking := [kind for kind in ("adaptation", "update") if not stages[kind]]:
             raise InputError(f"A loop needs a stage for {listing(lacking)}.")
+        if not case.model.setpoints and not all(isinstance(stage, Monitor) for stage in optimizing):
+            raise InputError(
+                "This flowsheet has nothing to optimize. Give rto.Flowsheet setpoints= and profit= or cost=; or, only "
+                'to follow the plant with the model, choose the adaptation "none".'
+            )
         self._stages = stages
         self.stages: list[Stage] = [stage for group in stages.values() for stage in group]
         self.plant: Plant = copy(build("plant", plant, Plant))

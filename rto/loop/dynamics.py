@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.sparse import csr_array
 
 from rto.flowsheet import Flowsheet
+from rto.problems.matching import matched_rows
 from rto.problems.program import Program
 from solvers.errors import InputError, SolveError, listing
 from solvers.solution import Solution
@@ -22,15 +22,20 @@ class Dynamics(Program):
     """With the states given, the equations determine their rates and everything else. The states come first in p.
 
     Args:
-        flowsheet: one that declares `dynamics=`.
+        flowsheet: with its `dynamics=`. Without any, this is its steady state.
+        setpoints: the flowsheet's own, in the order in which they will be given.
     """
 
-    def __init__(self, flowsheet: Flowsheet) -> None:
-        if not flowsheet._states:
-            raise InputError("The flowsheet has no dynamics. Name each state's derivative in rto.Flowsheet(dynamics=).")
+    def __init__(self, flowsheet: Flowsheet, setpoints: Sequence[Any] = ()) -> None:
+        if others := [flowsheet._names.of(c) for c in setpoints if not any(c is own for own in flowsheet._setpoints)]:
+            raise InputError(
+                f"The design holds {listing(others)}, but the plant can be followed in time only from its own "
+                f"setpoints ({listing(flowsheet.setpoints)})."
+            )
         super().__init__(flowsheet, flowsheet._equations(), free=flowsheet._rates, fixed=flowsheet._states)
         self.states = [self.names.of(state) for state in flowsheet._states]
-        self.order = len(self.states)
+        self.order, self.setpoints = len(self.states), list(setpoints)
+        self.setpoint_rows = np.array([self.rows(setpoint)[0] for setpoint in setpoints], dtype=int)
         lower, upper = self.nlp.bounds(self.nlp.p)[:, self.nlp.n :]
         self._equations = np.flatnonzero(lower == upper)
         self._require_index_one()
@@ -43,6 +48,8 @@ class Dynamics(Program):
 
     def advance(self, p: np.ndarray, states: np.ndarray, duration: float) -> np.ndarray:
         """The states after this time, with the inputs held as they are in p."""
+        if not self.order:
+            return states
         size = np.maximum(np.abs(states), np.nan_to_num(np.abs(self.nlp.p[: self.order])))
         path = solve_ivp(
             lambda _, now: self.at(p, now).y[: self.order],
@@ -69,20 +76,11 @@ class Dynamics(Program):
         return through_x @ moves + direct.toarray()[:, columns]
 
     def _require_index_one(self) -> None:
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import maximum_bipartite_matching
-
         pattern = self.nlp.rows.jacobian
         incidence = csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
-        matched = maximum_bipartite_matching(incidence[self._equations], perm_type="row")
+        matched = matched_rows(incidence[self._equations])
         if loose := [self.nlp.item_name(j) for j in np.flatnonzero(matched < 0)]:
             raise InputError(
                 f"With the states ({listing(self.states)}) given, no equation is left to determine {listing(loose)}. "
                 "Each derivative must appear in an equation, and no equation may tie the states to each other."
             )
-
-
-def checked_period(period: Any) -> float:
-    if isinstance(period, bool) or not isinstance(period, Real) or not 0 < period < math.inf:
-        raise InputError(f"period must be a positive time, in the time unit of the derivatives; got {period!r}.")
-    return float(period)

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from rto.case import Case
+from rto.flowsheet import Flowsheet
 from rto.problems.estimation import Estimation
 from rto.problems.fit import Fit
 from rto.problems.optimization import Optimization
 from rto.problems.program import Program
+from rto.problems.simulation import Simulation
 from solvers.active_set import Override
 from solvers.errors import InputError, SensitivityError, SolveError
 from solvers.solution import Solution
@@ -44,7 +46,7 @@ class Problems:
         self.setpoints = tuple(case.design.setpoints or ())
         self.estimated = (*model.parameters, *model.disturbances)
         self.overrides: dict[str, float] = {}
-        self.optimizer = Optimizer(self, Optimization(model)._program)
+        self.optimizer = Optimizer(self, economics(model))
         self.fit = Estimation(model, self.sensors, method=method)._program
         self.estimates = self.fit.quantities([*model._parameters, *model._disturbances])
         self.set({})
@@ -70,7 +72,7 @@ class Problems:
         if override := self.optimizer.override:
             bounds.reshape(-1)[override.entries] = override.values
         items = [program.item(model._names.find(name)) for name in self.setpoints]
-        self.lower, self.upper = np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).T.copy()
+        self.lower, self.upper = np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).reshape(-1, 2).T.copy()
 
     def undetermined(self, fit: Solution | None) -> list[str]:
         """What a solution of `fit` had to take as given, for lack of readings."""
@@ -151,6 +153,11 @@ class Optimizer:
         if added is not None:
             p[: len(added)] = added
         return self.program.solver.solve(p, override=self.override)
+
+
+def economics(flowsheet: Flowsheet) -> Program:
+    """The optimization problem. A flowsheet without setpoints has only its steady state to offer."""
+    return (Optimization if flowsheet._setpoints else Simulation)(flowsheet)._program
 
 
 def applicable(program: Program, overrides: Mapping[str, Any]) -> dict[str, Any]:

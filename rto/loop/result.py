@@ -146,7 +146,7 @@ class LoopResult(Result):
         if any(broken.values()):
             shares = listing(f"{name} in {count:,}" for name, count in broken.items() if count)
             found.append(f"The plant broke limits: {shares} of {total:,} cycles. That can make the loss negative.")
-        if "true objective" in self._numbers and (count := total - len(self._losses)):
+        if about["setpoints"] and "true objective" in self._numbers and (count := total - len(self._losses)):
             found.append(f"The loss is unknown in {count:,} of {total:,} cycles, which the mean leaves out.")
         return found
 
@@ -174,7 +174,7 @@ class LoopResult(Result):
 
     @cached_property
     def _loss(self) -> np.ndarray:
-        if "true objective" not in self._numbers:
+        if "true objective" not in self._numbers or not self._about["setpoints"]:
             return np.full(self.cycles, np.nan)
         return self._about["sign"] * (self._numbers["true objective"] - self._numbers["optimal objective"]) + 0.0
 
@@ -199,6 +199,9 @@ class LoopResult(Result):
             lower, value, upper = (numbers.pop(f"{row} {name}") for row in _ROWS)
             excess = np.maximum(lower - value, value - upper)
             numbers[f"violation {name}"] = np.where(excess <= 1e-7 * np.maximum(np.abs(value), 1e-2), 0.0, excess)
+        if not about["setpoints"]:
+            numbers.pop("optimal objective", None)
+            numbers.pop("true objective", None)
         unreached = numbers.pop("unreached", np.zeros(self.cycles)) == 1
         setpoints = {name: numbers.pop(name) for name in about["setpoint columns"]}
         estimates = {name: numbers.pop(name) for name in about["estimate columns"]}

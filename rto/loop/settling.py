@@ -48,7 +48,7 @@ class Settling(Program):
         )
         self.is_square = not sought
         targets = [extra.target[i] if i in sought else c for i, c in enumerate(sent)]
-        self._targets = np.array([self.nlp.position[id(c)] - self.nlp.n for c in targets])
+        self._targets = np.array([self.nlp.position[id(c)] - self.nlp.n for c in targets], dtype=int)
         self._centres = len(sought) + np.arange(len(windows))
         self._fractions = np.array(list(windows.values()))
         self.inputs = self.nlp.p
@@ -75,7 +75,7 @@ def outputs(case: Case) -> list:
     return [
         *(as_read(sensor, case._in_plant(sensor.variable)) for sensor in case.sensors),
         *(case._in_plant(name) for name in case.design.setpoints or ()),
-        case.plant._objective,
+        0.0 if case.plant._objective is None else case.plant._objective,
         *(-np.inf if lower is None else lower for lower, _, _ in ranges),
         *(body for _, body, _ in ranges),
         *(np.inf if upper is None else upper for _, _, upper in ranges),

@@ -215,3 +215,14 @@ class TwoStep(Stage):
 
     def step(self, cycle: Cycle) -> None:
         cycle.optimize()
+
+
+@dataclass
+class Monitor(Stage):
+    """Optimize nothing: only follow the plant with the model. This suits a case without setpoints."""
+
+    _full: ClassVar[Mapping[str, tuple[str, ...]]] = {**FULL, "analysis": ()}
+
+    def step(self, cycle: Cycle) -> None:
+        if len(cycle.setpoints):
+            cycle.hold("Monitoring only.")

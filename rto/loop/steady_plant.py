@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,13 +33,15 @@ class SteadyPlant(Plant):
     faults: Sequence[Fault | Mapping[str, Any]] = ()
     autocorrelation: float = 0.0
 
+    _truth_type: ClassVar[type[Truth]] = Truth
+
     def prepare(self, problems: Problems) -> None:
         checked("autocorrelation", self.autocorrelation, -1, 1, strict=True)
         faults = self.faults if isinstance(self.faults, list | tuple) else [self.faults]
         self._faults = [build("fault", fault, Fault) for fault in faults]
         for fault in self._faults:
             problems.sensors._index(fault.tag)
-        self._truth, self._sensors = Truth(problems.case), problems.sensors
+        self._truth, self._sensors = self._truth_type(problems.case), problems.sensors
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "truth": self._truth.state(), "last": self._instruments.last}

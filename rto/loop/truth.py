@@ -10,12 +10,11 @@ import numpy as np
 
 from rto.case import Case
 from rto.loop.plant import Conditions
-from rto.loop.problems import applicable, value_of
+from rto.loop.problems import applicable, economics, value_of
 from rto.loop.settling import Settling, outputs
 from rto.loop.signals import Schedule
 from rto.loop.stages import Cycle
 from rto.loop.warm import freeze, restart, thaw
-from rto.problems.optimization import Optimization
 from rto.problems.program import SIDES
 from rto.problems.simulation import Simulation
 from rto.units import conversion
@@ -38,9 +37,9 @@ class Truth:
         self.case, plant, sensors = case, case.plant, list(case.sensors)
         self.names = names = list(case.design.setpoints or ())
         sent = [case._in_plant(name) for name in names]
-        self.economics = Optimization(plant)._program
+        self.economics = economics(plant)
         self.simulation = Simulation(plant)._program
-        self._optimal = self.economics.quantities([*sent, plant._objective])
+        self._optimal = self.economics.quantities([*sent, 0.0 if plant._objective is None else plant._objective])
         self._reached = slice(len(sensors), len(sensors) + len(names))
 
         reads = {sensor.variable: i for i, sensor in reversed(list(enumerate(sensors)))}
@@ -50,6 +49,7 @@ class Truth:
         self.gains, self.offsets = np.array(units).reshape(-1, 2).T
         own = [any(c is other for other in plant._setpoints) and c.is_variable_type() for c in sent]
         bounds = np.array([c.bounds if mine else (None, None) for c, mine in zip(sent, own, strict=True)], float)
+        bounds = bounds.reshape(-1, 2)
         self._lower, self._upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T.copy()
 
         nominal, self._anchors = self._nominal()

@@ -13,6 +13,7 @@ from rto.loop.adaptation.surface import Records, Surface, row, thinned, tune
 from rto.loop.parts import Part
 from rto.loop.stages import Cycle
 
+_SLIGHT = 1e-3
 _SURPRISE = 5.0  # Standard deviations.
 _HORIZON = (30, 300)  # A lesson is expected to last as long as the plant has been unchanged, within these cycles.
 
@@ -27,6 +28,10 @@ class Gradients(Part, ABC):
     def __init__(self, size: int, functions: np.ndarray, probe: float) -> None:
         self._size, self._functions, self._probe = size, functions, probe
         self.table: np.ndarray | None = None
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.table is not None and len(self.table) > self._size
 
     @abstractmethod
     def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> np.ndarray | None:
@@ -113,14 +118,14 @@ class Regression(Gradients):
 
 
 class Differences(Gradients):
-    """Central differences around every new operating point, and a first-order filter on the gradients."""
+    """Central differences around every new operating point, and a first-order filter on the modifiers."""
 
     _GAIN = 0.5
 
     def __init__(self, size: int, functions: np.ndarray, probe: float) -> None:
         super().__init__(size, functions, probe)
         self.base: np.ndarray | None = None
-        self.slopes: np.ndarray | None = None
+        self.slopes: np.ndarray | None = None  # For each function: the gradient, then the Hessian's diagonal.
 
     def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> np.ndarray | None:
         new = row(point, cycle.number, mismatch)[None]
@@ -130,7 +135,9 @@ class Differences(Gradients):
             cycle.note(f"Perturbation {taken + 1} of {2 * self._size}.")
             return records.points[0] + (-1) ** taken * self._probe * np.eye(len(point))[taken // 2]
         steps = (records.points - records.points[0])[:, : self._size]
-        slopes = np.linalg.lstsq(steps, records.values - records.values[0])[0].T
+        # The slight weight on the squares leaves a one-sided pair, as at a bound, to the gradient.
+        terms = np.hstack([steps, _SLIGHT * steps**2 / 2])
+        slopes = np.linalg.lstsq(terms, records.values - records.values[0])[0].T * np.repeat([1, _SLIGHT], self._size)
         self.slopes = slopes if self.slopes is None else self.slopes + self._GAIN * (slopes - self.slopes)
         self.base = self.table[:1]
         return None
@@ -140,5 +147,9 @@ class Differences(Gradients):
         if self.base is None or self.slopes is None:
             return flat, flat.values
         base = self._records(self.base)
-        values = base.values[0] + self.slopes @ (point - base.points[0])[: self._size]
-        return Local(values, self.slopes, flat.hessians), flat.values
+        gradients, bends = np.hsplit(self.slopes, 2)
+        # Second differences are noisy, so they may only make the cost more convex.
+        bends = np.maximum(bends, 0.0) * (self._functions == 0)[:, None]
+        step = (point - base.points[0])[: self._size]
+        values = base.values[0] + (gradients + bends * step / 2) @ step
+        return Local(values, gradients + bends * step, bends[:, None] * np.eye(self._size)), flat.values

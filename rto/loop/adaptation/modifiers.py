@@ -25,6 +25,7 @@ from solvers.errors import InputError, SolveError, listing, unknown
 
 _GRADIENTS = ("auto", "past", "perturbations")
 _MOST_SETPOINTS = 50
+_CAUTION = 0.125
 
 
 @dataclass(kw_only=True)
@@ -48,6 +49,11 @@ class ModifierAdaptation(Stage):
     scales: Mapping[str, float] = field(default_factory=dict)
 
     _update: ClassVar[str] = "none"
+    # A test against a wrong model would blame sound meters, and the modifiers already average the noise.
+    _full: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "validation": ("screen", "steady-state"),
+        "analysis": ("still-steady",),
+    }
 
     def prepare(self, problems: Problems) -> None:
         self._check(problems)
@@ -157,11 +163,15 @@ class ModifierAdaptation(Stage):
         updated[size + optimizer.updated] = cycle.estimates[optimizer.updated]
         if (updated != inputs).any():
             modifiers += self._response.expand(inputs) - self._response.expand(updated)
-        sides, _ = optimizer.nearer_sides(self._response.values(updated)[1:] + modifiers.values[1:])
+        values = self._response.values(updated)[1:] + modifiers.values[1:]
+        sides, bounds = optimizer.nearer_sides(values)
         self._record(cycle, modifiers)
         modifiers = replace(modifiers, values=modifiers.values + self.back_off * sigmas * np.append(0, sides))
+        # Until there is a first gradient, only a broken limit is reason to go far on the model's word.
+        broken = (sides * (values - bounds) > 3 * sigmas[1:]).any()
+        reach = self.reach if broken or self._learner.has_gradient else _CAUTION * self.reach
         try:
-            optimum = cycle.optimize(optimizer, optimizer.added(self.reach, inputs[:size], modifiers))
+            optimum = cycle.optimize(optimizer, optimizer.added(reach, inputs[:size], modifiers))
         except SolveError:  # A bound of the model may lie beyond the trust region.
             optimum = cycle.optimize(optimizer, optimizer.added(max(4 * self.reach, 1), inputs[:size], modifiers))
         if (exceeded := optimizer.exceeded(optimum)).any():

@@ -65,7 +65,8 @@ def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Surface], largest:
         links, variances = surface.gradient_covariances(optimum.point, points)[1], surface.predict(points)[1]
         savings += prices[k] ** 2 * ((links @ axes) ** 2 / curvatures).sum(axis=1) / (variances + surface.noise**2) / 2
     costs = np.maximum(np.abs(local.at(steps)[:, 0] - local.values[0]), (steps @ axes) ** 2 @ curvatures / 2)
-    worth = horizon * (savings - savings[0]) - costs
+    # Staying teaches something too. A probe must teach twice as much, or the plant would never be left in peace.
+    worth = horizon * (savings - 2 * savings[0]) - costs
     order = np.argsort(-worth, kind="stable")
     return steps[order[worth[order] > horizon * _WORTHWHILE]]
 
