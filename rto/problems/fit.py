@@ -16,7 +16,7 @@ from rto.flowsheet import Flowsheet
 from rto.names import Reference
 from rto.problems import criteria
 from rto.problems.closures import split_closures
-from rto.problems.pattern import Pattern, Patterns
+from rto.problems.pattern import Pattern, Patterns, Request
 from rto.problems.prior import as_prior
 from rto.problems.program import Program
 from rto.problems.rows import Rows
@@ -158,7 +158,7 @@ class Fit(Program):
         np.copyto(p[: len(readings)], readings, where=~missing)
         pattern = self.patterns.known.get(missing.tobytes()) if not bounds else None
         if pattern is None or pattern.held.size or pattern.pinned.size:
-            return self.patterns.solve(missing, p, start, bounds or {}, noise)
+            return self.patterns.solve(Request(missing, p, bounds or {}, noise), start)
         return self.solve_pattern(pattern, p, start, noise)
 
     def solve_pattern(self, pattern: Pattern, p: np.ndarray, start: Solution | None, noise: Noise | None) -> Solution:

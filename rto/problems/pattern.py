@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import qr
 
+from rto.problems.centring import centred
+from rto.problems.substitution import check_equations, choose_equations
 from rto.validation.linearization import Noise, WeightedLinearization
 from solvers.active_set import Override
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import SolveError
 from solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 
 _NONE = np.zeros(0, dtype=int)
 _REMEMBERED = 5_000_000  # Variables, over all the patterns that are kept.
-_MOST_SUBSTITUTED = 3000  # Equations among which back-substitution chooses by itself.
 _PUSHING = 1e-6  # A scaled multiplier above this shows that a fixed variable does affect the fit.
 
 
@@ -50,53 +51,53 @@ class Pattern(Override):
     pinned: np.ndarray
     redundancy: int
 
-    def fixing(self, columns: np.ndarray, values: np.ndarray, items: int) -> Pattern:
-        """With these variables fixed too, in a problem of so many items."""
+    def like(self, other: Pattern) -> bool:
+        """Whether both fix the same variables and use the same equations, with the same redundancy."""
+        same = np.array_equal(np.sort(self.entries), np.sort(other.entries))
+        return same and np.array_equal(self.fitted, other.fitted) and self.redundancy == other.redundancy
+
+    def bounding(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray, items: int) -> Pattern:
+        """With these bounds on more variables, in a problem of so many items."""
         entries = np.concatenate([self.entries, columns, columns + items])
-        return replace(self, entries=entries, values=np.concatenate([self.values, values, values]))
+        return replace(self, entries=entries, values=np.concatenate([self.values, lower, upper]))
+
+
+class Request(NamedTuple):
+    """What `Fit.fit` was asked, with the readings in p."""
+
+    missing: np.ndarray
+    p: np.ndarray
+    bounds: Mapping[int, float]
+    noise: Noise | None
 
 
 class Patterns:
-    """Finds the pattern for each set of missing readings, and remembers it."""
+    """Finds the pattern for each set of missing readings, and remembers it.
+
+    The solver is fast and sure only where the optimum is unique, so one variable is fixed for each direction that the
+    readings cannot see. Every solve checks that this did no harm.
+    """
 
     def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+        self.fit, self._items = fit, fit.nlp.n + fit.nlp.m
         self.known: dict[bytes, Pattern] = {}
 
-    def solve(
-        self,
-        missing: np.ndarray,
-        p: np.ndarray,
-        start: Solution | None,
-        bounds: Mapping[int, float],
-        noise: Noise | None,
-    ) -> Solution:
-        """Solve with whatever the readings cannot determine fixed, and check that fixing it was harmless."""
-        fit = self.fit
+    def solve(self, request: Request, start: Solution | None) -> Solution:
+        fit, (missing, p, bounds, _) = self.fit, request
         key = missing.tobytes() + (np.array(list(bounds.items())).tobytes() if bounds else b"")
         pattern, near = self.known.get(key), start or fit.solver.last
         trusted = pattern is not None or near is not None
-        if pattern is None:
-            pattern = self._analysed(missing, p, bounds, near.x if near else fit.guess(p, missing))
-        try:
-            solution = fit.solve_pattern(pattern, p, start, noise)
-        except SolveError:
-            if not (pattern.held.size or pattern.pinned.size):
-                raise
-            solution, trusted = self._released(pattern, p, start, bounds, noise), False
-
-        # Rank is local, and away from a solution it may be another.
-        if not (trusted and solution.strict) or self._pushes(solution, np.concatenate([pattern.held, pattern.pinned])):
-            before, pattern = fit.pattern(solution), self._analysed(missing, p, bounds, solution.x)
-            if np.array_equal(before.entries, pattern.entries) and np.array_equal(before.fitted, pattern.fitted):
-                pattern = before if before.redundancy == pattern.redundancy else pattern
-            if pattern is not before:
-                try:
-                    solution = fit.solve_pattern(pattern, p.copy(), solution, noise)
-                except SolveError:
-                    return solution
-            if self._pushes(solution, pattern.pinned):  # A pin has driven another variable against its bound.
-                solution = self._released(pattern, p, solution, bounds, noise)
+        pattern = pattern or self._analysed(request, near.x if near else fit.guess(p, missing))
+        solution = self._attempt(request, pattern, start)
+        if solution is None:
+            pattern, solution = self._unblocked(request, pattern, start)
+        # Rank is local: away from this solution it may be another.
+        elif not (trusted and solution.strict) or self._pushing(solution, pattern.held).size:
+            found = self._analysed(request, solution.x)
+            if not found.like(pattern):
+                with suppress(SolveError):
+                    solution = self._attempt(request, found, solution) or self._unblocked(request, found, solution)[1]
+                    pattern = found
         if len(self.known) * (fit.nlp.n + 1000) > _REMEMBERED:
             self.known.clear()
         self.known[key] = pattern
@@ -122,9 +123,9 @@ class Patterns:
                 beside.append(inverse[np.triu_indices(len(group), 1)])
         return np.concatenate([diagonal, *beside])
 
-    def _plain(self, missing: np.ndarray, p: np.ndarray, bounds: Mapping[int, float]) -> Pattern:
+    def _plain(self, request: Request) -> Pattern:
         """The pattern with nothing held or pinned."""
-        fit, nlp = self.fit, self.fit.nlp
+        fit, nlp, (missing, p, bounds, _) = self.fit, self.fit.nlp, request
         used = np.concatenate([~missing, np.ones(len(fit.prior.means) + len(fit.equations), dtype=bool)])
         released = [item for term, item in fit.matched.items() if not used[term]]
         if fit.method != "evm":  # A reading is taken as it is, even beyond its variable's bounds.
@@ -135,87 +136,94 @@ class Patterns:
             changes |= {entry: 0.0 for column in idle for entry in nlp.entries(column)}
         changes |= bounds
         entries, values = np.fromiter(changes, int), np.fromiter(changes.values(), float)
-        sides = nlp.bounds(p)
-        sides.reshape(-1)[entries] = values
-        free = sides[0, : nlp.n] != sides[1, : nlp.n]
+        free = np.not_equal(*self._sides(p, Override(entries, values)))
         free[fit.auxiliary] = False
         precision = self.precision(used)
         weights = fit.weights(precision, fit.noise(p).sigmas)
         return Pattern(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0)
 
-    def _analysed(self, missing: np.ndarray, p: np.ndarray, bounds: Mapping[int, float], x: np.ndarray) -> Pattern:
-        """The pattern that the rank at x calls for."""
-        fit, nlp = self.fit, self.fit.nlp
-        pattern = self._plain(missing, p, bounds)
-        x = fit.model_rows.consistent(x, p, pattern.free)
-        linear = WeightedLinearization(fit, x, p, pattern)
-        loose = linear.undetermined
-        held = np.intersect1d(loose, fit.inputs[0])
-        held = held[np.isfinite(nlp.x[held])]
-        given = np.isin(loose, np.concatenate(fit.inputs)) & np.isfinite(nlp.x[loose])
-        values = np.clip(np.where(given, nlp.x[loose], x[loose]), *nlp.bounds(p)[:, loose])
+    def _analysed(self, request: Request, x: np.ndarray, *, stay: bool = False, tight: np.ndarray = _NONE) -> Pattern:
+        """The pattern that the rank at x calls for.
+
+        Args:
+            stay: pin inputs where they are in x, like other variables, and not at their given values.
+            tight: variables that their bounds will settle.
+        """
+        fit, nlp, p = self.fit, self.fit.nlp, request.p
+        pattern = self._plain(request)
         free = pattern.free.copy()
-        free[held] = False
-        pattern = replace(pattern, free=free, held=held, pinned=np.setdiff1d(loose, held), redundancy=linear.redundancy)
-        if fit.method == "back-substitution":
-            pattern = self._substituting(pattern, linear, x)
-        return pattern.fixing(loose, values, nlp.n + nlp.m)
+        free[tight] = False
+        x = fit.model_rows.consistent(x, p, free)
+        linear = WeightedLinearization(fit, x, p, replace(pattern, free=free))
+        loose, known = linear.undetermined, np.isfinite(nlp.x)
+        held = np.intersect1d(loose[known[loose]], fit.inputs[0])
+        given = np.isin(loose, held if stay else np.concatenate(fit.inputs)) & known[loose]
+        values = np.clip(np.where(given, nlp.x[loose], x[loose]), *self._sides(p, pattern)[:, loose])
+        pattern.free[held] = False
+        pattern = replace(pattern, held=held, pinned=np.setdiff1d(loose, held), redundancy=linear.redundancy)
+        if fit.chooses_equations:
+            chosen = choose_equations(linear, pattern, x)
+            fitted = np.concatenate([pattern.used[: len(fit.terms)], chosen])
+            pattern = replace(pattern, fitted=fitted, precision=1.0 * chosen, weights=1.0 * chosen)
+        elif fit.method == "back-substitution":
+            check_equations(linear, pattern)
+        return pattern.bounding(loose, values, values, self._items)
 
-    def _substituting(self, pattern: Pattern, linear: WeightedLinearization, x: np.ndarray) -> Pattern:
-        """With just as many equations as there are unknowns."""
-        fit, terms = self.fit, len(self.fit.terms)
-        count = len(fit.equations)
-        if not fit.chooses_equations:
-            if linear.undetermined.size:
-                unknown = ~linear.observable(sparse.eye_array(len(x), format="csr"))
-                absent = [tag for tag, gone in zip(fit.sensors.tags, pattern.missing, strict=True) if gone]
-                involved = np.bincount(linear.jacobian[terms:].indices, minlength=len(x)) > 0
-                if names := [fit.nlp.item_name(j) for j in np.flatnonzero(unknown & involved)]:
-                    raise InputError(
-                        f"Back-substitution needs as many equations as unknowns, and its {count} cannot determine "
-                        f"{listing(names)}. {f'There is no reading of {listing(absent)}. ' if absent else ''}"
-                        'Add to equations=, or use method="evm".'
-                    )
-            if linear.redundancy:
-                raise InputError(
-                    f"Back-substitution needs as many equations as unknowns, but equations= has {linear.redundancy} "
-                    'too many. Remove some, or use method="least-squares".'
-                )
-            return pattern
-        if count > _MOST_SUBSTITUTED:
-            raise InputError(f"Back-substitution chooses among at most {_MOST_SUBSTITUTED} equations. Give equations=.")
-        # Take the equations that add most to what the readings settle, each variable in its own size.
-        unknown = pattern.free.copy()
-        unknown[pattern.pinned] = False
-        slopes = linear.jacobian.toarray() * np.where(x == 0, 1.0, np.abs(x))
-        slopes = (slopes / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300))[:, unknown]
-        _, sizes, directions = np.linalg.svd(slopes[:terms][pattern.used[:terms]])
-        left = directions[np.count_nonzero(sizes > 1e-10) :]
-        weights = np.zeros(count)
-        if left.size:
-            weights[qr(left @ slopes[terms:].T, mode="r", pivoting=True)[1][: len(left)]] = 1.0
-        fitted = np.concatenate([pattern.used[:terms], weights > 0])
-        return replace(pattern, fitted=fitted, precision=weights, weights=weights)
+    def _attempt(self, request: Request, pattern: Pattern, start: Solution | None) -> Solution | None:
+        """The solution, unless a hold or a pin is in the way: a pin can drive another variable against its bound."""
+        try:
+            solution = self._solve(request, pattern, start)
+        except SolveError:
+            if pattern.held.size or pattern.pinned.size:
+                return None
+            raise
+        return None if self._pushing(solution, pattern.pinned).size else solution
 
-    def _released(
-        self, pattern: Pattern, p: np.ndarray, start: Solution | None, bounds: Mapping[int, float], noise: Noise | None
-    ) -> Solution:
-        """Solve without the pins; and, if there is no other way, without holding any disturbance."""
-        plain = self._plain(pattern.missing, p, bounds)
+    def _unblocked(self, request: Request, pattern: Pattern, start: Solution | None) -> tuple[Pattern, Solution]:
+        """The pattern for next time, and the solution: with the pins moved, else without them, else with no hold."""
+        if pattern.pinned.size:
+            with suppress(SolveError):
+                x, tight = self._centred(request, pattern, start)
+                pattern = self._analysed(request, x, stay=True)
+                attempt = self._analysed(request, x, stay=True, tight=tight) if tight.size else pattern
+                if solution := self._attempt(request, replace(attempt, redundancy=pattern.redundancy), start):
+                    return pattern, solution
+        plain, given = self._plain(request), self.fit.nlp.x[pattern.held]
         loose = replace(pattern, entries=plain.entries, values=plain.values, pinned=_NONE)
-        nlp = self.fit.nlp
         if pattern.held.size and pattern.pinned.size:
-            try:
-                holding = loose.fixing(pattern.held, nlp.x[pattern.held], nlp.n + nlp.m)
-                return self.fit.solve_pattern(holding, p.copy(), start, noise)
-            except SolveError:
-                pass
-        return self.fit.solve_pattern(replace(loose, free=plain.free, held=_NONE), p.copy(), start, noise)
+            with suppress(SolveError):
+                return pattern, self._solve(request, loose.bounding(pattern.held, given, given, self._items), start)
+        return pattern, self._solve(request, replace(loose, free=plain.free, held=_NONE), start)
 
-    def _pushes(self, solution: Solution, columns: np.ndarray) -> bool:
-        """Whether freeing these variables would improve the fit."""
+    def _centred(self, request: Request, pattern: Pattern, start: Solution | None) -> tuple[np.ndarray, np.ndarray]:
+        """The best fit with unobservable variables inside their bounds, and those of them that cannot be inside."""
+        fit, nlp, p = self.fit, self.fit.nlp, request.p
+        near = start or fit.solver.last
+        x = fit.model_rows.consistent(near.x if near else fit.guess(p, request.missing), p, pattern.free)
+        linear = WeightedLinearization(fit, x, p, pattern)
+        hidden = np.flatnonzero(~linear.observable(sparse.eye_array(nlp.n, format="csr")))
+        unbounded = np.setdiff1d(hidden, pattern.pinned)
+        far = np.full(len(unbounded), np.inf)
+        solution = self._solve(request, pattern.bounding(unbounded, -far, far, self._items), start)
+        x, sides = solution.x.copy(), self._sides(p, self._plain(request))[:, hidden]
+        jacobian = WeightedLinearization(fit, x, p, pattern).jacobian[pattern.used][:, hidden]
+        sizes = np.maximum(np.abs(x), fit.sizes)[hidden]
+        x[hidden] = centred(jacobian, x[hidden], sides, sizes)
+        return x, hidden[np.minimum(x[hidden] - sides[0], sides[1] - x[hidden]) < 1e-7 * sizes]
+
+    def _solve(self, request: Request, pattern: Pattern, start: Solution | None) -> Solution:
+        return self.fit.solve_pattern(pattern, request.p.copy(), start, request.noise)
+
+    def _sides(self, p: np.ndarray, override: Override) -> np.ndarray:
+        """The variables' lower and upper bounds."""
+        sides = self.fit.nlp.bounds(p)
+        sides.reshape(-1)[override.entries] = override.values
+        return sides[:, : self.fit.nlp.n]
+
+    def _pushing(self, solution: Solution, columns: np.ndarray) -> np.ndarray:
+        """Those of these fixed variables that would improve the fit if they were free."""
         # Equation residuals shrink with the flows, so they push on a pin even when no bound is in the way.
         if not columns.size or (self.fit.auxiliary.size and not solution.active.inequalities.size):
-            return False
+            return _NONE
         scaling = solution.active.bounds.scaling
-        return bool(np.abs(solution.multipliers[columns] * scaling.items[columns]).max() > _PUSHING * scaling.objective)
+        return columns[np.abs(solution.multipliers[columns] * scaling.items[columns]) > _PUSHING * scaling.objective]

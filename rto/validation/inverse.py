@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
+from rto.validation.selected_inversion import inverse_entries
+
 _DENSE_BELOW = 150
+_FEW = 100  # So many back-solves cost about as much as a selected inversion.
+_SHORT = 64  # A longer row would make too much of the inverse dense.
 _WORKSPACE = 4_000_000  # Numbers in one block of back-solves.
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -28,7 +32,6 @@ class Inverse:
 
     def __init__(self, off_diagonal: Triplets, diagonal: np.ndarray) -> None:
         self.size = size = len(diagonal)
-        self._given = off_diagonal, diagonal
         rows, columns, values = off_diagonal
         if size < _DENSE_BELOW:
             matrix = np.diag(diagonal)
@@ -50,20 +53,32 @@ class Inverse:
         """left @ inverse @ right.T, by a back-solve for each row of the shorter."""
         if left.shape[0] < right.shape[0]:
             return self.between(right, left).T
-        return np.hstack([np.zeros((left.shape[0], 0)), *(left @ self.solve(block) for block in self.blocks(right))])
+        return np.hstack([np.zeros((left.shape[0], 0)), *(left @ self.solve(block) for block in self._blocks(right))])
 
-    def blocks(self, rows: sparse.csr_array):
+    def diagonal(self, count: int) -> np.ndarray:
+        """The first entries of the inverse's diagonal."""
+        if self.size < _DENSE_BELOW:
+            return self.solve(np.eye(self.size, count)).diagonal()
+        return self.forms(sparse.eye_array(count, self.size, format="csr"))
+
+    def forms(self, rows: sparse.csr_array) -> np.ndarray:
+        """The diagonal of rows @ inverse @ rows.T: by selected inversion for short rows, if they are many."""
+        lengths = np.diff(rows.indptr)
+        short = (lengths <= _SHORT) & (self.size >= _DENSE_BELOW and len(lengths) > _FEW)
+        forms = np.zeros(len(lengths))
+        solved = ((block * self.solve(block)).sum(axis=0) for block in self._blocks(rows[~short]))
+        forms[~short] = np.concatenate([[], *solved])
+        if short.any():
+            rows, lengths = rows[short], lengths[short]
+            # Every pair of entries within each row.
+            row = np.repeat(np.arange(len(lengths)), lengths**2)
+            pair = np.arange(len(row)) - (np.cumsum(lengths**2) - lengths**2)[row]
+            first, second = rows.indptr[row] + np.divmod(pair, lengths[row])
+            entries = inverse_entries(self._sparse, rows.indices[first], rows.indices[second])
+            forms[short] = np.bincount(row, rows.data[first] * entries * rows.data[second], len(lengths))
+        return forms
+
+    def _blocks(self, rows: sparse.csr_array) -> Iterator[np.ndarray]:
         """These rows as dense columns, a few at a time."""
         width = max(1, _WORKSPACE // self.size)
         return (rows[i : i + width].toarray().T for i in range(0, rows.shape[0], width))
-
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        """The diagonal of the inverse."""
-        if self.size < _DENSE_BELOW:
-            return self.solve(np.eye(self.size)).diagonal()
-        return self.forms(sparse.eye_array(self.size, format="csr"))
-
-    def forms(self, rows: sparse.csr_array) -> np.ndarray:
-        """The diagonal of rows @ inverse @ rows.T."""
-        return np.concatenate([[], *((block * self.solve(block)).sum(axis=0) for block in self.blocks(rows))])

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rto.problems.pattern import Pattern
 
 _UNCHECKED = 1e-11  # A reading with a smaller share of its variance in the adjustment is not redundant.
+_TINY = 1e-4
 _STRETCH = 1e4  # Scaling enlarges a column by at most this, twice, so that round-off never passes for a derivative.
 
 
@@ -67,22 +68,22 @@ class WeightedLinearization:
         self._terms, self._height = len(self.noise.sigmas), len(self.used)
         self._sigmas = np.zeros(self._height)
         self._sigmas[: self._terms] = self.noise.sigmas
-        first, second, correlation = self.noise.correlation
         if equation_error:
             self.used, self.free = pattern.fitted, pattern.free.copy()
             self.free[pattern.pinned] = False
             self._sigmas[: self._terms], self._sigmas[self._terms :] = 0.0, 1.0
-        self._noisy = noisy = self.used & (self._sigmas > 0)
-        self._row_scale, self._column_scale = self._scales(x)
+        self._noisy = self.used & (self._sigmas > 0)
 
-        slopes = self._slopes * self._row_scale[self._rows] * self._column_scale[self._columns]
-        off_diagonal = (
-            np.concatenate([self._rows, first]),
-            np.concatenate([self._columns + self._height, second]),
-            np.concatenate([slopes, correlation * (noisy[first] & noisy[second])]),
-        )
-        diagonal = np.concatenate([noisy | ~self.used, self.free - 1.0])
-        self._rank = Rank(off_diagonal, diagonal, self._height, [self._height + columns for columns in fit.inputs])
+        sizes = np.where(np.abs(x) > 1e-9 * fit.sizes, np.abs(x), fit.sizes)
+        best = self._factored(sizes)
+        if best[0].pins.size:
+            # A tiny value may be a difference of large ones, as the flow of an absent phase is. On its own scale it
+            # would seem undetermined.
+            tiny = (sizes < _TINY) & self.free
+            tiny[np.concatenate([*fit.inputs, fit.direct[1]])] = False
+            if tiny.any():
+                best = min(best, self._factored(np.where(tiny, 1e-2, sizes)), key=lambda found: len(found[0].pins))
+        self._rank, self._row_scale, self._column_scale = best
         self._inverse = self._rank.inverse
 
     @cached_property
@@ -114,7 +115,7 @@ class WeightedLinearization:
     @cached_property
     def score_variances(self) -> np.ndarray:
         """The diagonal of P, with zero where a term is missing, exact or not redundant."""
-        terms, variances = self._terms, self._inverse.diagonal[: self._terms]
+        terms, variances = self._terms, self._inverse.diagonal(self._terms)
         redundant = self._noisy[:terms] & (variances > _UNCHECKED) & (np.abs(self.signatures).max(axis=1) > 1e-9)
         return variances * redundant
 
@@ -171,7 +172,21 @@ class WeightedLinearization:
         values = of.data * self._column_scale[of.indices]
         return sparse.csr_array((values, of.indices + self._height, of.indptr), (of.shape[0], self._inverse.size))
 
-    def _scales(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _factored(self, sizes: np.ndarray) -> tuple[Rank, np.ndarray, np.ndarray]:
+        """The scaled problem, and the scales of its rows and columns."""
+        (first, second, correlation), noisy, height = self.noise.correlation, self._noisy, self._height
+        row_scale, column_scale = self._scales(sizes)
+        slopes = self._slopes * row_scale[self._rows] * column_scale[self._columns]
+        off_diagonal = (
+            np.concatenate([self._rows, first]),
+            np.concatenate([self._columns + height, second]),
+            np.concatenate([slopes, correlation * (noisy[first] & noisy[second])]),
+        )
+        diagonal = np.concatenate([noisy | ~self.used, self.free - 1.0])
+        rank = Rank(off_diagonal, diagonal, height, [height + columns for columns in self.fit.inputs])
+        return rank, row_scale, column_scale
+
+    def _scales(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Measure errors in sigmas, and each variable in about its own uncertainty. Zero marks what is not in use."""
         rows, columns, noisy, squares = self._rows, self._columns, self._noisy, self._slopes**2
 
@@ -180,12 +195,12 @@ class WeightedLinearization:
             return np.where(norms > 0, norms, 1.0)
 
         # Both scales are kept squared until the end.
-        column = np.where(np.abs(x) > 1e-9 * self.fit.sizes, x, self.fit.sizes) ** 2 * self.free
+        column = sizes**2 * self.free
         variances = self._sigmas**2
         if (precision := np.sort((variances / row_norms())[noisy])).size:
             column *= precision[len(precision) // 2]
         for _ in range(2):
             row = self.used / np.where(noisy, variances, row_norms())
-            norms = np.bincount(columns, squares * row[rows], len(x)) * column
+            norms = np.bincount(columns, squares * row[rows], len(sizes)) * column
             column /= np.maximum(norms, _STRETCH**-2)
         return np.sqrt(self.used / np.where(noisy, variances, row_norms())), np.sqrt(column)
