@@ -1,0 +1,151 @@
+"""`rto run`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rto.case import Case
+from rto.cli import common
+from rto.loop.catalog import CATALOG
+from rto.loop.comparison import compare_runs
+from rto.loop.driver import Loop
+from rto.loop.study import LOOP_KEYS, RUN_KEYS, parse_choice, read_study, strategy_folders
+from rto.registry import load_case
+from solvers.errors import InputError
+
+_CYCLES = 300
+# Gives the plain loop's report its confidence intervals, at a tenth of their cost. It changes no decision.
+_BANDS = {"name": "confidence", "every": 10}
+
+
+def _stages(kind: str, advice: str) -> Any:
+    return click.option(f"--{kind}", metavar="STAGE", multiple=True, help=f"{', '.join(CATALOG[kind])}. {advice}")
+
+
+@click.command()
+@common.case_argument
+@click.option("--cycles", type=int, help=f"How many cycles.  [default: {_CYCLES}]")
+@click.option("--warmup", type=int, help="First cycles to leave out of the statistics.")
+@click.option("--seed", type=int, help="Fixes the random numbers.  [default: 0]")
+@click.option("--noise", type=float, help="Scales the simulated noise; 0 for none.  [default: 1]")
+@common.design_option
+@click.option("--method", metavar="NAME", help="evm, least-squares, weighted-least-squares or back-substitution.")
+@click.option("--full", is_flag=True, default=None, help="Add the gates and tests of a complete on-line optimizer.")
+@_stages("validation", "Repeat for several.")
+@_stages("update", "Repeat for several.")
+@_stages("adaptation", "Repeat to compare them.")
+@_stages("analysis", "Repeat for several.")
+@click.option("--scenario", metavar="NAME", help="One of the case's scenarios.")
+@click.option(
+    "--disturb", metavar="NAME=SIGNAL", multiple=True, help="Change a plant input: a number, step, ramp or wander."
+)
+@common.set_option
+@click.option("--start", metavar="NAME=VALUE", multiple=True, help='A first setpoint, or "optimum".')
+@click.option("--implementation-error", is_flag=True, default=None, help="Controllers act on noisy readings.")
+@click.option("--fault", metavar="FAULT", multiple=True, help="A sensor's bias or failure.")
+@click.option("--plant-type", metavar="PLANT", help="steady or lagged.  [default: steady]")
+@click.option("--replay", type=click.Path(path_type=Path), metavar="FILE", help="Advise on a historian file instead.")
+@click.option("--resume/--restart", default=None, help="Go on from the stored run, or replace an unfinished one.")
+@common.out_option
+@common.json_option
+def command(case_name: str, resume: bool | None, out: Path | None, as_json: bool, **flags: Any) -> None:
+    """Run the closed loop on CASE, or as a study file (.toml) says. Flags take precedence over the file.
+
+    \b
+    A stage, signal, fault or plant takes its options after a colon:
+      --analysis significance:alpha=0.01,rule=settle  --analysis move-limit:limits.F_B=500
+      --disturb F_A=step:at=100,to=12000              --fault bias:tag=F_B,size=4000,start=50
+    """
+    study = read_study(Path(case_name)) if case_name.lower().endswith(".toml") else {"case": case_name}
+    case = load_case(study["case"])
+    strategies = study.get("strategies") or {"": {}}
+    if len(adaptations := flags["adaptation"]) > 1:
+        if study.get("strategies"):
+            raise InputError("The study file has strategies of its own. Give --adaptation at most once.")
+        strategies = {text: {"adaptation": parse_choice(text)} for text in adaptations}
+    settings = {name: _with_flags(case, study | own, flags) for name, own in strategies.items()}
+    folders = strategy_folders(list(settings)) if len(settings) > 1 else [""]
+    loops = {name: _loop(case, chosen) for name, chosen in settings.items()}
+    root = common.results_folder(out, case_name.removesuffix(".toml"), "run")
+
+    runs = {}
+    for (name, loop), folder in zip(loops.items(), folders, strict=True):
+        options = {"cycles": loop.plant._length or _CYCLES}
+        options |= {key: value for key, value in settings[name].items() if key in RUN_KEYS}
+        try:
+            with common.progress(name or "Cycles", loop._length(options["cycles"])) as progress:
+                runs[name] = loop.run(**options, out=root / folder, resume=resume, progress=progress)  # type: ignore[arg-type]
+        except KeyboardInterrupt:
+            click.echo(f"\nStopped. To go on from what {root} holds, repeat the command with --resume.", err=True)
+            raise SystemExit(130) from None
+        report = runs[name].save(root / folder)
+    result: Any = runs[name]
+    if len(runs) > 1:
+        result = compare_runs(runs)
+        report = result.save(root)
+    common.show(result, as_json, report)
+    if any(run.counts["failed"] == sum(run.counts.values()) for run in runs.values()):
+        raise SystemExit(1)
+
+
+def _loop(case: Case, settings: dict[str, Any]) -> Loop:
+    chosen = {key: value for key, value in settings.items() if key in LOOP_KEYS}
+    if not (chosen.get("full") or {"update", "analysis"} & chosen.keys()) and _is_two_step(chosen.get("adaptation")):
+        chosen["analysis"] = _BANDS
+    return Loop(case.with_design(settings["design"]) if "design" in settings else case, **chosen)
+
+
+def _is_two_step(adaptation: Any) -> bool:
+    return adaptation in (None, "two-step", {"name": "two-step"})
+
+
+def _with_flags(case: Case, settings: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    simple = ("cycles", "warmup", "seed", "noise", "design", "method", "full", "scenario", "implementation_error")
+    settings = settings | {key: flags[key] for key in simple if flags[key] is not None}
+    settings |= {k: list(map(parse_choice, flags[k])) for k in ("validation", "update", "analysis") if flags[k]}
+    if len(flags["adaptation"]) == 1:
+        settings["adaptation"] = parse_choice(flags["adaptation"][0])
+    if flags["overrides"]:
+        settings["overrides"] = _table(settings, "overrides") | flags["overrides"]
+    if flags["disturb"]:
+        named = settings.get("scenario")
+        inputs = dict(case._scenario(named)) if isinstance(named, str) else _table(settings, "scenario")
+        for name, value in (_pair("--disturb", text) for text in flags["disturb"]):
+            before = inputs.get(name, [])
+            inputs[name] = value if isinstance(value, float) else [*_listed(before), parse_choice(value)]
+        settings["scenario"] = inputs
+    if start := flags["start"]:
+        settings["start"] = "optimum" if start == ("optimum",) else dict(_pair("--start", text) for text in start)
+
+    plant = settings.get("plant", "steady")
+    plant = dict(plant) if isinstance(plant, dict) else {"name": plant}
+    if flags["plant_type"]:
+        plant |= parse_choice(flags["plant_type"])
+    if flags["replay"]:
+        plant = (plant if plant["name"] == "replay" else {"name": "replay"}) | {"data": flags["replay"]}
+    if flags["fault"]:
+        plant["faults"] = [*_listed(plant.get("faults", [])), *map(parse_choice, flags["fault"])]
+    return settings | {"plant": plant}
+
+
+def _pair(flag: str, text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise InputError(f"{flag} takes NAME=VALUE; got {text!r}.")
+    try:
+        return name, float(value)
+    except ValueError:
+        return name, value
+
+
+def _table(settings: dict[str, Any], key: str) -> dict[str, Any]:
+    if not isinstance(table := settings.get(key, {}), dict):
+        raise InputError(f"{key} must be a table of values by name; got {table!r}.")
+    return dict(table)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

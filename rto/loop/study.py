@@ -1,0 +1,104 @@
+"""A closed-loop study as plain settings, which come from a TOML file and from flags."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from solvers.errors import InputError, listing, unknown
+
+VERSION = 1
+LOOP_KEYS = ("method", "full", "validation", "update", "adaptation", "analysis", "plant")
+RUN_KEYS = ("cycles", "seed", "noise", "scenario", "overrides", "start", "implementation_error", "warmup")
+_STRATEGY_KEYS = ("design", *LOOP_KEYS, "implementation_error", "start")
+_KEYS = ("version", "case", "design", *LOOP_KEYS, *RUN_KEYS, "strategies")
+_MOST_BYTES = 1_000_000
+_MOST_STRATEGIES = 50
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """The settings in a study file, with its paths made relative to the working folder."""
+    try:
+        if path.stat().st_size > _MOST_BYTES:
+            raise InputError(f"{path} is larger than {_MOST_BYTES:,} bytes, which no study file needs.")
+        study = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
+        advice = 'A name with brackets or dots needs quotes, as in "A[1]" = 6e9.'
+        raise InputError(f"{path} is not valid TOML: {error}. {advice}") from None
+    try:
+        return _checked(study, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _checked(study: dict[str, Any], folder: Path) -> dict[str, Any]:
+    version = study.pop("version", VERSION)
+    if not isinstance(version, int) or version > VERSION:
+        raise InputError(f"This pyomo-rto reads study files up to version {VERSION}; got {version!r}. Upgrade it.")
+    study = _table(study, _KEYS, folder)
+    if not isinstance(study.get("case"), str):
+        raise InputError('The case is missing. Add a line such as case = "williams-otto-reactor" at the top.')
+    if re.fullmatch(r".*\.py(:\w+)?", study["case"]):
+        study["case"] = str(folder / study["case"])
+    strategies = study.get("strategies", {})
+    if not isinstance(strategies, dict) or not all(isinstance(table, dict) for table in strategies.values()):
+        raise InputError("Give each strategy a table of its own, such as [strategies.filtered].")
+    if len(strategies) > _MOST_STRATEGIES:
+        raise InputError(f"There are {len(strategies)} strategies; the most is {_MOST_STRATEGIES}. Use rto sweep.")
+    return study | {"strategies": {name: _table(table, _STRATEGY_KEYS, folder) for name, table in strategies.items()}}
+
+
+def _table(given: Mapping[str, Any], known: tuple[str, ...], folder: Path) -> dict[str, Any]:
+    table = {key.replace("-", "_"): value for key, value in given.items()}
+    for key in table:
+        if key in _KEYS and key not in known:
+            raise InputError(f"All strategies share {key}, so it goes at the top of the file.")
+        if key not in known:
+            raise unknown("setting", key, known)
+    if "design" in table:
+        table["design"] = str(table["design"])
+    if isinstance(plant := table.get("plant"), dict):
+        table["plant"] = plant = {"name": "replay" if "data" in plant else "steady", **plant}
+        if "data" in plant:
+            plant["data"] = folder / str(plant["data"])
+    return table
+
+
+def strategy_folders(names: list[str]) -> list[str]:
+    """A safe folder name for each strategy."""
+    folders = [re.sub(r"[^\w-]+", "-", name).strip("-")[:80] or "strategy" for name in names]
+    folded = [folder.casefold() for folder in folders]
+    if alike := [name for name, folder in zip(names, folded, strict=True) if folded.count(folder) > 1]:
+        raise InputError(f"The strategies {listing(alike)} would share a folder. Give them more distinct names.")
+    return folders
+
+
+def parse_choice(text: str) -> dict[str, Any]:
+    """`name:option=value,table.key=value`, as a flag gives it, in the form that a study file does."""
+    name, _, options = text.partition(":")
+    choice: dict[str, Any] = {"name": name.strip()}
+    # A comma inside brackets belongs to a name or a list.
+    for pair in filter(str.strip, re.split(r",(?![^\[]*\])", options)):
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        outer, dot, inner = key.partition(".")
+        if not (equals and key and value) or (dot and not isinstance(choice.setdefault(outer, {}), dict)):
+            raise InputError(f"Write options as NAME:OPTION=VALUE,OPTION=VALUE; got {text!r}.")
+        (choice[outer] if dot else choice)[inner if dot else key] = value if key == "tag" else _value(value)
+    return choice
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        pass
+    try:
+        return float(text)
+    except ValueError:
+        is_list = text.startswith("[") and text.endswith("]")
+        return [item.strip() for item in re.split(r",(?![^\[]*\])", text[1:-1])] if is_list else text
