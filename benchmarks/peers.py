@@ -14,9 +14,9 @@ WARM = {
 class WarmIpopt:
     """A scaled CasADi problem, built once. Each solve starts from the last primal and dual solution."""
 
-    def __init__(self, problem, x0, bounds):
+    def __init__(self, problem, x0, bounds, tol=1e-8):
         def build(options):
-            ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-8, **options}
+            ipopt = {"print_level": 0, "sb": "yes", "tol": tol, **options}
             quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
             return ca.nlpsol("peer", "ipopt", problem, {"ipopt": ipopt, "oracle_options": {"cse": True}, **quiet})
 
@@ -38,7 +38,7 @@ class WarmIpopt:
 class SameProblem(WarmIpopt):
     """One of our problems as a CasADi one, with the scaling that we found for it and our solution to start from."""
 
-    def __init__(self, solution):
+    def __init__(self, solution, tol=1e-8):
         nlp, bounds = solution.nlp, solution.active.bounds
         n, sizes = nlp.n, bounds.scaling.items
         self.size = sizes[:n]
@@ -46,7 +46,7 @@ class SameProblem(WarmIpopt):
         rows = ca.cse(nlp.rows.symbolic(x * self.size, p))
         problem = {"x": x, "p": p, "f": nlp.sign * rows[-1] / bounds.scaling.objective, "g": rows[:-1] / sizes[n:]}
         self._nlp, self._sizes = nlp, sizes
-        super().__init__(problem, solution.x / self.size, self._sides(bounds.values))
+        super().__init__(problem, solution.x / self.size, self._sides(bounds.values), tol)
         duals = solution.multipliers * sizes / bounds.scaling.objective
         self.start = {"x0": self._x0, "lam_x0": duals[:n], "lam_g0": duals[n:]}
 

@@ -15,6 +15,8 @@ LOWER, FREE, UPPER, EQUAL = -1, 0, 1, 2
 DUAL_SHIFT = 1e-12
 # How far past a bound a scaled value may lie.
 FEASIBLE = 1e-9
+# And how far until the steps end: an absent phase lies closer to zero than a step is accurate.
+LEEWAY = 1e-6
 # On the scaled residual and on the last step, which is still taken: the error left is far smaller.
 TOLERANCE = 1e-7
 # Steps this short give multipliers and violations good enough to change the active set on.
@@ -89,7 +91,7 @@ class ActiveSet:
         self.packed = np.concatenate([self.scale, self.diagonal, self.target, [1 / objective]])
 
         self.floor, self.ceiling = bounds.lower - FEASIBLE * size, bounds.upper + FEASIBLE * size
-        self.x_floor, self.x_ceiling = self.floor[:n], self.ceiling[:n]
+        self.loose = (bounds.lower - LEEWAY * size)[:n], (bounds.upper + LEEWAY * size)[:n]
         self.inequalities = np.flatnonzero(held & (side != EQUAL))
         self.free_rows = np.flatnonzero(~held & ~is_variable & (np.isfinite(bounds.values).any(axis=0)))
         # Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right.

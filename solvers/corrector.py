@@ -85,8 +85,9 @@ class Corrector:
             last = y.copy()
             y -= step * active.scale
             allowed, stepped = _GROWTH * violation + (0.1 if self.steps > 1 else 1.0), True
-            if np.count_nonzero(x < active.x_floor) or np.count_nonzero(x > active.x_ceiling):
-                change, solved, stepped = self._stop_at_bound(last) or change, False, False
+            floor, ceiling = (active.floor[:n], active.ceiling[:n]) if solved else active.loose
+            if np.count_nonzero(crossed := (x < floor) | (x > ceiling)):
+                change, solved, stepped = self._stop_at_bound(last, np.flatnonzero(crossed)) or change, False, False
             if change:
                 active = active.changed(*change)
                 self._use(active)
@@ -95,6 +96,16 @@ class Corrector:
                 return y.copy(), active
         self._factored = None
         return None
+
+    def balanced(self, x: np.ndarray, active: ActiveSet, p: np.ndarray) -> np.ndarray:
+        """This x, followed by the multipliers that come closest to making it stationary."""
+        system, y = self.system, np.append(x, np.zeros(len(active.side) - len(x)))
+        self.forget()
+        system.load(y, p, active)
+        system.residual[len(x) :] = 0.0
+        if system.has_objective and (system.factor(1.0) or system.factor(1e4)):
+            y[len(x) :] -= (system.solve(system.residual) * active.scale)[len(x) :]
+        return y
 
     def forget(self) -> None:
         """Someone else has used the system."""
@@ -120,11 +131,10 @@ class Corrector:
         """Whether the multipliers run away, as they do when the active constraints contradict each other."""
         return not reach < min(_CONFLICT * (1 + error), max(1e-5, 0.1 * violation) / self.system.dual_shift)
 
-    def _stop_at_bound(self, last: np.ndarray) -> Change | None:
+    def _stop_at_bound(self, last: np.ndarray, crossed: np.ndarray) -> Change | None:
         """Cut the step short at the first bound that it crosses, or hold them all if there are many."""
         system, active = self.system, self.system.active
         bounds, x = active.bounds, system.x
-        crossed = np.flatnonzero((x < active.x_floor) | (x > active.x_ceiling))
         inside = np.minimum(np.maximum(x[crossed], bounds.lower[crossed]), bounds.upper[crossed])
         travel = x[crossed] - last[crossed]
         fractions = np.divide(inside - last[crossed], travel, out=np.zeros(len(crossed)), where=travel != 0)

@@ -155,12 +155,16 @@ class Solver:
         clear, active, none = (self._active_set(p, attempt, bounds, ratio) for ratio in (1e-5, 1.0, 0.0))
         y = np.concatenate([attempt.x, attempt.multipliers[nlp.n :]])
         for candidate in sorted(dict.fromkeys([clear, active, none]), key=lambda candidate: candidate.freedom < 0):
-            if nlp.n and (found := corrector.correct(y, candidate, p)):
+            # Ipopt's multipliers for the equations balance those of every bound that it thinks active.
+            begin = y if candidate is active else corrector.balanced(attempt.x, candidate, p)
+            if nlp.n and (found := corrector.correct(begin, candidate, p)):
                 return Solution(nlp, p, *found, route, attempt.iterations)
         if not (self._violations(attempt.x, p, bounds.values) / bounds.scaling.items < _ACCEPTABLE).all():
             return None
         solution = Solution(nlp, p, y, active, route, attempt.iterations, strict=nlp.n == 0)
-        return solution if nlp.n == 0 or _is_weak_optimum(solution, attempt.multipliers) else None
+        return (
+            solution if not corrector.system.has_objective or _is_weak_optimum(solution, attempt.multipliers) else None
+        )
 
     def _active_set(self, p: np.ndarray, attempt: Attempt, bounds: Bounds, ratio: float) -> ActiveSet:
         """Holds each item whose scaled slack is below this share of its scaled multiplier."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from solvers.active_set import APPROACH, SETTLED, TOLERANCE, WEAK, ActiveSet
+from solvers.active_set import APPROACH, LEEWAY, SETTLED, TOLERANCE, WEAK, ActiveSet
 from solvers.condensed import MARGIN
 from solvers.dense import Conditions
 from solvers.kernel import Kernel
@@ -75,11 +75,11 @@ def _step(conditions: Conditions, limits: ca.SX) -> list[ca.SX]:
 
     floor, ceiling, orientation = ca.horzsplit(limits)
     x, dx = y[:n], step[:n]
-    room = ca.if_else(dx < 0, x - floor[:n], ceiling[:n] - x)
+    room = ca.if_else(dx < 0, x - floor[:n], ceiling[:n] - x) + LEEWAY * conditions.scale[:n]
     reach = ca.mmin(ca.if_else(room < ca.fabs(dx), room / ca.fabs(dx), 1))
     following = y + ca.if_else(reach < 1, APPROACH * reach, 1) * step
 
-    values = ca.vertcat(x, ca.vertsplit(raw, [0, n, size])[1])
+    values = ca.vertcat(following[:n], ca.vertsplit(raw, [0, n, size])[1])
     pushes = orientation * ca.vertcat(-raw[:n], ca.vertsplit(y, [0, n, size])[1])
     idle = ca.vertcat(ca.SX.ones(n), ca.vertsplit(conditions.scale, [0, n, size])[1] == 0)
     faults = ca.sum1(ca.logic_not(pivots > 0)) + ca.sum1(ca.if_else(orientation, ca.logic_not(pushes > WEAK), 0))

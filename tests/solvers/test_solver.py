@@ -32,11 +32,11 @@ def test_re_solves_are_local_optima_and_agree_with_ipopt(seed, n, scales):
     nlp, rng = random_problem(seed, n, scales), np.random.default_rng(seed)
     solver = Solver(nlp)
     first = solver.solve(nlp.p)
-    peer, active_sets = SameProblem(first), set()
+    peer, active_sets = SameProblem(first, tol=1e-11), set()
     for p in 0.05 * rng.normal(size=(12, 4)):
         solution = solver.solve(p, start=first)
         assert faults(solution) == []
-        assert solution.x == pytest.approx(peer.solve(p), rel=1e-4)
+        assert solution.x == pytest.approx(peer.solve(p), rel=1e-5)
         active_sets.add(solution.active.side.tobytes())
     assert solver.routes["corrector"] >= 11
     assert len(active_sets) > 1 or n == 6
@@ -103,3 +103,14 @@ def test_a_failed_point_among_many_spoils_no_neighbour():
     assert [isinstance(outcome, SolveError) for outcome in outcomes] == [False, True, False]
     assert np.isnan(ys[1]).all()
     assert ys[2, :3] == pytest.approx([0.5, 0.5, 0], abs=1e-12)
+
+
+def test_a_duty_that_ends_on_a_limit_at_zero_is_held_there():
+    m = pyo.ConcreteModel()
+    m.duty, m.T = pyo.Var(initialize=0.0), pyo.Var(initialize=600.0)
+    m.heat = pyo.Constraint(expr=2e4 * (m.T - 600) + m.duty == 0)
+    m.cooling_only = pyo.Constraint(expr=m.duty >= 0)
+    solution = Solver(Nlp([m.heat, m.cooling_only], (m.T - 650) ** 2)).solve(np.zeros(0))
+    assert solution.strict
+    assert solution.multipliers[-1] == pytest.approx(-100 / 2e4)
+    assert solution.active.bounds.scaling.items[solution.nlp.position[id(m.duty)]] > 1e4
