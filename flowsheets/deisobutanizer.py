@@ -127,7 +127,7 @@ def case(plant_trays: int = PLANT_TRAYS, model_trays: int = MODEL_TRAYS) -> rto.
     ours, true = model(model_trays), plant(plant_trays)
     aliases = {_temperature(j, model_trays): _temperature(j, plant_trays) for j in THERMOMETERS}
     if len(aliases) < len(THERMOMETERS):
-        raise rto.InputError(f"On a model of {model_trays} trays, two thermometers share a tray. Use 8 or more.")
+        raise rto.InputError(f"On a model of {model_trays} trays, two thermometers share a tray. Use 10 or more.")
     designs = {name: design(analyzers, model_trays) for name, analyzers in CANDIDATES.items()}
     return rto.Case(
         ours,

@@ -1,0 +1,106 @@
+"""How often each plant converges from its default initialization: python -m benchmarks.initialization [CASE ...]
+
+Points are drawn uniformly within 20 % of the setpoints and disturbances at the optimum of a random scenario, and within
+their bounds. A point is feasible if it has a steady state that meets the limits. That is established without the
+initialization under test, by walking to the point from the optimum in short warm-started steps. The walk stops at the
+first broken limit. Where it loses the steady state instead, feasibility is unknown: such draws are counted apart.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections import Counter
+from contextlib import suppress
+
+import numpy as np
+
+import rto
+from solvers.solution import Solution
+from solvers.solver import Solver
+
+SPREAD = 0.2
+STEPS = 4
+MOST_DRAWS = 100  # For each point wanted.
+TARGET = 0.99
+
+
+class Trial:
+    """Random operating points of one flowsheet."""
+
+    def __init__(self, flowsheet: rto.Flowsheet, scenarios: list[dict[str, float]]) -> None:
+        self.simulation = rto.Simulation(flowsheet)
+        self.program = self.simulation._program
+        self.names = [*flowsheet.setpoints, *flowsheet.disturbances]
+        inputs = [*flowsheet._setpoints, *flowsheet._disturbances]
+        bounds = np.array([c.bounds if c.is_variable_type() else (None, None) for c in inputs], dtype=float)
+        self.lower, self.upper = np.nan_to_num(bounds[:, 0], nan=-np.inf), np.nan_to_num(bounds[:, 1], nan=np.inf)
+        economic = flowsheet.setpoints and flowsheet._objective is not None
+        optimization = rto.Optimization(flowsheet) if economic else None
+        self.centres = []
+        for scenario in [{}, *filter(self._applies, scenarios)]:
+            setpoints = optimization.solve(scenario).setpoints if optimization else {}
+            self.centres.append((scenario, self.simulation.solve({**scenario, **setpoints})))
+
+    def run(self, points: int, rng: np.random.Generator) -> Counter[str]:
+        """How many draws met each fate."""
+        fates: Counter[str] = Counter()
+        while fates["feasible"] < points and fates["drawn"] < MOST_DRAWS * points:
+            fates["drawn"] += 1
+            scenario, centre = self.centres[rng.integers(len(self.centres))]
+            start = np.array([centre[name] for name in self.names])
+            reach = SPREAD * np.abs(start)
+            point = rng.uniform(np.maximum(start - reach, self.lower), np.minimum(start + reach, self.upper))
+            self.program.solver.last = centre._solution
+            try:
+                reached = self._walk(scenario, start, point)
+            except rto.SolveError:
+                fates["unknown"] += 1
+                continue
+            if reached is not None:
+                fates.update(["feasible", self._solve_cold(reached)])
+        return fates
+
+    def _walk(self, scenario: dict[str, float], start: np.ndarray, end: np.ndarray) -> Solution | None:
+        for point in np.linspace(start, end, STEPS + 1)[1:]:
+            state = self.simulation.solve({**scenario, **dict(zip(self.names, point.tolist(), strict=True))})
+            if state.violations.any():
+                return None
+        return state._solution
+
+    def _solve_cold(self, reached: Solution) -> str:
+        try:
+            cold = Solver(self.program.nlp).solve(reached.p)  # A new solver knows no earlier solution.
+        except rto.SolveError:
+            return "failed"
+        return "converged" if np.allclose(cold.x, reached.x, rtol=1e-4, atol=1e-6) else "elsewhere"
+
+    def _applies(self, scenario: dict[str, float]) -> bool:
+        """Whether a scenario of the plant's consists of numbers for inputs that this flowsheet has too."""
+        with suppress(rto.InputError):
+            return bool(self.program.apply(scenario))
+        return False
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("cases", nargs="*", help="registered names or files; by default every registered case")
+    parser.add_argument("--quick", action="store_true", help="25 points in place of 500")
+    arguments = parser.parse_args()
+    points, missed = 25 if arguments.quick else 500, False
+    print("| Case | Drawn | Unknown | Feasible | Failed | Another steady state | Converged |")
+    print("|---|---|---|---|---|---|---|")
+    for name in arguments.cases or rto.list_cases():
+        case = rto.load_case(name)
+        flowsheets = {name: case.plant} | ({} if case.model is case.plant else {f"{name}, model": case.model})
+        for label, flowsheet in flowsheets.items():
+            fates = Trial(flowsheet, list(case.scenarios.values())).run(points, np.random.default_rng(0))
+            share = fates["converged"] / max(fates["feasible"], 1)
+            missed |= share < TARGET or fates["feasible"] < points
+            counts = " | ".join(str(fates[fate]) for fate in ("drawn", "unknown", "feasible", "failed", "elsewhere"))
+            print(f"| {label} | {counts} | {100 * share:.1f} % |", flush=True)
+    sys.exit(f"Below the target of {TARGET:.0%} of {points} feasible points." if missed else 0)
+
+
+if __name__ == "__main__":
+    main()
