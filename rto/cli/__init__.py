@@ -18,6 +18,8 @@ COMMANDS = {
     "simulate": ("simulate", "Find a case's steady state."),
     "optimize": ("optimize", "Find a case's best setpoints."),
     "ssdc": ("ssdc", "Rank sensor systems by the profit that they lose."),
+    "search": ("search", "Choose which instruments to buy."),
+    "compare": ("compare", "Compare sensor systems in the simulated loop."),
     "sweep": ("sweep", "Run a study at many points."),
     "check": ("check", "Look for faults in a case, and say what to try next."),
     "new": ("new", "Write a small flowsheet and its test, to start from."),

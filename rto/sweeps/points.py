@@ -6,14 +6,19 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 from solvers.errors import InputError, listing, unknown
 
 MOST_VALUES = 200_000_000  # Points times columns. The points are held in memory; the results need not be.
+# These columns hold names, even where the names are numbers.
+LABELS = ("design", "scenario", "method")
 METHODS = ("latin-hypercube", "sobol", "random")
 
 
@@ -26,7 +31,7 @@ def grid(axes: Mapping[str, Any]) -> pd.DataFrame:
     names = _names(axes)
     levels = [_levels(name, values) for name, values in axes.items()]
     count = math.prod(map(len, levels))
-    _check_size(count, len(names))
+    check_size(count, len(names))
     columns, repeats = {}, count
     for name, values in zip(names, levels, strict=True):
         repeats //= len(values)
@@ -50,10 +55,28 @@ def sample(ranges: Mapping[str, Any], count: int, *, method: str = "latin-hyperc
     for what, number, least in (("The number of points", count, 1), ("The seed", seed, 0)):
         if not isinstance(number, Integral) or number < least:
             raise InputError(f"{what} must be a whole number, {least} or more; got {number!r}.")
-    _check_size(count, len(names))
+    check_size(count, len(names))
     fractions = _fractions(method, int(count), len(names), np.random.default_rng(seed))
     spreads = zip(names, ranges.values(), fractions.T, strict=True)
     return pd.DataFrame({name: _spread(name, over, column) for name, over, column in spreads}, copy=False)
+
+
+def read_points(path: Path) -> pd.DataFrame:
+    """A Parquet file, or a CSV file with a header row and decimal points."""
+    try:
+        if path.suffix.lower() == ".parquet":
+            return as_points(pd.read_parquet(path))
+        with path.open("rb") as file:
+            header = file.readline(2**20)
+        separator = next((mark for mark in "\t;" if mark.encode() in header), ",")
+        table = csv.read_csv(
+            path,
+            parse_options=csv.ParseOptions(delimiter=separator),
+            convert_options=csv.ConvertOptions(column_types=dict.fromkeys(LABELS, pa.string())),
+        )
+        return as_points(table.rename_columns([name.strip() for name in table.column_names]).to_pandas())
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise InputError(f"Cannot read points from {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def as_points(points: Any) -> pd.DataFrame:
@@ -71,7 +94,7 @@ def as_points(points: Any) -> pd.DataFrame:
         raise InputError("There are no points to sweep: the table needs at least one row and one column.")
     if table.columns.has_duplicates:
         raise InputError(f"The points have two columns {listing(map(str, table.columns[table.columns.duplicated()]))}.")
-    _check_size(*table.shape)
+    check_size(*table.shape)
     return table
 
 
@@ -112,7 +135,9 @@ def _levels(name: str, values: Any) -> pd.Index:
     elif isinstance(values, Set):
         values = sorted(values, key=lambda value: (0, value) if isinstance(value, Real) else (1, str(value)))
     try:
-        levels = pd.Index(values if isinstance(values, range | np.ndarray) else list(values), tupleize_cols=False)
+        levels = pd.Index(
+            values if isinstance(values, range | np.ndarray | pd.Index) else list(values), tupleize_cols=False
+        )
     except (TypeError, ValueError):
         raise InputError(f"The values of {name} must be a flat list of numbers or names.") from None
     if levels.empty:
@@ -120,7 +145,7 @@ def _levels(name: str, values: Any) -> pd.Index:
     return levels
 
 
-def _check_size(count: int, width: int) -> None:
+def check_size(count: int, width: int) -> None:
     if count * width > MOST_VALUES:
         raise InputError(
             f"{count:,} points of {width} inputs are more than the {MOST_VALUES:,} values that one sweep can take. "
