@@ -45,19 +45,22 @@ class SameProblem(WarmIpopt):
         x, p = ca.SX.sym("x", n), ca.SX.sym("p", len(nlp.p))
         rows = ca.cse(nlp.rows.symbolic(x * self.size, p))
         problem = {"x": x, "p": p, "f": nlp.sign * rows[-1] / bounds.scaling.objective, "g": rows[:-1] / sizes[n:]}
-        self._nlp, self._sizes = nlp, sizes
+        self._nlp, self._sizes, self._given = nlp, sizes, bounds
         super().__init__(problem, solution.x / self.size, self._sides(bounds.values), tol)
         duals = solution.multipliers * sizes / bounds.scaling.objective
         self.start = {"x0": self._x0, "lam_x0": duals[:n], "lam_g0": duals[n:]}
 
-    def solve(self, p, start=None):
-        if self._nlp.has_moving_bounds:
+    def solve(self, p, start=None, bounds=None):
+        """`bounds` are those of one of our solves, if that overrides any."""
+        if bounds is not None and bounds is not self._given:
+            self._given, self.bounds = bounds, self._sides(bounds.values)
+        elif bounds is None and self._nlp.has_moving_bounds:
             self.bounds = self._sides(self._nlp.bounds(p))
         return super().solve(np.nan_to_num(p), start) * self.size
 
     def _sides(self, bounds):
         (lower, upper), n = bounds / self._sizes, self._nlp.n
-        return {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
+        return {"lbx": ca.DM(lower[:n]), "ubx": ca.DM(upper[:n]), "lbg": ca.DM(lower[n:]), "ubg": ca.DM(upper[n:])}
 
 
 class ReactorByHand(WarmIpopt):

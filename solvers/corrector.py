@@ -48,7 +48,7 @@ class Corrector:
             y[n:] = 0.0
         self._use(active)
         allowed = length = math.inf
-        stepped = settled = False
+        stepped, settled, stalls = False, False, 0
         for self.steps in range(1, _MAX_STEPS + 1):
             error = system.evaluate()
             violation = dnrm2(system.residual, len(y) - n, n) if len(y) > n else 0.0
@@ -74,7 +74,11 @@ class Corrector:
                 allowed, length, stepped = math.inf, math.inf, False
                 continue
 
-            solved = verified and length < TOLERANCE and error < TOLERANCE and system.is_met(step)
+            solved = verified and length < TOLERANCE and error < TOLERANCE
+            if solved and not system.is_met(step):
+                solved, stalls = False, stalls + 1
+                if stalls > 3:
+                    break
             # The multipliers mean something only after a whole step with this active set.
             was_settled, settled = settled, stepped and length < SETTLED and violation < SETTLED
             change = self._wrong_side() if solved or (settled and (verified or not was_settled)) else None

@@ -17,6 +17,7 @@ from solvers.shapes import Shapes, evaluate
 # Up to this many operations, all rows form one graph, in which they share their common parts. Beyond it,
 # differentiating that graph takes longer than it saves.
 _FUSE_BELOW = 150_000
+_FUSE_SYMBOLS = 2_500  # That time also grows with the square of the number of symbols.
 _LONG = 40  # Operations in a term that is worth leaving out when its row is not needed.
 
 Kind = Literal["x", "p"]
@@ -114,7 +115,8 @@ class Expressions:
         self.n_rows = shapes.n_rows
         self._size: dict[Kind, int] = {"x": n, "p": len(position) - n}
         self._groups = _groups(shapes, position, n, np.zeros(self.n_rows, bool) if optional is None else optional)
-        if sum(len(program) * len(found.rows) for program, found in shapes.instances.items()) < _FUSE_BELOW:
+        operations = sum(len(program) * len(found.rows) for program, found in shapes.instances.items())
+        if operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS:
             kinds = ([group for group in self._groups if group.optional is kind] for kind in (False, True))
             self._groups = [self._fused(groups) for groups in kinds if groups]
 

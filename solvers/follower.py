@@ -17,6 +17,7 @@ from solvers.sprint import Sprint
 
 _DENSE_BELOW = 120  # KKT unknowns.
 _MAX_STAGES = 6
+_CREDIT = 5  # Condensed steps are given up after failing this often in a row where exact ones succeed.
 
 Found = tuple[np.ndarray, ActiveSet] | None
 
@@ -31,7 +32,8 @@ class Follower:
         self._nlp, self._small = nlp, nlp.n > 0 and nlp.n + nlp.m < _DENSE_BELOW
         self.exact = Corrector(DenseSystem(nlp) if self._small else SparseSystem(nlp))
         self.steps = 0
-        self._calibrated: tuple[Scaling | None, bool] = (None, False)
+        self._calibrated: Scaling | None = None
+        self._credit = 0
 
     def follow(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
         """The optimum for the `new` parameters, from the one for the `old`. A long way is taken in stages."""
@@ -43,7 +45,11 @@ class Follower:
         else:
             quick = self._is_calibrated(y, active, old)
             correct = self._by_condensed if quick else self._by_exact
-            if found := correct(y, active, new) or (quick and self._by_exact(y, active, new)):
+            if found := correct(y, active, new):
+                self._credit = _CREDIT if quick else 0
+                return found
+            if quick and (found := self._by_exact(y, active, new)):
+                self._credit -= 1
                 return found
         done, stride = 0.0, 0.5
         for _ in range(0 if np.array_equal(old, new, equal_nan=True) else _MAX_STAGES):
@@ -78,13 +84,13 @@ class Follower:
 
     def _is_calibrated(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> bool:
         """Whether condensed steps are good enough under this solution's scaling."""
-        if self._condensed and self._calibrated[0] is not active.bounds.scaling:
+        if self._condensed and self._calibrated is not active.bounds.scaling:
             system = self._condensed.system
             assert isinstance(system, CondensedSystem)
             self._condensed.forget()
             system.load(y, p, active)
-            self._calibrated = active.bounds.scaling, system.calibrate()
-        return self._calibrated[1]
+            self._calibrated, self._credit = active.bounds.scaling, _CREDIT if system.calibrate() else 0
+        return self._credit > 0
 
     @cached_property
     def _sprint(self) -> Sprint:

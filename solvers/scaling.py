@@ -80,10 +80,10 @@ def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray) -> 
     size = np.where(undeclared, size * raised, size)
     small = undeclared & (size < _SMALL)
     # The probe cannot show more than about ten orders of magnitude at a time.
-    for _ in range(3 if n < _PROBED_BELOW and small.any() else 0):
+    for least in (_REMAINDER, 1e2, 1e2) if n < _PROBED_BELOW and small.any() else ():
         scaled = signed * size[columns] / row_sizes(size)[rows]
         response = _response(sparse.csr_array((scaled, (rows, columns)), (m + 1, n))[np.flatnonzero(is_equation)])
-        if not (small := small & (response > _REMAINDER)).any():
+        if not (small := small & (response > least)).any():
             break
         size = np.where(small, np.minimum(response * size, 1.0), size)
 

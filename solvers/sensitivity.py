@@ -59,7 +59,8 @@ class Linearization:
         size = self.solution.active.bounds.scaling.items
         reach = np.abs(moves / size[:, None]).max(axis=0, initial=0.0)
         for side, touching in zip((0, 1), self._touching, strict=True):
-            apart = np.abs(moves[touching] - bounds[side][touching]) / size[touching, None] > 1e-7 * reach
+            apart = np.abs(moves[touching] - bounds[side][touching]) / size[touching, None]
+            apart = apart > self._still[touching, None] * reach
             if apart.any():
                 raise SensitivityError(
                     f"No sensitivity: {self._names(touching[apart.any(axis=1)])} is weakly active (at its bound, with "
@@ -127,7 +128,7 @@ class Linearization:
             moves = np.abs(self.respond(active, drift, bounds)[1][:, 0]) / size
         except SensitivityError:
             return touching
-        return touching[(moves[touching] > 1e-7 * moves.max()) | (active.side[touching] != FREE)]
+        return touching[(moves[touching] > self._still[touching] * moves.max()) | (active.side[touching] != FREE)]
 
     def forcing(self, change: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
         """What a change does, at fixed y, to the Lagrangian's gradient and the constraints; and to the bounds."""
@@ -189,6 +190,12 @@ class Linearization:
         return [
             np.flatnonzero(idle & (np.abs(self.values - b) < _TOUCHING * scaling.items)) for b in active.bounds.values
         ]
+
+    @cached_property
+    def _still(self) -> np.ndarray:
+        """The share of the largest move below which an item stays put. A trace may move by many times its value."""
+        bounds = self.solution.active.bounds
+        return 1e-7 + 1e3 * np.abs(self.values - bounds.values).min(axis=0) / bounds.scaling.items
 
     @cached_property
     def _parameter_jacobian(self) -> sparse.csr_array:

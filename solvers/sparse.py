@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from solvers.kkt import EvaluatedSystem
 
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
+_SAMPLING_WORK = 1e9
 _FLAT = 1e-12
 
 
@@ -25,7 +26,7 @@ class SparseSystem(EvaluatedSystem):
         active, n = self.active, self.n
         scale = sparse.diags_array(active.scale)
         diagonal = active.diagonal.copy()
-        diagonal[:n] += shift
+        diagonal[:n] += shift + 1e-30  # SuperLU can crash on a matrix that is singular by its pattern alone.
         self.scaled = scale @ self.matrix() @ scale / active.bounds.scaling.objective + sparse.diags_array(diagonal)
         if not np.isfinite(self.scaled.data).all():
             return False
@@ -35,7 +36,7 @@ class SparseSystem(EvaluatedSystem):
             return False
         if active.freedom > _SAMPLED_FREEDOM and self._penalized_is_definite():
             return True
-        return active.freedom * n < 50_000_000 and self._sampled_is_definite()
+        return max(active.freedom, 0) ** 2 * n < _SAMPLING_WORK and self._sampled_is_definite()
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self._factors.solve(right)

@@ -56,6 +56,7 @@ class Program:
         # Components that take the place of a name in overrides, by the `id` of what the name means.
         self.stand_ins: dict[int, Any] = {}
         self._rows: dict[str, tuple[int, ...]] = {}
+        self._named: dict[str, Quantities] = {}
         self._quantities: dict[tuple[int, ...], Quantities] = {}
 
     def solve(self, overrides: Any = None) -> Solution:
@@ -99,6 +100,14 @@ class Program:
                 self._quantities.clear()
             self._quantities[key] = Quantities(self.nlp, expressions)
         return self._quantities[key]
+
+    def named(self, reference: Reference) -> Quantities:
+        """One quantity, compiled. Pyomo is slow to look up a name, so it is asked only once."""
+        if not isinstance(reference, str):
+            return self.quantities([self.names.find(reference)])
+        if reference not in self._named:
+            self._named[reference] = self.quantities([self.names.find(reference)])
+        return self._named[reference]
 
     @cached_property
     def everything(self) -> tuple[pd.Index, Quantities]:

@@ -58,7 +58,7 @@ class Point(Result):
         return pd.Series(quantities.values(self._solution), names, copy=False)
 
     def __getitem__(self, name: Reference) -> float:
-        return float(self._evaluate([self._program.names.find(name)])[0])
+        return self._program.named(name).values(self._solution).item()
 
     def _evaluate(self, expressions: Sequence[Any]) -> np.ndarray:
         return self._program.quantities(expressions).values(self._solution)
