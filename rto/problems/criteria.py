@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from pyomo.core import Constraint, Var, quicksum
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_sd
 
@@ -31,23 +32,23 @@ class Criterion:
     auxiliary: list[Any]
 
 
-def error_in_variables(extra: Any, equations: list[Any], measured: list[Any], exact: Sequence[int]) -> Criterion:
+def error_in_variables(
+    extra: Any, equations: list[Any], tags: list[str], measured: list[Any], exact: np.ndarray
+) -> Criterion:
     """Weighted squared errors of the readings, with the equations met."""
     errors = [value - extra.reading[i] for i, value in enumerate(measured)]
-    extra.matched = Constraint(exact, rule=lambda _, i: errors[i] == 0)
-    return Criterion(_weighted_squares(extra, errors), equations, dict(extra.matched.items()), [])
+    matched = _match(extra, tags, {i: errors[i] for i in np.flatnonzero(exact).tolist()})
+    return Criterion(_weighted_squares(extra, errors), equations, matched, [])
 
 
-def equation_error(extra: Any, equations: list[Any], measured: list[Any]) -> Criterion:
+def equation_error(extra: Any, equations: list[Any], tags: list[str], measured: list[Any]) -> Criterion:
     """Squared residuals of the equations, with the readings met."""
     rows = range(len(equations))
     extra.residual = Var(rows, initialize=0.0)
     extra.relaxed = Constraint(rows, rule=lambda _, i: _residual(equations[i]) - extra.residual[i] == 0)
-    extra.matched = Constraint(range(len(measured)), rule=lambda _, i: measured[i] - extra.reading[i] == 0)
+    matched = _match(extra, tags, {i: value - extra.reading[i] for i, value in enumerate(measured)})
     residuals = list(extra.residual.values())
-    return Criterion(
-        _weighted_squares(extra, residuals), list(extra.relaxed.values()), dict(extra.matched.items()), residuals
-    )
+    return Criterion(_weighted_squares(extra, residuals), list(extra.relaxed.values()), matched, residuals)
 
 
 def weighted_equation_error(
@@ -70,10 +71,15 @@ def weighted_equation_error(
 
     errors = [adjusted(as_read(*pair) - extra.reading[i]) for i, pair in enumerate(zip(terms, quantities, strict=True))]
     extra.relaxed = Constraint(range(len(equations)), rule=lambda _, i: adjusted(_residual(equations[i])) == 0)
-    extra.matched = Constraint(range(len(terms)), rule=lambda _, i: errors[i] - adjustments[i] == 0)
-    return Criterion(
-        _weighted_squares(extra, adjustments), list(extra.relaxed.values()), dict(extra.matched.items()), adjustments
-    )
+    matched = _match(extra, [term.tag for term in terms], {i: e - adjustments[i] for i, e in enumerate(errors)})
+    return Criterion(_weighted_squares(extra, adjustments), list(extra.relaxed.values()), matched, adjustments)
+
+
+def _match(extra: Any, tags: list[str], errors: dict[int, Any]) -> dict[int, Any]:
+    """Constraints that hold these errors at zero. They go by tag, which is how a failed solve names them."""
+    by_tag = {tags[i]: error for i, error in errors.items()}
+    extra.exact_reading = Constraint(list(by_tag), rule=lambda _, tag: by_tag[tag] == 0)
+    return dict(zip(errors, extra.exact_reading.values(), strict=True))
 
 
 def _residual(equation: Any) -> Any:

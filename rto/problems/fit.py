@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Param, Suffix, value
 from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from rto.flowsheet import Flowsheet
 from rto.names import Reference
@@ -23,7 +24,7 @@ from rto.problems.rows import Rows
 from rto.sensors import Sensor, Sensors, SensorSet
 from rto.units import as_read
 from rto.validation.linearization import Noise, WeightedLinearization
-from solvers.errors import InputError, listing, unknown
+from solvers.errors import InputError, SolveError, listing, unknown
 from solvers.nlp import Range
 from solvers.scaling import declared_sizes, scaling_at
 from solvers.sensitivity import Linearization
@@ -86,7 +87,8 @@ class Fit(Program):
         direct = sorted(i for key, i in first.items() if key not in given)
 
         constraints = flowsheet._equations() if equations is None else names.expand(equations, "constraint")
-        constraints = split_closures(flowsheet, constraints, free)[0]
+        self.constraints, closures = split_closures(flowsheet, constraints, free)
+        constraints = self.constraints
         self.chooses_equations = method == "back-substitution" and equations is None
         self.equations = [c for c in constraints if c.equality]
         self.groups = terms._groups if linked is None else [*linked, *(g for g in terms._groups if g[0] >= count)]
@@ -101,23 +103,26 @@ class Fit(Program):
         extra.reading = Param(range(len(terms)), mutable=True, initialize=dict(enumerate(self._nominal.tolist())))
         extra.weight = Param(pairs, mutable=True, initialize=1.0)
         if method == "evm":
-            criterion = criteria.error_in_variables(
-                extra, self.equations, self.read, np.flatnonzero(self.exact).tolist()
-            )
+            criterion = criteria.error_in_variables(extra, self.equations, terms.tags, self.read, self.exact)
         elif method == "weighted-least-squares":
             criterion = criteria.weighted_equation_error(extra, self.equations, list(terms), quantities, direct)
         else:
             self._check_equation_error()
-            criterion = criteria.equation_error(extra, self.equations, self.measured)
+            criterion = criteria.equation_error(extra, self.equations, terms.tags, self.read)
         super().__init__(
             flowsheet,
-            [*criterion.equations, *(c for c in constraints if not c.equality), *criterion.matched.values()],
+            [*criterion.equations, *(c for c in constraints if not c.equality), *criterion.matched.values(), *closures],
             criterion.objective,
             free=free,
             bounds=bounds,
             extra=extra,
         )
         nlp = self.nlp
+        if nlp.n == len(criterion.auxiliary):
+            raise InputError(
+                "Wrong degrees of freedom: every variable is fixed, so there is nothing to fit. Unfix some, or declare "
+                "them setpoints, disturbances or parameters."
+            )
         for i, (component, follows) in enumerate(zip(self.prior.components, self.prior.follows, strict=True)):
             if follows:
                 self.stand_ins[id(component)] = extra.reading[count + i]
@@ -170,7 +175,12 @@ class Fit(Program):
         else:
             p[self._weights] = pattern.weights
         guess = None if start or self.solver.last else self.guess(p, pattern.missing)
-        return self.solver.solve(p, override=pattern, start=start, guess=guess)
+        try:
+            return self.solver.solve(p, override=pattern, start=start, guess=guess)
+        except SolveError as error:
+            if guess is not None and self.method == "evm":
+                self._check_freedom(error)
+            raise
 
     def pattern(self, solution: Solution) -> Pattern:
         """What was missing, held and pinned in a solution, and its redundancy."""
@@ -270,6 +280,18 @@ class Fit(Program):
         priors = [Sensor(name, sigma, tag=f"prior of {name}") for name, sigma in zip(names, prior.sigmas, strict=True)]
         correlation = {(priors[i].tag, priors[j].tag): value for (i, j), value in prior.correlation.items()}
         return SensorSet([*self.sensors, *priors], {**self.sensors.correlation, **correlation})
+
+    def _check_freedom(self, error: SolveError) -> None:
+        """Surplus equations are fine while they agree. If the model has never been solved, they are the likely cause."""
+        jacobian, count = self.nlp.rows.jacobian, len(self.equations)
+        incidence = sparse.csr_array((np.ones(len(jacobian.rows)), (jacobian.rows, jacobian.columns)), jacobian.shape)
+        surplus = np.flatnonzero(maximum_bipartite_matching(incidence[:count], "column") < 0)
+        if surplus.size and any(self.names.of(c) in error.worst_constraints for c in self.equations):
+            raise InputError(
+                f"Wrong degrees of freedom: {len(surplus)} too many equations, such as "
+                f"{listing(self.names.of(self.equations[i]) for i in surplus)}, and they disagree. Remove one, or unfix "
+                f"a variable. {error}"
+            ) from None
 
     def _check_equation_error(self) -> None:
         advice = 'Use method="evm" or "weighted-least-squares".'

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from solvers.active_set import LOWER, UPPER
 from solvers.errors import listing
 from solvers.solution import Solution
 
-_SENSORS_AT_ONCE = 32
+_WORKSPACE = 20_000_000  # Numbers in one block of gains.
 
 
 class Fitted(Solved):
@@ -40,8 +41,10 @@ class Fitted(Solved):
     _given: np.ndarray | None
     _found: Sequence[Suspect] | None
     _noise: Noise | None
-    # Multiplies every stated variance.
-    _variance_factor = 1.0
+    _fields: ClassVar[tuple[str, ...]] = (
+        *("values", "sigmas", "chi_square", "redundancy", "p_value", "statistics", "critical_value", "gross_errors"),
+        *("suspect_groups", "unobservable", "held", "at_bounds", "solver"),
+    )
 
     def __init__(
         self,
@@ -63,7 +66,7 @@ class Fitted(Solved):
     def values(self) -> pd.Series:
         """Every variable, mutable parameter and named expression, by name. NaN where unobservable."""
         names, quantities = self._program.everything
-        return self._by_name(self._observed(quantities), names)
+        return pd.Series(self._observed(quantities), names, copy=False)
 
     def __getitem__(self, name: Reference) -> float:
         return float(self._observed(self._program.quantities([self._program.names.find(name)]))[0])
@@ -71,7 +74,7 @@ class Fitted(Solved):
     @property
     def sigmas(self) -> pd.Series:
         """The standard deviation of each of `values`. Zero for what is given, NaN where unobservable or held."""
-        return self._by_name(self._sigmas.copy(), self._program.everything[0])
+        return pd.Series(self._sigmas, self._program.everything[0], copy=True)
 
     @property
     def unobservable(self) -> list[str]:
@@ -79,18 +82,18 @@ class Fitted(Solved):
         if not self._weighted.undetermined.size:
             return []
         names, quantities = self._program.everything
-        return list(names[~self._weighted.observable(self._slopes(quantities))])
+        return list(map(self._said, names[~self._weighted.observable(self._slopes(quantities))]))
 
     @property
     def held(self) -> list[str]:
         """The disturbances that keep their given values, as the readings cannot determine them."""
-        return [self._program.nlp.item_name(column) for column in self._program.pattern(self._solution).held]
+        return self._items(self._program.pattern(self._solution).held)
 
     @property
     def at_bounds(self) -> list[str]:
         """The variables that a bound stops, and the inequalities that do the same."""
         side = self._solution.active.side
-        return [self._program.nlp.item_name(item) for item in np.flatnonzero((side == LOWER) | (side == UPPER))]
+        return self._items(np.flatnonzero((side == LOWER) | (side == UPPER)))
 
     @property
     def chi_square(self) -> float:
@@ -113,7 +116,7 @@ class Fitted(Solved):
 
         NaN where a reading is missing, exact or not redundant.
         """
-        return self._by_tag(self._statistics.copy())
+        return pd.Series(self._statistics, self._tags.rename(None), copy=True)
 
     @property
     def critical_value(self) -> float:
@@ -121,23 +124,20 @@ class Fitted(Solved):
         return self._test.limit
 
     @property
-    def gross_errors(self) -> list[str]:
+    def gross_errors(self) -> list[Any]:
         """The tags of the readings that failed the test, worst first."""
-        tags = self._program.sensors.tags
-        return [tags[suspect.sensor] for suspect in self._suspects]
+        return [self._tags[suspect.sensor] for suspect in self._suspects]
 
     @property
-    def suspect_groups(self) -> list[list[str]]:
+    def suspect_groups(self) -> list[list[Any]]:
         """For each gross error, the meters that would explain it equally well. Usually there is just the one."""
-        tags = self._program.sensors.tags
         groups = {frozenset(suspect.group): suspect.group for suspect in reversed(self._suspects)}
-        return [[tags[i] for i in group] for group in reversed(groups.values())]
+        return [[self._tags[i] for i in group] for group in reversed(groups.values())]
 
     @property
-    def indistinguishable(self) -> list[list[str]]:
+    def indistinguishable(self) -> list[list[Any]]:
         """The groups of meters in use among which no readings could ever locate an error."""
-        tags = self._program.sensors.tags
-        return [[tags[i] for i in group] for group in indistinguishable(self._weighted)]
+        return [[self._tags[i] for i in group] for group in indistinguishable(self._weighted)]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -165,18 +165,18 @@ class Fitted(Solved):
             "redundant": redundant,
             "status": status,
         }
-        return pd.DataFrame(columns, pd.Index(fit.sensors.tags, name="tag"))
+        return pd.DataFrame(columns, self._tags)
 
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
         warnings = []
         if self.gross_errors:
-            warnings.append(f"Gross errors, {self._treatment}: {listing(self.gross_errors)}.")
+            warnings.append(f"Gross errors, {self._treatment}: {listing(map(self._said, self.gross_errors))}.")
         if tied := [group for group in self.suspect_groups if len(group) > 1]:
-            groups = listing((f"({listing(group)})" for group in tied), 3)
+            groups = listing((f"({listing(map(self._said, group))})" for group in tied), 3)
             warnings.append(f"The readings cannot tell which meter is at fault among {groups}. Check them all.")
-        if self.p_value < self._alpha and self._variance_factor == 1.0:
+        if self.p_value < self._alpha:
             warnings.append(
                 f"The global test fails: chi-square is {self.chi_square:.4g} on {self.redundancy} degrees of freedom "
                 f"(p = {self.p_value:.2g}). A reading, a sigma or the model is wrong."
@@ -196,7 +196,16 @@ class Fitted(Solved):
 
     @property
     def _treatment(self) -> str:
-        return "still in use" if self._found is None else "left out" if self._noise is None else "weighted down"
+        return "left out" if self._found else "weighted down" if self._weighted.noise.weights is not None else "in use"
+
+    @property
+    def _variance_factor(self) -> float:
+        """What every stated variance is multiplied by."""
+        return 1.0
+
+    @cached_property
+    def _tags(self) -> pd.Index:
+        return pd.Index(self._program.sensors.tags, name="tag")
 
     @cached_property
     def _weighted(self) -> WeightedLinearization:
@@ -226,16 +235,29 @@ class Fitted(Solved):
     @cached_property
     def _sigmas(self) -> np.ndarray:
         names, quantities = self._program.everything
-        return np.where(names.isin(self.held), np.nan, self._deviations(quantities))
+        held = map(self._program.nlp.item_name, self._program.pattern(self._solution).held)
+        return np.where(names.isin(list(held)), np.nan, self._deviations(quantities))
 
-    def _by_name(self, values: np.ndarray, names: pd.Index) -> Any:
-        return pd.Series(values, names, copy=False)
+    def _facts(self) -> dict[str, Any]:
+        test = {} if math.isnan(self.p_value) else {"p-value": self.p_value}
+        return {"chi-square": self.chi_square, "redundancy": self.redundancy, **test, "solver": self.solver}
 
-    def _by_tag(self, values: np.ndarray) -> Any:
-        return pd.Series(values, self._program.sensors.tags, copy=False)
+    def _said(self, name: Any) -> str:
+        """A variable or a tag, as a message calls it."""
+        return name
+
+    def _items(self, items: Iterable[int]) -> list[str]:
+        return [self._said(self._program.nlp.item_name(item)) for item in items]
 
     def _reading_sigmas(self, readings: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(readings), np.nan, self._program.sensors._sigmas(readings))
+        noise = self._weighted.noise
+        weights = 1.0 if noise.weights is None else noise.weights
+        sigmas = (
+            (noise.sigmas * np.sqrt(weights))[: len(readings)]
+            if self._noise
+            else self._program.sensors._sigmas(readings)
+        )
+        return np.where(np.isnan(readings), np.nan, sigmas * math.sqrt(self._variance_factor))
 
     def _slopes(self, quantities: Quantities) -> sparse.csr_array:
         return quantities.jacobians(self._solution)[0]
@@ -251,7 +273,9 @@ class Fitted(Solved):
         if self._program.weighs_readings:
             variances = self._weighted.variances(slopes)
         else:
-            variances = sum((part**2).sum(axis=1) for part in self._propagated(slopes))
+            height = _WORKSPACE // len(self._program.terms)
+            parts = (slopes[i : i + height] for i in range(0, slopes.shape[0], height))
+            variances = np.concatenate([[], *((self._propagated(part) ** 2).sum(axis=1) for part in parts)])
         return np.where(self._weighted.observable(slopes), np.sqrt(variances * self._variance_factor), np.nan)
 
     def _covariance(self, quantities: Quantities) -> np.ndarray:
@@ -259,14 +283,15 @@ class Fitted(Solved):
         if self._program.weighs_readings:
             covariance = self._weighted.covariance(slopes)
         else:
-            covariance = sum(part @ part.T for part in self._propagated(slopes))
+            effects = self._propagated(slopes)
+            covariance = effects @ effects.T
         known = self._weighted.observable(slopes)
         return np.where(np.outer(known, known), covariance * self._variance_factor, np.nan)
 
-    def _propagated(self, slopes: sparse.csr_array) -> list[np.ndarray]:
+    def _propagated(self, slopes: sparse.csr_array) -> np.ndarray:
         """What each independent source of noise does to these functions, under an equation-error method."""
         terms = self._program.terms
         root = sparse.eye_array(len(terms), format="lil")
         for group in terms._groups:
             root[np.ix_(group, group)] = np.linalg.cholesky(terms._matrix[group][:, group].toarray())
-        return [(self._estimator.gain(slopes) * self._weighted.noise.sigmas) @ root.tocsr()]
+        return (self._estimator.gain(slopes) * self._weighted.noise.sigmas) @ root.tocsr()

@@ -3,47 +3,74 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from rto.flowsheet import Flowsheet, as_flowsheet
+from rto.flowsheet import Flowsheet
 from rto.names import Reference
-from rto.problems.export import pyomo_model
+from rto.problems.closures import broken_closures
 from rto.problems.fit import Fit
 from rto.problems.fitted import Fitted
+from rto.problems.fitting import Fitting
 from rto.problems.readings import as_array
 from rto.sensors import Sensors
-from rto.validation.gross_errors import check_alpha, eliminate
 from solvers.solution import Solution
 
 
-class Reconciliation:
-    def __init__(
-        self, flowsheet: Flowsheet, sensors: Sensors, *, eliminate: bool = True, alpha: float = 0.05, prior: Any = None
-    ) -> None:
-        self.flowsheet, self._eliminate, self._alpha = as_flowsheet(flowsheet), eliminate, check_alpha(alpha)
-        self._program = Fit(flowsheet, sensors, [*flowsheet._disturbances, *flowsheet._setpoints], prior=prior)
-        self.sensors = self._program.sensors
+class Reconciliation(Fitting):
+    """Adjusts readings as little as their errors allow, so that they satisfy the flowsheet's equations and bounds.
 
-    def solve(self, readings: Any, overrides: Mapping[Reference, float] | None = None) -> ReconciliationResult:
+    Setpoints and disturbances are free, and parameters are held. Limits do not bind.
+
+    Args:
+        flowsheet: the model. Bare balances will do.
+        sensors: what is measured, and how well.
+        eliminate: drop the worst reading that fails the measurement test and reconcile again, until none fails.
+            If False, test but drop nothing.
+        robust: a loss that weights gross errors down, in place of elimination: "huber", "fair", "logistic", "cauchy",
+            "lorentzian", "contaminated-normal", "biweight", "welsch" or "hampel"; or with constants, ("huber", 2.0).
+        alpha: the chance of a false alarm, in the global test and in the measurement test as a whole.
+        prior: lets parameters move. By name, a sigma about the given value or a (mean, sigma); or an estimation result.
+    """
+
+    def __init__(
+        self,
+        flowsheet: Flowsheet,
+        sensors: Sensors,
+        *,
+        eliminate: bool = True,
+        robust: str | tuple[Any, ...] | None = None,
+        alpha: float = 0.05,
+        prior: Any = None,
+    ) -> None:
+        super().__init__(flowsheet, eliminate, robust, alpha)
+        self._program = Fit(flowsheet, sensors, [*flowsheet._disturbances, *flowsheet._setpoints], prior=prior)
+
+    def solve(
+        self, readings: Mapping[str, Any] | pd.Series, overrides: Mapping[Reference, float] | None = None
+    ) -> ReconciliationResult:
+        """Reconcile one steady state.
+
+        Args:
+            readings: by tag, in the sensors' units. NaN, None and an absent tag all mean that a reading is missing.
+            overrides: values, for this call alone, of any inputs, fixed variables, mutable parameters or bounds.
+        """
         fit = self._program
-        array, (p, bounds) = as_array(fit.sensors, readings), fit.apply(overrides)
-        solution = fit.fit(array, p, bounds=bounds)
-        if not self._eliminate:
-            return self._result(solution)
-        solution, suspects, linear = eliminate(fit, solution, self._alpha, bounds)
-        return ReconciliationResult(fit, solution, self._alpha, readings=array, suspects=suspects, linear=linear)
+        return ReconciliationResult(**self._fitted(fit, as_array(fit.sensors, readings), overrides))
 
     def _result(self, solution: Solution) -> ReconciliationResult:
+        """The result for a solution of `_program`, tested but with nothing dropped."""
         return ReconciliationResult(self._program, solution, self._alpha)
-
-    @cached_property
-    def model(self) -> Any:
-        return pyomo_model(self._program)
 
 
 class ReconciliationResult(Fitted):
+    """Reconciled values, how well they are known, and which readings are suspect."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt this result, in words."""
+        return [*super().warnings, *broken_closures(self._program, self._solution)]
+
     def _table(self) -> pd.DataFrame:
-        return self.table
+        return self.table[["reading", "estimate", "estimate_sigma", "statistic", "status"]]

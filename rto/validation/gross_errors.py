@@ -70,13 +70,11 @@ class MeasurementTest:
         self.statistics = self._statistics()
         # Only a bound can move a reading that nothing checks, and then the whole move is its error.
         count, sigmas = self._count, linear.noise.sigmas[: self._count]
-        if (
-            linear.fit.method == "evm"
-            and (alone := np.isnan(self.statistics) & linear.used[:count] & (sigmas > 0)).any()
-        ):
+        alone = np.isnan(self.statistics) & linear.used[:count] & (sigmas > 0)
+        if linear.fit.method == "evm" and alone.any() and variance_factor > 0:
             alone[linear.noise.correlation[0][linear.noise.correlation[0] < count]] = False
             alone[linear.noise.correlation[1][linear.noise.correlation[1] < count]] = False
-            moves = np.abs(linear.misfit[:count][alone]) / sigmas[alone]
+            moves = np.abs(linear.misfit[:count][alone]) / sigmas[alone] / math.sqrt(variance_factor)
             self.statistics[alone] = np.where(moves > 1e-3, moves, np.nan)
 
     @property
@@ -117,8 +115,10 @@ class MeasurementTest:
         return Suspect((group or [worst])[0], statistic, tuple(group or [worst]))
 
     def _statistics(self) -> np.ndarray:
-        variances = self._variances[: self._count]
-        return np.abs(self._scores[: self._count]) / np.sqrt(np.where(variances > 0, variances, np.nan))
+        variances, weights = self._variances, self._linear.noise.weights
+        if weights is not None:  # Judge each reading at its stated sigma, against the others as they are weighted.
+            variances = variances * (1 - variances * (1 - weights))
+        return (np.abs(self._scores) / np.sqrt(np.where(variances > 0, variances, np.nan)))[: self._count]
 
 
 def eliminate(

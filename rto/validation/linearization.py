@@ -20,10 +20,16 @@ _STRETCH = 1e4  # Scaling enlarges a column by at most this, twice, so that roun
 
 
 class Noise(NamedTuple):
-    """The errors of a fit's terms: their sigmas, and the rows, columns and values of a triangle of their correlation."""
+    """The errors of a fit's terms.
+
+    Attributes:
+        correlation: the rows, columns and values of its upper triangle.
+        weights: of a robust fit: each term's stated variance over the one here.
+    """
 
     sigmas: np.ndarray
     correlation: tuple[np.ndarray, np.ndarray, np.ndarray]
+    weights: np.ndarray | None = None
 
 
 class WeightedLinearization:
@@ -106,6 +112,12 @@ class WeightedLinearization:
     def chi_square(self) -> float:
         """The least weighted sum of squared errors that explains the misfit."""
         return max(0.0, float(self._row_scale * self.misfit @ self._response[: self._height]))
+
+    @property
+    def errors(self) -> np.ndarray:
+        """By term, the reading less its best estimate."""
+        step = self._column_scale * self._response[self._height :]
+        return (self.misfit - self.jacobian @ step)[: self._terms]
 
     @cached_property
     def scores(self) -> np.ndarray:
