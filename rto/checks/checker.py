@@ -8,13 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from rto.case import Case
-from rto.checks import dimensions, initialization, magnitudes, structure, studies
-from rto.checks.findings import CAUTION, CHECKS, ERROR, CheckResult, Finding
+from rto.checks import dimensions, initialization, magnitudes, observability, structure, studies
+from rto.checks.findings import CHECKS, ERROR, CheckResult, Finding
 from rto.flowsheet import Flowsheet
 from rto.problems.program import Program
-from rto.problems.reconciliation import Reconciliation
 from rto.problems.simulation import SimulationResult
-from rto.sensors import as_sensor_set
 from solvers.errors import InputError, SolveError, unknown
 
 
@@ -70,8 +68,13 @@ class _Checker:
             self._add("optimization", "model", studies.check_optimization(model))
         if not len(case.sensors):
             self.skipped |= dict.fromkeys(("observability", "loop"), "no sensors")
-        if state is not None:
-            self._observability(state)
+        if state is not None and len(case.sensors):
+            findings, redundancy = observability.check_sensors(state, case)
+            self._add("observability", "model", findings)
+            for problem, count in redundancy.items():
+                self.counts[problem]["redundancy"] = count
+        if state is not None and case.designs:
+            self._add("observability", "", observability.check_designs(state, case))
         sound = not any(finding.severity == ERROR and finding.check != "units" for finding in self.findings)
         if sound and plant_solves and len(case.sensors) and "optimization" not in self.skipped:
             self._add("loop", "", studies.check_loop(case))
@@ -114,22 +117,3 @@ class _Checker:
         self._add("scaling", where, magnitudes.check_scaling(nlp, solution.x))
         regular = self._add("singularity", where, initialization.check_solution(program, solution))
         return SimulationResult(program, solution) if regular else None
-
-    def _observability(self, state: SimulationResult) -> None:
-        case, installed = self.case, self.case.sensors
-        candidates = {f"design {name!r}": as_sensor_set(design.sensors) for name, design in case.designs.items()}
-        for where, sensors in {"model": installed, **candidates}.items():
-            own = where == "model"
-            if not len(sensors) or (not own and sensors.tags == installed.tags):
-                continue
-            try:
-                result = studies.estimate(state, sensors)
-                self._add("observability", where, studies.check_observability(result, case.updates, own))
-                if own:
-                    reconciled = Reconciliation(case.model, sensors).solve(studies.exact_readings(state, sensors))
-                    self.counts["reconciliation"]["redundancy"] = reconciled.redundancy
-                    self.counts["estimation"]["redundancy"] = result.redundancy
-            except (InputError, SolveError) as error:
-                severity = ERROR if own or isinstance(error, InputError) else CAUTION
-                problem, advice = f"The model's own readings cannot be fitted. {error}", "Check the sensors."
-                self._add("observability", where, [Finding("observability", severity, problem, (), advice)])

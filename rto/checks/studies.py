@@ -1,21 +1,15 @@
-"""Whether a model that simulates can also be optimized, fitted and run in a loop."""
+"""Whether a model that simulates can also be optimized, and run in a loop."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-
-import numpy as np
+from collections.abc import Iterator
 
 from rto.case import Case
 from rto.checks.findings import CAUTION, ERROR, Finding
 from rto.flowsheet import Flowsheet
 from rto.loop.driver import Loop
 from rto.loop.stages import FAILED
-from rto.problems.estimation import Estimation, EstimationResult
 from rto.problems.optimization import Optimization
-from rto.problems.simulation import SimulationResult
-from rto.sensors import SensorSet
-from rto.units import as_read
 from solvers.errors import InputError, SolveError, listing
 
 
@@ -50,47 +44,6 @@ def check_optimization(flowsheet: Flowsheet) -> Iterator[Finding]:
             "If the plant can pass them, declare them under limits=. As bounds they also restrict simulations and fits."
         )
         yield Finding("optimization", CAUTION, "The optimum rests on these bounds", hidden, advice)
-
-
-def exact_readings(state: SimulationResult, sensors: SensorSet) -> dict[str, float]:
-    """What the sensors would read, free of noise, if the model were the plant."""
-    find = state._program.names.find
-    values = state._evaluate([as_read(sensor, find(sensor.variable)) for sensor in sensors])
-    return dict(zip(sensors.tags, values.tolist(), strict=True))
-
-
-def estimate(state: SimulationResult, sensors: SensorSet) -> EstimationResult:
-    return Estimation(state._program.flowsheet, sensors).solve(exact_readings(state, sensors))
-
-
-def check_observability(result: EstimationResult, updates: Sequence[str], installed: bool) -> Iterator[Finding]:
-    """What one steady state's readings leave open. For a design that is only a candidate, nothing is an error."""
-    flowsheet, unobservable = result._program.flowsheet, result.unobservable
-    if blind := tuple(name for name in flowsheet.parameters if name in unobservable):
-        given = {*flowsheet.parameters, *flowsheet.disturbances}
-        candidates = [name for name in unobservable if name not in given]
-        measure = f"Measure one of {listing(candidates)}" if candidates else "They act only together, or not at all"
-        yield Finding(
-            "observability",
-            ERROR if installed and set(blind) & set(updates) else CAUTION,
-            "These parameters are unobservable from one steady state",
-            blind,
-            f"{measure}. Or take one off parameters=, give it a prior, or fit several steady states together.",
-        )
-    if not installed:
-        return
-    if held := tuple(result.held):
-        problem = "These disturbances are unobservable, and keep their given values"
-        yield Finding(
-            "observability", CAUTION, problem, held, "Measure them, or their changes will go into the parameters."
-        )
-    if lost := tuple(name for name in flowsheet.setpoints if name in unobservable):
-        advice = "Measure them: the fit does not assume that the plant is at its setpoints."
-        yield Finding("observability", CAUTION, "These setpoints are unobservable", lost, advice)
-    sigmas, values = np.sqrt(np.diag(result.covariance)), result.parameters
-    if vague := tuple(values.index[(sigmas > values.abs()) & (values.abs() > 1e-9 * sigmas)]):
-        problem = "One set of readings gives these parameters a sigma larger than their value"
-        yield Finding("observability", CAUTION, problem, vague, "Use better sensors, fewer parameters, or a prior.")
 
 
 def check_loop(case: Case) -> Iterator[Finding]:
