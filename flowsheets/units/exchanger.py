@@ -38,8 +38,8 @@ def exchanger(
 
     if hot_heat_capacity is not None:
         fall = hot_in.temperature - hot_out.temperature
-        b.hot_side = pyo.Constraint(expr=duty == hot_in.flow * hot_heat_capacity * fall)
+        b.hot_side = pyo.Constraint(expr=fall == duty / (hot_in.flow * hot_heat_capacity))
     if cold_heat_capacity is not None:
         rise = cold_out.temperature - cold_in.temperature
-        b.cold_side = pyo.Constraint(expr=duty == cold_in.flow * cold_heat_capacity * rise)
+        b.cold_side = pyo.Constraint(expr=rise == duty / (cold_in.flow * cold_heat_capacity))
     return b
