@@ -122,6 +122,31 @@ def test_plant_follows_the_records_of_run_9():
         assert [state[f"eta[{i}]"] for i in (1, 2, 3)] == approx(eta, abs=0.06)
 
 
+def test_records_of_run_9_give_its_curves_and_newer_records_spoil_the_low_end():
+    exact_loads = [rto.Sensor(name, sigma=0) for name in LOADS]
+    efficiencies = [rto.Sensor(f"eta[{i}]", sigma=0.02) for i in (1, 2, 3)]
+    estimation = rto.Estimation(boilers.model(updated="abc"), exact_loads + efficiencies)
+    records = pd.DataFrame(np.vstack([RUN_9_LOADS, RUN_9_ETA]).T, columns=[*LOADS, "eta[1]", "eta[2]", "eta[3]"])
+    fits = [estimation.solve(records).parameters]
+    assert fits[0][INPUTS[:9]].tolist() == approx(np.ravel(boilers.RUN_9_CURVES), rel=1e-4)
+    for oldest, newer in enumerate([(32.478, 91.21), (32.680, 91.20)]):
+        records.loc[oldest, ["l[2]", "eta[2]"]] = newer
+        fits.append(estimation.solve(records).parameters)
+    low_end = [np.polyval(fit[["c[2]", "b[2]", "a[2]"]], 19.17) for fit in fits]
+    assert low_end == approx([91.358, 91.268, 90.908], abs=0.002)
+
+
+def test_noisy_loop_from_a_cold_start_beats_equal_loads():
+    case = boilers.case()
+    table = rto.Loop(case).run(200, scenario="fouled").table
+    fouled = case.scenarios["fouled"]
+    idle_loss = (
+        rto.Optimization(case.plant).solve(fouled).objective - rto.Simulation(case.plant).solve(fouled).objective
+    )
+    assert set(table["status"]) == {"implemented"}
+    assert 0 < table["loss"].mean() < idle_loss
+
+
 def test_swing_boiler_takes_a_change_in_demand_even_past_its_limit():
     state = rto.Simulation(boilers.plant()).solve({"L": 100, "l[2]": 27, "l[3]": 27})
     assert state["l[1]"] == approx(46)
