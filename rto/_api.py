@@ -6,9 +6,14 @@ from rto.checks.findings import CheckResult
 from rto.data.plant_data import PlantData
 from rto.data.reader import read_data
 from rto.data.sensor_table import read_sensors
+from rto.design.comparison import DesignComparison, compare_designs
 from rto.design.cost import DesignCost, ssdc
 from rto.design.cost_result import SsdcResult
+from rto.design.instruments import Instrument, read_instruments
 from rto.design.ranking import DesignRanking, rank_designs
+from rto.design.search import SensorSearch
+from rto.design.search_result import SensorSearchResult
+from rto.design.simulated_cost import SimulatedCost
 from rto.flowsheet import Flowsheet
 from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.driver import Loop
@@ -51,6 +56,7 @@ __all__ = [
     "CheckResult",
     "Cycle",
     "Design",
+    "DesignComparison",
     "DesignCost",
     "DesignRanking",
     "DriftTest",
@@ -59,6 +65,7 @@ __all__ = [
     "Failure",
     "Flowsheet",
     "InputError",
+    "Instrument",
     "LaggedPlant",
     "Loop",
     "LoopComparison",
@@ -76,7 +83,10 @@ __all__ = [
     "ReplayPlant",
     "SensitivityError",
     "Sensor",
+    "SensorSearch",
+    "SensorSearchResult",
     "SensorSet",
+    "SimulatedCost",
     "Simulation",
     "SimulationResult",
     "SolveError",
@@ -93,6 +103,7 @@ __all__ = [
     "as_ipopt",
     "assert_checks_pass",
     "check",
+    "compare_designs",
     "compare_runs",
     "grid",
     "list_cases",
@@ -100,6 +111,7 @@ __all__ = [
     "load_run",
     "rank_designs",
     "read_data",
+    "read_instruments",
     "read_sensors",
     "sample",
     "screen",

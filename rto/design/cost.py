@@ -9,8 +9,8 @@ import numpy as np
 
 from rto.case import Case, Design, as_case
 from rto.design.cost_result import SsdcResult
-from rto.design.linear_loop import margin_for
-from rto.design.linearize import Linearizer, Unusable
+from rto.design.linear_loop import Unusable, margin_for
+from rto.design.linearize import Linearizer
 from rto.design.options import Scenario, Scenarios, by_name, flag, weighted
 from rto.design.outcome import Outcome
 from rto.design.response import HeldPlant
@@ -48,7 +48,7 @@ class DesignCost:
     ) -> None:
         self.case, self.method, self.benchmark = as_case(case), method, benchmark
         self.closed_loop = flag("closed_loop", closed_loop)
-        self._margin = margin_for(alpha)
+        self.alpha, self._margin = alpha, margin_for(alpha)
         self._optimizer = Optimization(case.model)._program
         self._plant_optimizer = self._optimizer if case.plant is case.model else Optimization(case.plant)._program
         self._plants: dict[tuple[str, ...], HeldPlant] = {}
@@ -200,8 +200,7 @@ class Check:
         runs = []
         for name, result in usable.items():
             for outcome, (_, _, inputs) in zip(result._outcomes, self._scenarios, strict=True):
-                settled = dict(zip(result._names, outcome.arrays["setpoints"].tolist(), strict=True))
-                start = settled if outcome.status == "ok" else None
+                start = outcome.arrays["setpoints"].tolist() if outcome.status == "ok" else None
                 runs.append(Run(name, inputs, self._cycles, self._seed, _WARMUP, self._imperfect, start))
         method = next(iter(usable.values())).method
         study = Runs({name: result._case for name, result in usable.items()}, method, self._overrides, self._noise)

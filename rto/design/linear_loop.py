@@ -14,6 +14,14 @@ from scipy.linalg import solve_discrete_lyapunov
 from solvers.errors import InputError
 
 
+class Unusable(Exception):
+    """The design has no linear cost. `status` is "unobservable", "unstable" or "unreached"."""
+
+    def __init__(self, status: str, reason: str) -> None:
+        super().__init__(reason)
+        self.status = status
+
+
 @dataclass(frozen=True, eq=False)
 class Limits:
     """The plant's limits, each written as a quantity that should stay at or below zero.
@@ -40,10 +48,12 @@ class Limits:
         return np.maximum(self.excess + margin * self.sigmas(covariance), 0.0)
 
     def loss(self, covariance: np.ndarray, margin: float) -> float:
-        return float(self._costs @ self.back_offs(covariance, margin)) if self.names else 0.0
+        return float(self._costs @ self.back_offs(covariance, margin)) if self._costs.any() else 0.0
 
     def slope(self, covariance: np.ndarray, margin: float) -> np.ndarray:
         """The derivative of `loss` in the covariance."""
+        if not self._costs.any():
+            return np.zeros_like(covariance)
         sigmas = self.sigmas(covariance)
         paid = (self.excess + margin * sigmas > 0) & (sigmas > 0)
         return (self.gains[paid].T * (self._costs[paid] * margin / (2 * sigmas[paid]))) @ self.gains[paid]

@@ -10,8 +10,9 @@ import numpy as np
 
 from rto.case import Case
 from rto.design.adjoint import adjoint
+from rto.design.estimator import estimator_gain
 from rto.design.limits import along_limits, priced_limits, ridden_bounds
-from rto.design.linear_loop import LinearLoop, spectral_radius
+from rto.design.linear_loop import LinearLoop, Unusable, spectral_radius
 from rto.design.response import HeldPlant, Response
 from rto.problems.estimation import Estimation
 from rto.problems.program import SIDES, Program
@@ -24,14 +25,6 @@ from solvers.solution import Solution
 _PLAIN_CYCLES = 40
 _NEWTON_STEPS = 12
 _SETTLED = 1e-8  # The relative move of a setpoint at rest.
-
-
-class Unusable(Exception):
-    """The design has no linear cost. `status` is "unobservable", "unstable" or "unreached"."""
-
-    def __init__(self, status: str, reason: str) -> None:
-        super().__init__(reason)
-        self.status = status
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +114,9 @@ class Linearizer:
         readings = self._spans * self.plant.quantities(self._measured).values(plant) + self._zeros
         fit = self.fit.fit(readings, conditions.fit)
         if not fit.strict:
-            raise Unusable("unobservable", f"The sensors do not determine the model. {Linearization(fit).faults()[0]}")
+            raise Unusable(
+                "unobservable", " ".join(["The sensors do not fix the model.", *Linearization(fit).faults()])
+            )
         p = conditions.optimizer.copy()
         p[self._update_rows] = self.fit.quantities(self._updates).values(fit)
         optimum = self.optimizer.solver.solve(p, override=conditions.bounds)
@@ -176,9 +171,12 @@ class Linearizer:
         raise Unusable("unreached", f"The plant cannot reach {asked}, so only a simulation can price this design.")
 
     def _at_rest(self, applied: np.ndarray, cycle: Cycle) -> bool:
-        sizes = abs(self.optimizer.quantities(self._sent).jacobians(cycle.optimum)[0])
-        sizes = sizes @ cycle.optimum.active.bounds.scaling.items[: self.optimizer.nlp.n] + np.abs(applied)
-        return bool((np.abs(cycle.setpoints - applied) <= _SETTLED * sizes).all())
+        return bool((np.abs(cycle.setpoints - applied) <= _SETTLED * self._sizes(cycle)).all())
+
+    def _sizes(self, cycle: Cycle) -> np.ndarray:
+        """The typical size of each setpoint, even of one that is zero."""
+        slopes = abs(self.optimizer.quantities(self._sent).jacobians(cycle.optimum)[0])
+        return slopes @ cycle.optimum.active.bounds.scaling.items[: self.optimizer.nlp.n] + np.abs(cycle.setpoints)
 
     def _controls(self) -> np.ndarray:
         reads = [sensor.variable for sensor in self.case.sensors]
@@ -193,13 +191,12 @@ class Linearizer:
 
     def _gains(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray, list[str]]:
         """The setpoints' derivatives in the readings and in the optimizer's bounds, and reasons to doubt them."""
-        optimizer, fit = Linearization(cycle.optimum), Linearization(cycle.fit)
+        optimizer = Linearization(cycle.optimum)
         in_x, direct = self.optimizer.quantities(self._sent).jacobians(cycle.optimum)
         in_p, in_bounds = adjoint(optimizer, in_x.toarray())
-        in_updates = (in_p + direct)[:, self._update_rows]
-        in_fit_p, _ = adjoint(fit, in_updates @ self.fit.quantities(self._updates).jacobians(cycle.fit)[0])
-        faults = [f"Optimizer: {fault}" for fault in optimizer.faults()]
-        return in_fit_p[:, : len(cycle.readings)], in_bounds, faults
+        in_updates = (in_p + direct)[:, self._update_rows] @ self.fit.quantities(self._updates).jacobians(cycle.fit)[0]
+        gain, faults = estimator_gain(self.fit, cycle.fit, in_updates, self._sizes(cycle))
+        return gain, in_bounds, [*faults, *(f"Optimizer: {fault}" for fault in optimizer.faults())]
 
     def _outside_windows(self, cycle: Cycle, plant: Response) -> list[str]:
         faults = []

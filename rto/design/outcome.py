@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr
 
-from rto.design.linear_loop import LinearLoop, criteria, spectral_radius
-from rto.design.linearize import Linearizer, Unusable
+from rto.design.linear_loop import LinearLoop, Unusable, criteria, spectral_radius
+from rto.design.linearize import Linearizer
 from solvers.errors import listing
 
 LOSSES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss")

@@ -18,7 +18,7 @@ from solvers.nlp import Nlp
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
-_LEAST_STEP = 1e-3
+_LEAST_STEP = 1e-2
 
 
 class HeldPlant(Program):

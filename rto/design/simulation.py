@@ -38,7 +38,7 @@ class Run:
     seed: int
     warmup: int = 0
     implementation_error: bool = False
-    start: Mapping[str, float] | None = None
+    start: Sequence[float] | None = None
     frozen: bool = False
 
 
@@ -49,6 +49,7 @@ class Trace:
     Attributes:
         sent, applied: the setpoints as the optimizer gave them, and as the plant held them.
         optimum: the plant's own best setpoints.
+        failed, unreached, exceeded: how many cycles failed, missed a setpoint, or broke a limit.
     """
 
     losses: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -57,16 +58,20 @@ class Trace:
     optimum: np.ndarray = field(default_factory=lambda: np.zeros(0))
     failed: int = 0
     unreached: int = 0
+    exceeded: int = 0
     warnings: Sequence[str] = ()
     reason: str = ""
 
 
-class _Freeze(Stage):
-    frozen = False
+class _Steer(Stage):
+    """Sends a run's own setpoints, for as long as it asks. The plant gets there from its optimum, on that branch."""
+
+    _run: Run
 
     def step(self, cycle: Cycle) -> None:
-        if self.frozen:
-            cycle.hold("The setpoints are frozen.")
+        run = self._run
+        if run.start is not None and (run.frozen or cycle.number == 0):
+            cycle.probe(np.array(run.start), "The study chose these setpoints.")
 
 
 class Runs(Study):
@@ -88,16 +93,16 @@ class Runs(Study):
     def solve(self, point: dict[str, Any]) -> dict[str, Any]:
         run = self.runs[int(point["run"])]
         if run.design not in self._loops:
-            self._loops[run.design] = Loop(self.cases[run.design], method=self.method, validation=_Freeze())
+            self._loops[run.design] = Loop(self.cases[run.design], method=self.method, validation=_Steer())
         loop = self._loops[run.design]
-        vars(loop.stages[0]).update(frozen=run.frozen)
+        vars(loop.stages[0]).update(_run=run)
         result = loop.run(
             run.warmup + run.cycles,
             seed=run.seed,
             noise=self.noise,
             scenario=run.inputs,
             overrides=self.overrides,
-            start=run.start or "optimum",
+            start="optimum",
             implementation_error=run.implementation_error,
             warmup=run.warmup,
         )
@@ -109,6 +114,7 @@ class Runs(Study):
             "optimum": table[[f"optimal {name}" for name in names]].iloc[-1].tolist(),
             "failed": int((table["status"] == FAILED).sum()),
             "unreached": int(table["unreached"].sum()),
+            "exceeded": int((table.filter(regex="^violation ") > 0).any(axis=1).sum()),
             "remarks": "\n".join(result.warnings),
         }
 
@@ -122,7 +128,8 @@ def _trace(row: Mapping[Any, Any]) -> Trace:
         return Trace(warnings=[row["reason"]], reason=row["reason"])
     losses, sent, applied, optimum = (np.array(row[k], dtype=float) for k in ("losses", "sent", "applied", "optimum"))
     sent, applied = sent.reshape(len(losses), -1), applied.reshape(len(losses), -1)
-    return Trace(losses, sent, applied, optimum, int(row["failed"]), int(row["unreached"]), row["remarks"].splitlines())
+    failed, unreached, exceeded = (int(row[name]) for name in ("failed", "unreached", "exceeded"))
+    return Trace(losses, sent, applied, optimum, failed, unreached, exceeded, row["remarks"].splitlines())
 
 
 def mean_and_error(losses: np.ndarray) -> tuple[float, float]:
