@@ -16,16 +16,20 @@ from rto.validation.gross_errors import Suspect, check_alpha, eliminate
 from solvers.errors import listing
 from solvers.solution import Solution
 
+_TRIAL = 20  # The cycles on which the model is judged.
+
 
 @dataclass(kw_only=True)
 class GrossErrors(Stage):
     """Drop the readings that fail the measurement test, worst first.
 
-    The parameters are free during the test, so a meter is blamed only for what no change of theirs can explain.
+    The parameters are free during the test, so a meter is blamed only for what no change of theirs can explain. But a
+    model of the wrong structure never fits, and dropping readings until it does would ruin the estimates. So if most of
+    the first cycles need more than one reading dropped, the model takes the blame, and such cycles keep every reading.
 
     Args:
         alpha: the chance that a cycle with sound readings loses one.
-        most: hold if more readings than this fail: then the model or the sigmas are more likely at fault.
+        most: hold if more readings than this fail.
         prior: by parameter, the sigma of its change from one cycle to the next. With it, a sudden bias is found even
             if the parameters could absorb it.
         patience: a blame that rests on the prior alone lasts this many cycles. Then the parameters take the change.
@@ -50,17 +54,23 @@ class GrossErrors(Stage):
 
     def start(self) -> None:
         self.means: np.ndarray | None = None
-        self.doubted = 0
+        self.doubted = self.judged = self.explained = 0
 
     def step(self, cycle: Cycle) -> None:
         solution, suspects = self._test(self._free, cycle)
+        if self.judged < _TRIAL:
+            self.judged, self.explained = self.judged + 1, self.explained + (len(suspects) <= 1)
+        if len(suspects) > 1 and 2 * self.explained < self.judged:
+            cycle.note("The model has not fitted from the start, so no meter is blamed.")
+            cycle.record("misfit", 1.0)
+            return
         if self._anchored:
             found = self._against_prior(self._anchored, cycle, solution, suspects)
             solution, suspects = (solution, suspects) if found is suspects else (None, found)
         tags = cycle.problems.tags
         if len(suspects) > self.most:
             names = listing(tags[suspect.sensor] for suspect in suspects)
-            cycle.hold(f"Too many gross errors ({names}): check the model and the sigmas.")
+            cycle.hold(f"Too many gross errors ({names}): check the meters.")
             return
         for suspect in suspects:
             # Dropping a sound meter in place of its biased twin would leave the bias in, and unchecked.
@@ -71,10 +81,13 @@ class GrossErrors(Stage):
 
     def _test(self, fit: Fit, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution | None, list[Suspect]]:
         problems = cycle.problems
-        p = problems.fit_inputs if fit is problems.fit else fit.apply(applicable(fit, problems.overrides))[0]
+        p, bounds = problems.fit_inputs, problems.fit_bounds
+        if fit is not problems.fit:
+            blind = {name: given for name, given in problems.overrides.items() if name in problems.blind}
+            p, bounds = fit.apply(applicable(fit, problems.overrides) | blind)
         if means is not None:
             p[fit.means] = means
-        return eliminate(fit, fit.fit(cycle.readings, p), self.alpha)[:2]
+        return eliminate(fit, fit.fit(cycle.readings, p, bounds=bounds), self.alpha, bounds)[:2]
 
     def _against_prior(self, fit: Fit, cycle: Cycle, free: Solution | None, suspects: list[Suspect]) -> list[Suspect]:
         """The suspects when the parameters stay near their last values; or the same as before, once patience ends."""

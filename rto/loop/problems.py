@@ -26,7 +26,8 @@ class Problems:
     """Attributes:
     case: the case.
     tags, setpoints, estimated: the names behind a cycle's readings, setpoints and estimates.
-    fit: the estimation problem. Call `fit.fit(readings, fit_inputs)`.
+    fit: the estimation problem. Call `fit.fit(readings, fit_inputs, bounds=fit_bounds)`.
+    blind: the inputs that one full set of readings cannot determine. They keep their given values.
     estimates: `estimates.values(solution)` picks the estimates out of a solution of `fit`.
     optimizer: the model's own optimization problem.
     given: the values of the estimated quantities before any update.
@@ -49,10 +50,12 @@ class Problems:
         self.optimizer = Optimizer(self, economics(model))
         self.fit = Estimation(model, self.sensors, method=method)._program
         self.estimates = self.fit.quantities([*model._parameters, *model._disturbances])
+        self.blind: list[str] = []
         self.set({})
         with suppress(SolveError):
             self.optimizer.solve(self.given)
         self.prime(self.fit)
+        self.blind = self.undetermined(self.fit.solver.last)
 
     def prime(self, fit: Fit) -> None:
         """Fit the readings of the model's own optimum, which gives every run the same start."""
@@ -68,6 +71,7 @@ class Problems:
         program = self.optimizer.program
         self.given = self.optimizer.inputs[[program.rows(name)[0] for name in self.estimated]]
         self.fit_inputs = self.fit.apply(applicable(self.fit, overrides))[0]
+        self.fit_bounds = self.fit.apply({name: overrides[name] for name in self.blind if name in overrides})[1]
         bounds = program.nlp.bounds(self.optimizer.inputs)
         if override := self.optimizer.override:
             bounds.reshape(-1)[override.entries] = override.values

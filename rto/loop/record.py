@@ -9,7 +9,7 @@ import numpy as np
 TEXTS = ("status", "stage", "reason")
 SHARE = " in the variance of "
 # A setpoint or parameter with one of these names gets a prefix in the table.
-_RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "T2", "significant"}
+_RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "misfit", "T2", "significant"}
 
 
 def share_column(source: str, quantity: str) -> str:

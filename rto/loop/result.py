@@ -140,6 +140,11 @@ class LoopResult(Result):
         if (dropped := self.dropped.sort_values(ascending=False, kind="stable")).any():
             shares = listing(f"{tag} in {count:,}" for tag, count in dropped.items() if count)
             found.append(f"Readings were dropped: {shares} of {total:,} cycles.")
+        if "misfit" in table and (count := int(table.misfit.sum())):
+            found.append(
+                f"In {count:,} of {total:,} cycles the readings contradicted the model, as they had from the start, so "
+                "gross errors went unchecked. The model's structure, the sigmas or several meters are wrong."
+            )
         if count := int(table.unreached.sum()):
             found.append(f"The plant could not reach its setpoints in {count:,} of {total:,} cycles.")
         broken = {name: int((table[f"violation {name}"] > 0).sum()) for name in self._limits}

@@ -177,7 +177,7 @@ class Refit(Stage):
     def prepare(self, problems: Problems) -> None:
         holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
         self._watched = np.array([problems.fit.item(c) for c in problems.case.model._parameters if holds], dtype=int)
-        self._blind = problems.undetermined(problems.fit.solver.last)
+        self._blind = problems.blind
 
     def doubts(self) -> list[str]:
         blind = listing(self._blind)
@@ -186,11 +186,11 @@ class Refit(Stage):
     def step(self, cycle: Cycle) -> None:
         problems = cycle.problems
         try:
-            cycle.fit = fit = cycle.fit or problems.fit.fit(cycle.readings, problems.fit_inputs)
+            cycle.fit = fit = cycle.fit or problems.fit.fit(cycle.readings, problems.fit_inputs, bounds=problems.fit_bounds)
         except InputError as error:  # Too few readings for this method.
             cycle.hold(str(error))
             return
-        if len(blind := problems.undetermined(fit)) > len(self._blind):
+        if (blind := problems.undetermined(fit)) and len(blind) + len(problems.fit_bounds) // 2 > len(self._blind):
             cycle.hold(f"The readings cannot determine {listing(blind)}.")
             return
         cycle.estimates = problems.estimates.values(fit)

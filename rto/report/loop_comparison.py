@@ -23,8 +23,8 @@ def save(comparison: LoopComparison, folder: Path) -> Path:
     page.facts(comparison._facts())
     page.section(
         "Lost profit",
-        f"The difference is from {summary.index[0]}, cycle by cycle. The errors are standard errors, and the last three "
-        "columns count cycles.",
+        f"The difference is from {summary.index[0]}, cycle by cycle. The errors are standard errors, and the last "
+        "three columns count cycles.",
     )
     page.table(summary.rename(columns=lambda name: name.replace("_", " ")))
     page.warnings(comparison.warnings)
