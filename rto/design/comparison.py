@@ -91,15 +91,20 @@ def compare_designs(
     return DesignComparison(case, {name: weight for name, weight, _ in chosen}, cycles, ideal, screened, real)
 
 
-def _pooled(traces: Sequence[Trace]) -> tuple[float, float]:
-    return mean_and_error(np.concatenate([trace.losses for trace in traces]))
+def _pooled(traces: Sequence[Trace]) -> np.ndarray:
+    return np.zeros(0) if any(trace.reason for trace in traces) else np.concatenate([t.losses for t in traces])
 
 
 def _passing(screened: Traces, cutoff: float | None) -> list[str]:
-    figures = {name: _pooled(traces) for name, traces in screened.items()}
-    best = min((mean + Z_95 * error for mean, error in figures.values() if math.isfinite(mean + error)), default=0.0)
-    limit = math.inf if cutoff is None else best + (cutoff - 1) * abs(best)
-    return [name for name, (mean, error) in figures.items() if not mean - Z_95 * error > limit]
+    """The designs that are not clearly beyond the cutoff. They share their noise, so they are compared in pairs."""
+    losses = {name: _pooled(traces) for name, traces in screened.items()}
+    known = {name: series for name, series in losses.items() if np.isfinite(series).any()}
+    if cutoff is None or not known:
+        return list(screened)
+    best = min(known.values(), key=np.nanmean)
+    limit = best * (1 + (cutoff - 1) * np.sign(np.nanmean(best)))
+    beyond = {name: mean_and_error(series - limit) for name, series in known.items()}
+    return [name for name in screened if not (name in beyond and beyond[name][0] > Z_95 * beyond[name][1])]
 
 
 class DesignComparison(Result):
@@ -158,7 +163,7 @@ class DesignComparison(Result):
             real = self._blend(self._real.get(name))
             figures = {
                 "without_error": mean_and_error(self._blend(ideal)),
-                "screening": _pooled(self._screened.get(name, [Trace()])),
+                "screening": mean_and_error(_pooled(self._screened.get(name, [Trace()]))),
                 "with_error": mean_and_error(real),
                 "behind": mean_and_error(real - self._blend(self._real[best]) if best and len(real) else real),
             }
