@@ -114,11 +114,11 @@ def design(analyzers: tuple[str, ...], trays: int = MODEL_TRAYS) -> rto.Design:
     absent = {tag for name, tags in ANALYZERS.items() if name not in analyzers for tag in tags}
     top = "x_D[nC4]" if "top" in analyzers else _temperature(5, trays)
     bottom = "x_B[iC4]" if "bottom" in analyzers else _temperature(25, trays)
-    # The same temperatures can be met at a far lower reflux. The window keeps the plant on the optimizer's branch.
+    # Temperatures also settle at a far lower reflux. The windows keep the plant on the optimizer's branch.
     return rto.Design(
         every.select(tag for tag in every.tags if tag not in absent),
         setpoints=["P_ov", top, bottom],
-        windows={"D": 0.10},
+        windows={"D": 0.10, "R": 0.50},
     )
 
 

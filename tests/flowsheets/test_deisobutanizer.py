@@ -112,6 +112,13 @@ def test_cost_offsets_in_closed_loop(design):
     assert set(table["status"]) == {"implemented"}
 
 
+def test_temperature_control_stays_on_its_branch_and_reports_unreached_setpoints():
+    table = rto.Loop(CASE.with_design("8")).run(6, noise=0, scenario="case-3").table
+    assert table["loss"].iloc[-1] == approx(307, abs=2)
+    assert table["loss"].max() < 1000
+    assert "Not reached" in table["reason"].iloc[-1]
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
