@@ -86,6 +86,8 @@ class Solver:
         return ys, outcomes
 
     def _correct(self, p: np.ndarray, start: Solution, override: Override | None) -> Solution | None:
+        if not self.nlp.n:
+            return None
         active = start.active
         bounds = active.bounds
         if self.nlp.has_moving_bounds or override is not bounds.override:
