@@ -47,8 +47,12 @@ class SameProblem(WarmIpopt):
         problem = {"x": x, "p": p, "f": nlp.sign * rows[-1] / bounds.scaling.objective, "g": rows[:-1] / sizes[n:]}
         self._nlp, self._sizes, self._given = nlp, sizes, bounds
         super().__init__(problem, solution.x / self.size, self._sides(bounds.values), tol)
-        duals = solution.multipliers * sizes / bounds.scaling.objective
-        self.start = {"x0": self._x0, "lam_x0": duals[:n], "lam_g0": duals[n:]}
+        self._objective_size = bounds.scaling.objective
+        self.start = self.start_at(solution)
+
+    def start_at(self, solution):
+        n, duals = self._nlp.n, solution.multipliers * self._sizes / self._objective_size
+        return {"x0": solution.x / self.size, "lam_x0": duals[:n], "lam_g0": duals[n:]}
 
     def solve(self, p, start=None, bounds=None):
         """`bounds` are those of one of our solves, if that overrides any."""

@@ -52,7 +52,7 @@ def declared_sizes(nlp: Nlp) -> np.ndarray:
     return sizes
 
 
-def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray) -> Scaling:
+def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray, solved: bool = False) -> Scaling:
     """Scale by the values and derivatives at x, wherever the modeller has not declared a size."""
     n, m, jacobian, hessian = nlp.n, nlp.m, nlp.rows.jacobian, nlp.rows.hessian
     rows, columns, undeclared = jacobian.rows, jacobian.columns, np.isnan(declared[:n])
@@ -79,8 +79,9 @@ def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray) -> 
     raised[nonlinear] = np.minimum(raised[nonlinear], _MOST_RAISED)
     size = np.where(undeclared, size * raised, size)
     small = undeclared & (size < _SMALL)
+    # Not for Ipopt's start, which would push such a variable far from its bound.
     # The probe cannot show more than about ten orders of magnitude at a time.
-    for least in (_REMAINDER, 1e2, 1e2) if n < _PROBED_BELOW and small.any() else ():
+    for least in (_REMAINDER, 1e2, 1e2) if solved and n < _PROBED_BELOW and small.any() else ():
         scaled = signed * size[columns] / row_sizes(size)[rows]
         response = _response(sparse.csr_array((scaled, (rows, columns)), (m + 1, n))[np.flatnonzero(is_equation)])
         if not (small := small & (response > least)).any():

@@ -115,20 +115,18 @@ class Linearization:
         return faults
 
     def _weak(self) -> np.ndarray:
-        """The touching items that some change would move. A trace component stays near zero whatever happens."""
-        touching = np.concatenate(self._touching)
+        """The touching items that the optimizer could move. Others, such as an absent phase, are simply near zero."""
+        touching, active = np.concatenate(self._touching), self.solution.active
         if not touching.size:
             return touching
-        active, p, random = self.solution.active, self.solution.p, np.random.default_rng(0)
         size = active.bounds.scaling.items
-        change = np.append(np.nan_to_num(p) * random.normal(size=len(p)), np.zeros(2 * len(size)))
-        drift, bounds = self.forcing(sparse.csc_array(change[:, None]))
-        drift[: self.nlp.n, 0] += (random.normal(size=len(size)) * active.bounds.scaling.objective / size)[: self.nlp.n]
+        load = np.random.default_rng(0).normal(size=len(size)) * active.bounds.scaling.objective / size
+        load[self.nlp.n :] = 0.0
         try:
-            moves = np.abs(self.respond(active, drift, bounds)[1][:, 0]) / size
+            moves = np.abs(self.respond(active, load[:, None], np.zeros((2, len(size), 1)))[1][:, 0]) / size
         except SensitivityError:
             return touching
-        return touching[(moves[touching] > self._still[touching] * moves.max()) | (active.side[touching] != FREE)]
+        return touching[((moves > self._still * max(moves.max(), 1e-3)) | (active.side != FREE))[touching]]
 
     def forcing(self, change: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
         """What a change does, at fixed y, to the Lagrangian's gradient and the constraints; and to the bounds."""

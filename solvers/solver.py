@@ -112,7 +112,7 @@ class Solver:
                 attempt = self._run(p, self._bounds(values, scaling, override), x, multipliers)
                 if not attempt.solved:
                     break
-                scaling = scaling_at(nlp, attempt.x, p, self._declared)
+                scaling = scaling_at(nlp, attempt.x, p, self._declared, solved=True)
                 if solution := self._verify(p, attempt, self._bounds(values, scaling, override), route):
                     return solution
                 nudge = np.random.default_rng(0).normal(scale=1e-2, size=nlp.n)
