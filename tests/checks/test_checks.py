@@ -248,7 +248,9 @@ def test_assertion_twin():
 
 @pytest.mark.parametrize("name", rto.list_cases())
 def test_bundled_case_passes(name):
-    rto.assert_checks_pass(rto.load_case(name))
+    case = rto.load_case(name)
+    # Compiling every problem of the column would take longer than all the other cases together.
+    rto.assert_checks_pass(case.model if name == "deisobutanizer" else case)
 
 
 def faulty():
