@@ -15,7 +15,7 @@ from rto.loop.stages import Cycle
 
 _SLIGHT = 1e-3
 _SURPRISE = 5.0  # Standard deviations.
-_HORIZON = (30, 300)  # A lesson is expected to last as long as the plant has been unchanged, within these cycles.
+_HORIZON = (100, 300)  # A lesson is expected to last as long as the plant has been unchanged, within these cycles.
 
 
 class Gradients(Part, ABC):

@@ -23,6 +23,7 @@ from solvers.errors import InputError, SolveError
 from solvers.expressions import Expressions
 
 _NEGLIGIBLE = 1e-7
+_LONGEST = 20
 _MOST_VARIABLES = 10_000
 
 
@@ -155,13 +156,16 @@ class Performance:
             jacobian, residual = self._jacobian(x, self._p), residuals(x)
             if not np.isfinite(residual).all() or not np.isfinite(jacobian[equations]).all():
                 break
-            if np.abs(residual).max(initial=0.0) < 1e-12:
+            if np.abs(residual).max(initial=0.0) < 1e-11:
                 return np.nan_to_num(jacobian)
             step = np.zeros(len(x))
             step[unknown] = np.linalg.lstsq(jacobian[np.ix_(equations, unknown)] / norms[:, None], -residual)[0]
             trials = (x + 0.5**i * step * self._sizes for i in range(20))
             better = (trial for trial in trials if np.linalg.norm(residuals(trial)) < np.linalg.norm(residual))
-            x[:] = next(better, x)
+            with np.errstate(all="ignore"):
+                if (found := next(better, None)) is None:
+                    break
+            x[:] = found
         raise SolveError("The cost and limits could not be worked out from these readings.")
 
     def _jacobian(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -200,6 +204,9 @@ class Performance:
         determined = np.linalg.norm(targets - (targets @ span.T) @ span, axis=1) < 10 * _NEGLIGIBLE
         equations = [chosen[np.abs(row) > _NEGLIGIBLE] for row in weights]
         basis = np.where(determined, [self.tiers[used].max(initial=Basis.SUM) for used in equations], Basis.NOTHING)
+        # A long chain, such as the trays of a column, is the model speaking and not the sensors. The cost must make do.
+        chains = np.array([np.count_nonzero(self.tiers[used] != Basis.SUM) for used in equations])
+        basis[1:][chains[1:] > _LONGEST] = Basis.NOTHING
         gains = slopes[self._count :] - weights @ slopes[chosen]
         gains[:, self._inputs] = 0.0
         return Plan(known, basis, equations, (np.abs(gains[:, known]) > _NEGLIGIBLE).any(axis=1))

@@ -40,7 +40,8 @@ class Sensing:
         measured = np.flatnonzero(plan.basis[count:] < Basis.GIVEN)
         self.disturbances = len(model.parameters) + measured
         self.targets = np.concatenate([self.functions, count + measured])
-        self.doubts = [doubt for target in range(count) if (doubt := self._doubt(target))]
+        groups = {basis: np.flatnonzero(plan.basis[:count] == basis) for basis in reversed(Basis) if basis > Basis.SUM}
+        self.doubts = [self._doubt(basis, targets) for basis, targets in groups.items() if len(targets)]
 
     def lacking(self, readings: np.ndarray) -> str:
         """The targets that missing readings leave less sure than the balances would make them."""
@@ -49,21 +50,22 @@ class Sensing:
         worse = self._performance.plan(missing).basis > np.maximum(self._plan.basis, Basis.EQUATIONS)
         return listing(self._names[target] for target in self.targets if worse[target])
 
-    def _doubt(self, target: int) -> str:
-        basis, name, performance = self._plan.basis[target], self._names[target], self._performance
-        if basis == Basis.SUM:
-            return ""
-        unread = listing(performance.unread(target))
+    def _doubt(self, basis: Basis, targets: np.ndarray) -> str:
+        performance, names = self._performance, listing((self._names[target] for target in targets), 4)
+        unread = listing(dict.fromkeys(name for target in targets for name in performance.unread(target)), 4)
         if basis == Basis.NOTHING:
-            return f"The sensors cannot give {name}, so it has no modifier and the plant may break it. Measure {unread}."
-        used = self._plan.equations[target]
+            return (
+                f"The sensors cannot give {names}: none reads {unread}. "
+                "Such a limit has no modifier, and the plant may break it."
+            )
+        used = np.unique(np.concatenate([self._plan.equations[target] for target in targets]))
         worst = listing((performance.names[i] for i in used if performance.tiers[i] == basis), 4)
         how = {
             Basis.EQUATIONS: f"through the model's equations ({worst})",
-            Basis.GIVEN: f"with {worst} at the given value",
+            Basis.GIVEN: f"with {worst} as given",
             Basis.PARAMETERS: f"through equations with fitted parameters ({worst})",
-        }[Basis(basis)]
+        }[basis]
         return (
-            f"No sensor reads {unread}, so {name} is inferred {how}. "
+            f"No sensor reads {unread}, so {names} must be inferred {how}. "
             "Where that is wrong for the plant, the loop settles away from its optimum."
         )

@@ -1,0 +1,80 @@
+"""Fit the parameters to several steady states at once, whatever their number."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rto.loop.problems import Problems, applicable
+from rto.loop.warm import WarmStarts
+from rto.problems.stack import Stack
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """Attributes:
+    misfits: each record's sum of squared errors, in sigmas.
+    undetermined: the parameters that keep their given values.
+    """
+
+    parameters: np.ndarray
+    covariance: np.ndarray
+    chi_square: float
+    redundancy: int
+    misfits: np.ndarray
+    undetermined: list[str]
+
+
+class JointFits:
+    """Compiles a problem for each number of records when it is first met, and keeps its warm start."""
+
+    def __init__(self, problems: Problems) -> None:
+        self._problems = problems
+        self._stacks: dict[int, tuple[Stack, WarmStarts]] = {}
+
+    def fit(self, records: np.ndarray) -> JointFit:
+        """Fit readings with a row a record."""
+        stack, problems = self._stack(len(records))[0], self._problems
+        fit, model = stack.fit, problems.case.model
+        p, bounds = fit.apply(stack.overrides(known_inputs(problems)))
+        fit.patterns.known.clear()  # What can be determined depends on how far apart the records lie.
+        solution = fit.fit(records.ravel(), p, bounds=bounds)
+        linear, parameters = fit.linearize(solution), fit.quantities(fit.flowsheet._parameters)
+        sigmas = problems.sensors._sigmas(records)
+        errors = linear.errors[: records.size].reshape(records.shape) / np.where(sigmas > 0, sigmas, np.inf)
+        pinned = np.isin(fit.inputs[1], fit.pattern(solution).pinned)
+        return JointFit(
+            parameters.values(solution),
+            linear.covariance(parameters.jacobians(solution)[0]),
+            fit.chi_square(solution),
+            linear.redundancy,
+            np.nansum(errors**2, axis=1),
+            [name for name, kept in zip(model.parameters, pinned, strict=True) if kept],
+        )
+
+    def reset(self) -> None:
+        for _, starts in self._stacks.values():
+            starts.reset()
+
+    def state(self) -> list[Any]:
+        return [[count, starts.state()] for count, (_, starts) in self._stacks.items()]
+
+    def restore(self, state: Iterable[Any]) -> None:
+        for count, starts in state:
+            self._stack(count)[1].restore(starts)
+
+    def _stack(self, count: int) -> tuple[Stack, WarmStarts]:
+        if count not in self._stacks:
+            stack = Stack(self._problems.fit, count)
+            self._stacks[count] = stack, WarmStarts([stack.fit])
+        return self._stacks[count]
+
+
+def known_inputs(problems: Problems) -> Mapping[str, float]:
+    """The run's overrides that a fit must take: its data, and the disturbances that no reading determines."""
+    blind = set(problems.blind) & set(problems.case.model.disturbances)
+    told = {name: value for name, value in problems.overrides.items() if name in blind}
+    return {**applicable(problems.fit, problems.overrides), **told}
