@@ -3,6 +3,8 @@
 import casadi as ca
 import numpy as np
 
+from solvers.ipopt import run_ipopt
+
 # Ipopt's recipe for warm starts. Without these it takes about twice as many iterations.
 WARM = {
     "warm_start_init_point": "yes",
@@ -65,6 +67,19 @@ class SameProblem(WarmIpopt):
     def _sides(self, bounds):
         (lower, upper), n = bounds / self._sizes, self._nlp.n
         return {"lbx": ca.DM(lower[:n]), "ubx": ca.DM(upper[:n]), "lbg": ca.DM(lower[n:]), "ubg": ca.DM(upper[n:])}
+
+
+class IpoptAlone:
+    """Warm Ipopt on our compiled derivatives and scaling, for problems too large to build as one CasADi graph."""
+
+    def __init__(self, solution):
+        self._nlp, self._bounds = solution.nlp, solution.active.bounds
+        self._x, self._multipliers = solution.x, solution.multipliers
+
+    def solve(self, p):
+        attempt = run_ipopt(self._nlp, p, self._bounds, self._x, self._multipliers, {"tol": 1e-8})
+        self._x, self._multipliers = attempt.x, attempt.multipliers
+        return attempt.x
 
 
 class ReactorByHand(WarmIpopt):

@@ -162,6 +162,9 @@ class Corrector:
             below, above = active.floor[rows] - values, values - active.ceiling[rows]
             worst = self._worst(np.maximum(below, above) / active.bounds.scaling.items[rows])
             if worst.size:
+                # The members of one constraint, such as a limit on every tray, are usually met by holding the worst.
+                families = [id(system.nlp.constraints[row - system.n].parent_component()) for row in rows[worst]]
+                worst = worst[np.unique(families, return_index=True)[1]]
                 return rows[worst], np.where(below[worst] > 0, LOWER, UPPER)
         if active.inequalities.size:
             worst = self._worst(WEAK - (system.multipliers() * active.orientation)[active.inequalities])
@@ -170,9 +173,10 @@ class Corrector:
         return None
 
     def _worst(self, faults: np.ndarray) -> np.ndarray:
-        """Where to change the active set."""
+        """Where to change the active set, worst first."""
         wrong = np.flatnonzero(faults > 0)
-        return wrong if len(wrong) < 2 or (len(wrong) > _FEW and self.steps < _MAX_STEPS / 2) else faults.argmax()[None]
+        wrong = wrong[np.argsort(-faults[wrong])]
+        return wrong if len(wrong) > _FEW and self.steps < _MAX_STEPS / 2 else wrong[:1]
 
     def _exchange(self, step: np.ndarray) -> ActiveSet | None:
         """Resolve a conflict by letting go of the bound whose multiplier it drives to zero first."""
