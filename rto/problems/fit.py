@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Param, Suffix, value
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from rto.flowsheet import Flowsheet
 from rto.names import Reference
 from rto.problems import criteria
 from rto.problems.closures import split_closures
+from rto.problems.matching import matched_rows
 from rto.problems.pattern import Pattern, Patterns, Request
 from rto.problems.prior import as_prior
 from rto.problems.program import Program
@@ -193,6 +193,8 @@ class Fit(Program):
     def linearize(self, solution: Solution, noise: Noise | None = None) -> WeightedLinearization:
         """The Jacobians and sigmas at a solution, and all that follows from them."""
         p, pattern = solution.p, self.pattern(solution)
+        if noise is None and self.patterns.latest and self.patterns.latest[0] is solution:
+            return self.patterns.latest[1]
         return WeightedLinearization(self, self.consistent(solution), p, pattern, noise)
 
     def consistent(self, solution: Solution) -> np.ndarray:
@@ -285,7 +287,7 @@ class Fit(Program):
         """Surplus equations are fine while they agree. If the model has never been solved, they are the likely cause."""
         jacobian, count = self.nlp.rows.jacobian, len(self.equations)
         incidence = sparse.csr_array((np.ones(len(jacobian.rows)), (jacobian.rows, jacobian.columns)), jacobian.shape)
-        surplus = np.flatnonzero(maximum_bipartite_matching(incidence[:count], "column") < 0)
+        surplus = np.setdiff1d(np.arange(count), matched_rows(incidence[:count]))
         if surplus.size and any(self.names.of(c) in error.worst_constraints for c in self.equations):
             raise InputError(
                 f"Wrong degrees of freedom: {len(surplus)} too many equations, such as "

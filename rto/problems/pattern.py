@@ -81,27 +81,38 @@ class Patterns:
     def __init__(self, fit: Fit) -> None:
         self.fit, self._items = fit, fit.nlp.n + fit.nlp.m
         self.known: dict[bytes, Pattern] = {}
+        # A solution whose rank was checked, with the linearization that did it.
+        self.latest: tuple[Solution, WeightedLinearization] | None = None
 
     def solve(self, request: Request, start: Solution | None) -> Solution:
         fit, (missing, p, bounds, _) = self.fit, request
-        key = missing.tobytes() + (np.array(list(bounds.items())).tobytes() if bounds else b"")
+        key = _key(missing, bounds)
         pattern, near = self.known.get(key), start or fit.solver.last
         trusted = pattern is not None or near is not None
-        pattern = pattern or self._analysed(request, near.x if near else fit.guess(p, missing))
+        pattern = pattern or self._analysed(request, near.x if near else fit.guess(p, missing))[0]
         solution = self._attempt(request, pattern, start)
         if solution is None:
             pattern, solution = self._unblocked(request, pattern, start)
         # Rank is local: away from this solution it may be another.
         elif not (trusted and solution.strict) or self._pushing(solution, pattern.held).size:
-            found = self._analysed(request, solution.x)
+            found, linear = self._analysed(request, solution.x)
+            self.latest = None if found.held.size else (solution, linear)
             if not found.like(pattern):
                 with suppress(SolveError):
                     solution = self._attempt(request, found, solution) or self._unblocked(request, found, solution)[1]
                     pattern = found
-        if len(self.known) * (fit.nlp.n + 1000) > _REMEMBERED:
-            self.known.clear()
-        self.known[key] = pattern
+        self._remember(key, pattern)
         return solution
+
+    def expect(self, solution: Solution, missing: np.ndarray, bounds: Mapping[int, float]) -> None:
+        """Prepare for a solution's readings less some redundant ones, which changes no rank but the redundancy."""
+        old, key = self.fit.pattern(solution), _key(missing, bounds)
+        if self.fit.weighs_readings and key not in self.known and self.known.get(_key(old.missing, bounds)) is old:
+            redundancy = old.redundancy - int(missing.sum() - old.missing.sum())
+            new = self._plain(Request(missing, solution.p, bounds, None))
+            new = replace(new, free=old.free, held=old.held, pinned=old.pinned, redundancy=redundancy)
+            fixed = np.concatenate([old.held, old.pinned])
+            self._remember(key, new.bounding(fixed, solution.x[fixed], solution.x[fixed], self._items))
 
     def precision(self, used: np.ndarray, noise: Noise | None = None) -> np.ndarray:
         """The inverse correlation of the noisy terms in use, at the objective's pairs; or a weight by equation."""
@@ -142,7 +153,9 @@ class Patterns:
         weights = fit.weights(precision, fit.noise(p).sigmas)
         return Pattern(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0)
 
-    def _analysed(self, request: Request, x: np.ndarray, *, stay: bool = False, tight: np.ndarray = _NONE) -> Pattern:
+    def _analysed(
+        self, request: Request, x: np.ndarray, *, stay: bool = False, tight: np.ndarray = _NONE
+    ) -> tuple[Pattern, WeightedLinearization]:
         """The pattern that the rank at x calls for.
 
         Args:
@@ -167,7 +180,7 @@ class Patterns:
             pattern = replace(pattern, fitted=fitted, precision=1.0 * chosen, weights=1.0 * chosen)
         elif fit.method == "back-substitution":
             check_equations(linear, pattern)
-        return pattern.bounding(loose, values, values, self._items)
+        return pattern.bounding(loose, values, values, self._items), linear
 
     def _attempt(self, request: Request, pattern: Pattern, start: Solution | None) -> Solution | None:
         """The solution, unless a hold or a pin is in the way: a pin can drive another variable against its bound."""
@@ -184,8 +197,8 @@ class Patterns:
         if pattern.pinned.size:
             with suppress(SolveError):
                 x, tight = self._centred(request, pattern, start)
-                pattern = self._analysed(request, x, stay=True)
-                attempt = self._analysed(request, x, stay=True, tight=tight) if tight.size else pattern
+                pattern = self._analysed(request, x, stay=True)[0]
+                attempt = self._analysed(request, x, stay=True, tight=tight)[0] if tight.size else pattern
                 if solution := self._attempt(request, replace(attempt, redundancy=pattern.redundancy), start):
                     return pattern, solution
         plain, given = self._plain(request), self.fit.nlp.x[pattern.held]
@@ -211,6 +224,11 @@ class Patterns:
         x[hidden] = centred(jacobian, x[hidden], sides, sizes)
         return x, hidden[np.minimum(x[hidden] - sides[0], sides[1] - x[hidden]) < 1e-7 * sizes]
 
+    def _remember(self, key: bytes, pattern: Pattern) -> None:
+        if len(self.known) * (self.fit.nlp.n + 1000) > _REMEMBERED:
+            self.known.clear()
+        self.known[key] = pattern
+
     def _solve(self, request: Request, pattern: Pattern, start: Solution | None) -> Solution:
         return self.fit.solve_pattern(pattern, request.p.copy(), start, request.noise)
 
@@ -227,3 +245,7 @@ class Patterns:
             return _NONE
         scaling = solution.active.bounds.scaling
         return columns[np.abs(solution.multipliers[columns] * scaling.items[columns]) > _PUSHING * scaling.objective]
+
+
+def _key(missing: np.ndarray, bounds: Mapping[int, float]) -> bytes:
+    return missing.tobytes() + (np.array(list(bounds.items())).tobytes() if bounds else b"")

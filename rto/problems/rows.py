@@ -20,11 +20,13 @@ class Rows:
 
     Attributes:
         rows, columns: of the Jacobian's entries.
+        pins: those that the latest large linearization found, for the next to try first.
     """
 
     def __init__(self, fit: Fit) -> None:
         self._fit, nlp, tags = fit, fit.nlp, fit.terms.tags
         self._terms = Expressions(nlp.read(fit.read, lambda i: f"Sensor {tags[i]!r}"), nlp.position, nlp.n)
+        self.pins = np.zeros(0, dtype=int)
         self._count, model = len(tags), nlp.rows.jacobian
         self._kept = np.flatnonzero(model.rows < len(fit.equations))
         self.rows = np.concatenate([self._terms.jacobian.rows, len(tags) + model.rows[self._kept]])
@@ -55,7 +57,8 @@ class Rows:
         entries = self.rows >= count
         rows, columns = self.rows[entries] - count, self.columns[entries]
         size = np.maximum(np.abs(x), 1e-2 * fit.sizes) * free
-        size[fit.inputs[1]] *= 1e-2  # The parameters should stay where they were estimated.
+        # The estimates and the exact readings should stay where they are.
+        size[np.concatenate([fit.inputs[1], fit.direct[1][fit.exact[fit.direct[0]]]])] *= 1e-4
         diagonal, point = np.repeat([-1e-14, 1.0], [height, len(x)]), x.copy()
         for _ in range(_NEWTON_STEPS):
             slopes, misfit = self.at(point, p)

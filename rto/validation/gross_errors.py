@@ -98,7 +98,7 @@ class MeasurementTest:
         worst = int(np.nanargmax(self.statistics))
         statistic, variances = float(self.statistics[worst]), self._variances
         if not variances[worst]:
-            self.statistics[worst] = np.nan
+            self.statistics[:] = np.nan  # A bound moved it, so the linear model cannot say what is left.
             return Suspect(worst, statistic, (worst,))
         column = self._linear.score_covariance(np.eye(len(variances), 1, -worst))[:, 0]
         for earlier in self._removed:
@@ -143,7 +143,7 @@ def eliminate(
         test, readings, before = MeasurementTest(linear, alpha), fit.readings(solution), len(suspects)
         for _ in range(1 if len(readings) < _REFIT_BELOW else _MOST_AT_ONCE):
             # A much larger error may have bent the linearization, so look again before going on to small ones.
-            if len(suspects) > before and not (test.statistics > suspects[before].statistic / 4).any():
+            if len(suspects) > before and not (test.statistics > suspects[before].statistic / 10).any():
                 break
             if (suspect := test.remove_worst()) is None:
                 break
@@ -151,6 +151,8 @@ def eliminate(
             readings[suspect.sensor] = np.nan
         if len(suspects) == before:
             return solution, suspects, linear
+        if all(linear.score_variances[suspect.sensor] for suspect in suspects[before:]):
+            fit.patterns.expect(solution, np.isnan(readings), bounds or {})
         solution = fit.fit(readings, solution.p, solution, bounds=bounds)
     return solution, suspects, None
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rto.problems.pattern import Pattern
 
 _UNCHECKED = 1e-11  # A reading with a smaller share of its variance in the adjustment is not redundant.
+_HINT_ABOVE = 1000
 _TINY = 1e-4
 _STRETCH = 1e4  # Scaling enlarges a column by at most this, twice, so that round-off never passes for a derivative.
 
@@ -91,6 +92,8 @@ class WeightedLinearization:
                 best = min(best, self._factored(np.where(tiny, 1e-2, sizes)), key=lambda found: len(found[0].pins))
         self._rank, self._row_scale, self._column_scale = best
         self._inverse = self._rank.inverse
+        if self._inverse.size > _HINT_ABOVE:
+            fit.model_rows.pins = self._rank.pins
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
@@ -195,7 +198,8 @@ class WeightedLinearization:
             np.concatenate([slopes, correlation * (noisy[first] & noisy[second])]),
         )
         diagonal = np.concatenate([noisy | ~self.used, self.free - 1.0])
-        rank = Rank(off_diagonal, diagonal, height, [height + columns for columns in self.fit.inputs])
+        preferred = [height + columns for columns in self.fit.inputs]
+        rank = Rank(off_diagonal, diagonal, height, preferred, self.fit.model_rows.pins)
         return rank, row_scale, column_scale
 
     def _scales(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

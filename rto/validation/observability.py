@@ -30,6 +30,7 @@ class Rank:
         off_diagonal, diagonal: the matrix.
         rows: how many rows A has.
         preferred: the positions to pin, if they serve, before any others: the first choice, the second, and so on.
+        hint: the pins of a similar matrix. Checking them costs far less than finding them.
 
     Attributes:
         inverse: of the pinned matrix.
@@ -38,19 +39,15 @@ class Rank:
     """
 
     def __init__(
-        self, off_diagonal: Triplets, diagonal: np.ndarray, rows: int, preferred: Sequence[np.ndarray] = ()
+        self, off_diagonal: Triplets, diagonal: np.ndarray, rows: int, preferred: Sequence[np.ndarray], hint: np.ndarray
     ) -> None:
         size = len(diagonal)
         self._off_diagonal, self._diagonal = off_diagonal, diagonal.copy()
         self._sign = np.ones(size)
         self._sign[rows:] = -1.0
         self.pins, self.null = np.zeros(0, dtype=int), np.zeros((size, 0))
-        try:
-            self.inverse = self._factor(_NO_SHIFT)
-            if np.abs(self.inverse.solve(probes(size))).max() < _REGULAR:
-                return
-        except np.linalg.LinAlgError:
-            pass
+        if (hint.size and self._serve(hint, preferred)) or self._serve(self.pins, preferred):
+            return
         try:
             self._pin([*preferred, np.arange(size)])
             self.inverse = self._factor(_NO_SHIFT)
@@ -62,6 +59,28 @@ class Rank:
         if not self.null.size:
             return np.ones(rows.shape[0], dtype=bool)
         return np.abs(rows @ self.null).max(axis=1) <= 10 * _ZERO * (abs(rows) @ np.abs(self.null)).max(axis=1)
+
+    def _serve(self, pins: np.ndarray, preferred: Sequence[np.ndarray]) -> bool:
+        """Take these pins if they make the matrix regular, and each of them stands for a null vector."""
+        diagonal = self._diagonal + _NO_SHIFT * self._sign
+        diagonal[pins] += self._sign[pins]
+        try:
+            inverse = Inverse(self._off_diagonal, diagonal)
+        except np.linalg.LinAlgError:
+            return False
+        loads = probes(inverse.size)
+        if not np.abs(inverse.solve(loads)).max() < _REGULAR:
+            return False
+        if pins.size:
+            pushes = np.zeros_like(loads)
+            pushes[pins] = loads[pins] * self._sign[pins, None]
+            null = inverse.solve(pushes)
+            moving = np.abs(null).max(axis=1) > _ZERO
+            if np.abs(null[pins] - loads[pins]).max() > 1e-11 or moving[np.concatenate(preferred)].any():
+                return False
+            self.pins, self.null = pins, null * moving[:, None]
+        self.inverse = inverse
+        return True
 
     def _factor(self, shift: float) -> Inverse:
         return Inverse(self._off_diagonal, self._diagonal + shift * self._sign)
