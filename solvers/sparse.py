@@ -10,6 +10,7 @@ from solvers.kkt import EvaluatedSystem
 
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
 _SAMPLING_WORK = 1e9
+_WIDE = 100
 _FLAT = 1e-12
 
 
@@ -61,8 +62,14 @@ class SparseSystem(EvaluatedSystem):
     def _penalized_is_definite(self) -> bool:
         """If W + rho J'J is positive definite for some rho, W is so on the null space of J."""
         hessian, jacobian = self.scaled[: self.n, : self.n], self.scaled[self.n :, : self.n]
-        if (np.diff(jacobian.indptr).astype(float) ** 2).sum() > 1e8:
-            return False
+        lengths = np.diff(jacobian.indptr)
+        # A wide row, such as an overall balance, makes J'J dense, and the proof seldom needs it.
+        if lengths.max(initial=0) > _WIDE and self._is_definite(hessian, jacobian[lengths <= _WIDE]):
+            return True
+        return (lengths.astype(float) ** 2).sum() <= 1e8 and self._is_definite(hessian, jacobian)
+
+    @staticmethod
+    def _is_definite(hessian: sparse.csr_array, jacobian: sparse.csr_array) -> bool:
         normal = jacobian.T @ jacobian
         for rho in (1e4, 1e8, 1e11):
             penalized = (hessian + rho * normal).tocsc()
