@@ -24,12 +24,12 @@ Bound = tuple[int, int]
 def ridden_bounds(case: Case, economics: Any, optimum: Solution, tightening: np.ndarray) -> dict[Bound, np.ndarray]:
     """The plant's twin of each bound that holds the model's optimum, and that bound's column of `tightening`."""
     ridden = {}
-    for item in optimum.active.inequalities:
+    for item, moves in zip(optimum.active.inequalities, tightening.T, strict=True):
         name = optimum.nlp.item_name(item)
         with suppress(InputError):
             twin = economics.item(case.plant._names.find(case.aliases.get(name, name), "input"))
             if twin is not None:
-                ridden[twin, int(optimum.active.side[item])] = tightening[:, item]
+                ridden[twin, int(optimum.active.side[item])] = moves
     return ridden
 
 

@@ -9,9 +9,10 @@ from statistics import NormalDist
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_discrete_lyapunov
 
 from solvers.errors import InputError
+
+_DOUBLINGS = 64
 
 
 class Unusable(Exception):
@@ -79,6 +80,7 @@ class LinearLoop:
         readings: what the sensors read there; `noise` is the covariance of their errors.
         gain: from readings to setpoints, through the estimator and the optimizer.
         plant_gain: from setpoints to readings. Zero if the loop is open.
+        radius: the spectral radius of their product, below one.
         controls: from each setpoint's own sensor, if it has one, to that setpoint's units.
         faults: reasons to doubt these derivatives.
     """
@@ -93,6 +95,7 @@ class LinearLoop:
     noise: sparse.csr_array
     gain: np.ndarray
     plant_gain: np.ndarray
+    radius: float
     controls: np.ndarray
     limits: Limits
     faults: list[str]
@@ -122,13 +125,15 @@ def spectral_radius(matrix: np.ndarray) -> float:
 
 
 def stationary(gain: np.ndarray, forcing: np.ndarray) -> np.ndarray:
-    """The Q for which Q = gain Q gain' + forcing."""
-    # Setpoints differ in size by many powers of ten, which the solver would take for ill conditioning.
-    size = np.sqrt(np.abs(np.diag(forcing + gain @ forcing @ gain.T)))
-    size[size == 0] = 1.0
-    area = np.outer(size, size)
-    solution = area * solve_discrete_lyapunov(gain * size / size[:, None], forcing / area)
-    return (solution + solution.T) / 2
+    """The Q for which Q = gain Q gain' + forcing. Each step doubles the terms of its series, whatever the units."""
+    total = forcing
+    for _ in range(_DOUBLINGS):
+        echo = gain @ total @ gain.T
+        total, size = total + echo, np.sqrt(np.abs(total.diagonal()))
+        if (np.abs(echo) <= 1e-14 * np.outer(size, size)).all():
+            break
+        gain = gain @ gain
+    return (total + total.T) / 2
 
 
 def criteria(bias: np.ndarray, covariance: np.ndarray, hessian: np.ndarray) -> dict[str, float]:

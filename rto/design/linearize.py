@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from rto.case import Case
 from rto.design.adjoint import adjoint
@@ -71,7 +72,7 @@ class Linearizer:
 
         find = case.model._names.find
         self._sent, self._updates = [find(name) for name in names], [find(name) for name in case.updates]
-        self._update_rows = [optimizer.rows(name)[0] for name in case.updates]
+        self._update_rows = np.array([optimizer.rows(name)[0] for name in case.updates], dtype=int)
         self._measured = [case._in_plant(sensor.variable) for sensor in case.sensors]
         self._spans, self._zeros = np.array(list(map(conversion, case.sensors, self._measured))).T
 
@@ -128,12 +129,12 @@ class Linearizer:
         plant = Response(self.plant, cycle.plant if closed_loop else self._hold(conditions, cycle.setpoints, cycle))
         gain, in_bounds, faults = self._gains(cycle)
         plant_gain = self._plant_gain(plant) * closed_loop
-        if (radius := spectral_radius(gain @ plant_gain)) >= 1:
+        if (radius := spectral_radius(loop_gain := gain @ plant_gain)) >= 1:
             raise Unusable("unstable", f"The loop is unstable: each cycle multiplies an error by {radius:.3g}.")
 
         sign, objective = self.case.plant._sign, self.case.plant._objective
         gradient = sign * plant.gains([objective])[0]
-        tightening = np.linalg.solve(np.eye(len(gain)) - gain @ plant_gain, in_bounds)
+        tightening = np.linalg.solve(np.eye(len(gain)) - loop_gain, in_bounds)
         ridden = ridden_bounds(self.case, self.plant_optimizer, cycle.optimum, tightening)
         limits, bodies, multipliers = priced_limits(self.plant_optimizer, conditions.best, plant, gradient, ridden)
         hessian = along_limits(limits, plant.hessian([objective, *bodies], np.append(sign, multipliers)))
@@ -150,6 +151,7 @@ class Linearizer:
             noise=self.case.sensors._covariance(cycle.readings),
             gain=gain,
             plant_gain=plant_gain,
+            radius=radius,
             controls=self._controls(),
             limits=limits,
             faults=[*faults, *self._outside_windows(cycle, plant)],
@@ -179,22 +181,23 @@ class Linearizer:
         return slopes @ cycle.optimum.active.bounds.scaling.items[: self.optimizer.nlp.n] + np.abs(cycle.setpoints)
 
     def _controls(self) -> np.ndarray:
-        reads = [sensor.variable for sensor in self.case.sensors]
-        controls = np.zeros((len(self.setpoints), len(reads)))
+        reads = {sensor.variable: i for i, sensor in reversed(list(enumerate(self.case.sensors)))}
+        controls = np.zeros((len(self.setpoints), len(self._spans)))
         for row, name in enumerate(self.setpoints):
             if name in reads:
-                controls[row, reads.index(name)] = 1 / self._spans[reads.index(name)]
+                controls[row, reads[name]] = 1 / self._spans[reads[name]]
         return controls
 
     def _plant_gain(self, plant: Response) -> np.ndarray:
         return self._spans[:, None] * plant.gains(self._measured)
 
     def _gains(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        """The setpoints' derivatives in the readings and in the optimizer's bounds, and reasons to doubt them."""
+        """The setpoints' derivatives in the readings and in the optimizer's active bounds, and reasons to doubt them."""
         optimizer = Linearization(cycle.optimum)
         in_x, direct = self.optimizer.quantities(self._sent).jacobians(cycle.optimum)
-        in_p, in_bounds = adjoint(optimizer, in_x.toarray())
-        in_updates = (in_p + direct)[:, self._update_rows] @ self.fit.quantities(self._updates).jacobians(cycle.fit)[0]
+        in_p, in_bounds = adjoint(optimizer, in_x, self._update_rows, cycle.optimum.active.inequalities)
+        updates = self.fit.quantities(self._updates).jacobians(cycle.fit)[0]
+        in_updates = (sparse.csr_array(in_p) + direct[:, self._update_rows]) @ updates
         gain, faults = estimator_gain(self.fit, cycle.fit, in_updates, self._sizes(cycle))
         return gain, in_bounds, [*faults, *(f"Optimizer: {fault}" for fault in optimizer.faults())]
 

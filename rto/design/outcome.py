@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr
 
-from rto.design.linear_loop import LinearLoop, Unusable, criteria, spectral_radius
+from rto.design.linear_loop import LinearLoop, Unusable, criteria
 from rto.design.linearize import Linearizer
 from solvers.errors import listing
 
@@ -56,7 +56,7 @@ class Outcome:
         figures = {
             **dict(zip(LOSSES, losses, strict=True)),
             **criteria(bias, covariance, loop.hessian),
-            "spectral_radius": round(spectral_radius(loop.loop_gain), 10),
+            "spectral_radius": round(loop.radius, 10),
         }
         # Back-off grows as the square root of the covariance, so it is twice its slope times the covariance.
         in_money = loop.hessian / 2 + 2 * loop.limits.slope(covariance, margin)

@@ -19,6 +19,7 @@ from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 _LEAST_STEP = 1e-2
+_WORKSPACE = 2_000_000
 
 
 class HeldPlant(Program):
@@ -79,10 +80,17 @@ class Response:
     def __init__(self, plant: HeldPlant, solution: Solution) -> None:
         self._plant, self._solution = plant, solution
         self._linear = linear = Linearization(solution)
-        try:
-            self._moves = linear.derivative(linear.unit_changes([(i,) for i in range(len(plant.sent))]))
-        except SensitivityError as error:
-            raise SensitivityError(f"The plant's response to its setpoints is not defined. {error}") from None
+        count, moves = len(plant.sent), []
+        sizes = solution.active.bounds.scaling.items[: plant.nlp.n, None]
+        for changes in np.array_split(np.arange(count), min(count, 1 + count * len(sizes) // _WORKSPACE)):
+            try:
+                block = linear.derivative(linear.unit_changes([(i,) for i in changes]))
+            except SensitivityError as error:
+                raise SensitivityError(f"The plant's response to its setpoints is not defined. {error}") from None
+            # In a large plant, most variables feel a setpoint by no more than round-off.
+            felt = np.abs(block / sizes)
+            moves.append(sparse.csc_array(np.where(felt > 1e-16 * felt.max(axis=0), block, 0.0)))
+        self._moves = sparse.hstack(moves, format="csr")
 
     def body(self, nlp: Nlp, item: int) -> Any:
         """The expression that an item of another problem on this plant bounds: always the same object."""
@@ -96,7 +104,7 @@ class Response:
 
     def gains(self, expressions: Sequence[Any]) -> np.ndarray:
         """A row for each expression, and a column for each setpoint."""
-        return self._plant.quantities(expressions).jacobians(self._solution)[0] @ self._moves
+        return (self._plant.quantities(expressions).jacobians(self._solution)[0] @ self._moves).toarray()
 
     def hessian(self, expressions: Sequence[Any], weights: np.ndarray) -> np.ndarray:
         """The second derivatives of a weighted sum of expressions."""
@@ -105,4 +113,4 @@ class Response:
         load = np.append(-weights @ rows.jacobian(x, p), np.zeros(nlp.m))
         multipliers = respond(self._linear, load[:, None])[nlp.n :, 0]
         half = rows.hessian(x, p, weights) + nlp.rows.hessian(x, p, np.append(multipliers, 0.0))
-        return self._moves.T @ ((half + half.T - sparse.diags_array(half.diagonal())) @ self._moves)
+        return (self._moves.T @ ((half + half.T - sparse.diags_array(half.diagonal())) @ self._moves)).toarray()
