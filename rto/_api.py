@@ -17,7 +17,10 @@ from rto.design.simulated_cost import SimulatedCost
 from rto.flowsheet import Flowsheet
 from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.driver import Loop
+from rto.loop.dynamic_plant import DynamicPlant
 from rto.loop.faults import Bias, Failure
+from rto.loop.kalman import KalmanFilter
+from rto.loop.kalman_gain import KalmanGain
 from rto.loop.lagged_plant import LaggedPlant
 from rto.loop.plant import Plant
 from rto.loop.replay import ReplayPlant
@@ -60,12 +63,15 @@ __all__ = [
     "DesignCost",
     "DesignRanking",
     "DriftTest",
+    "DynamicPlant",
     "Estimation",
     "EstimationResult",
     "Failure",
     "Flowsheet",
     "InputError",
     "Instrument",
+    "KalmanFilter",
+    "KalmanGain",
     "LaggedPlant",
     "Loop",
     "LoopComparison",

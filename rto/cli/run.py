@@ -46,7 +46,7 @@ def _stages(kind: str, advice: str) -> Any:
 @click.option("--start", metavar="NAME=VALUE", multiple=True, help='A first setpoint, or "optimum".')
 @click.option("--implementation-error", is_flag=True, default=None, help="Controllers act on noisy readings.")
 @click.option("--fault", metavar="FAULT", multiple=True, help="A sensor's bias or failure.")
-@click.option("--plant-type", metavar="PLANT", help="steady or lagged.  [default: steady]")
+@click.option("--plant-type", metavar="PLANT", help="steady, lagged or dynamic.  [default: steady]")
 @click.option("--replay", type=click.Path(path_type=Path), metavar="FILE", help="Advise on a historian file instead.")
 @click.option("--resume/--restart", default=None, help="Go on from the stored run, or replace an unfinished one.")
 @common.out_option

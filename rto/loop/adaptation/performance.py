@@ -22,7 +22,8 @@ from rto.units import conversion
 from solvers.errors import InputError, SolveError
 from solvers.expressions import Expressions
 
-_NEGLIGIBLE = 1e-7
+# An influence below the first is ignored if that loses nothing, so that no trace component becomes a pivot.
+_NEGLIGIBLE = (1e-4, 1e-7)
 _LONGEST = 20
 _MOST_VARIABLES = 10_000
 
@@ -109,7 +110,8 @@ class Performance:
         if (key := missing.tobytes()) not in self._plans:
             if len(self._plans) > 256:
                 self._plans.clear()
-            self._plans[key] = self._planned(missing)
+            plans = (self._planned(missing, negligible) for negligible in _NEGLIGIBLE)
+            self._plans[key] = min(plans, key=lambda plan: plan.basis.tolist())
         return self._plans[key]
 
     def unread(self, target: int) -> list[str]:
@@ -186,7 +188,7 @@ class Performance:
         )
         return tiers, np.lexsort((lengths, ~linear, tiers))
 
-    def _planned(self, missing: np.ndarray) -> Plan:
+    def _planned(self, missing: np.ndarray, negligible: float) -> Plan:
         known = np.isin(np.arange(len(self._start)), [*self._read[~missing], *self._sent, *self._given])
         slopes = self._slopes / np.maximum(np.linalg.norm(self._slopes, axis=1, keepdims=True), 1e-300)
         rows, targets = slopes[: self._count, ~known], slopes[self._count :, ~known]
@@ -196,20 +198,20 @@ class Performance:
             new, so_far = rows[i], span[: len(taken)]
             for _ in range(2):
                 new = new - (so_far @ new) @ so_far
-            if (length := np.linalg.norm(new)) > _NEGLIGIBLE:
+            if (length := np.linalg.norm(new)) > negligible:
                 span[len(taken)] = new / length
                 taken.append(i)
         span, chosen = span[: len(taken)], np.array(taken, dtype=int)
         weights = solve_triangular(span @ rows[chosen].T, span @ targets.T).T
-        determined = np.linalg.norm(targets - (targets @ span.T) @ span, axis=1) < 10 * _NEGLIGIBLE
-        equations = [chosen[np.abs(row) > _NEGLIGIBLE] for row in weights]
+        determined = np.linalg.norm(targets - (targets @ span.T) @ span, axis=1) < negligible
+        equations = [chosen[np.abs(row) > negligible / 10] for row in weights]
         basis = np.where(determined, [self.tiers[used].max(initial=Basis.SUM) for used in equations], Basis.NOTHING)
         # A long chain, such as the trays of a column, is the model speaking and not the sensors. The cost must make do.
         chains = np.array([np.count_nonzero(self.tiers[used] != Basis.SUM) for used in equations])
         basis[1:][chains[1:] > _LONGEST] = Basis.NOTHING
         gains = slopes[self._count :] - weights @ slopes[chosen]
         gains[:, self._inputs] = 0.0
-        return Plan(known, basis, equations, (np.abs(gains[:, known]) > _NEGLIGIBLE).any(axis=1))
+        return Plan(known, basis, equations, (np.abs(gains[:, known]) > negligible / 10).any(axis=1))
 
 
 def _generic(response: Response) -> Any:
