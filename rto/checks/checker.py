@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import sysconfig
+import traceback
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,6 +17,8 @@ from rto.flowsheet import Flowsheet
 from rto.problems.program import Program
 from rto.problems.simulation import SimulationResult
 from solvers.errors import InputError, SolveError, unknown
+
+_PREVENTED = "an error comes first"
 
 
 def check(case: Case | Flowsheet) -> CheckResult:
@@ -49,13 +54,32 @@ def assert_checks_pass(case: Case | Flowsheet, *, strict: bool = False, ignore: 
         raise AssertionError("\n".join(["The checks found:", *(f"- {finding}" for finding in findings)]))
 
 
+def unbuilt(error: Exception) -> CheckResult:
+    """The report on a case whose own code raised this error."""
+    ours, libraries = Path(__file__).parents[1], [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib")]
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if f.line and not any(map(Path(f.filename).is_relative_to, [ours, *libraries]))]
+    place = f" at {own[-1].filename}, line {own[-1].lineno} ({own[-1].line})" if own else ""
+    problem = f"Building it fails{place}. {type(error).__name__}: {error}"
+    if isinstance(error, SolveError) or type(error).__name__ == "InitializationError":
+        name, advice = (
+            "initialization",
+            "Check that unit's degrees of freedom and inputs, or start it nearer its answer.",
+        )
+    elif "ipopt" in str(error).lower():
+        name, advice = "initialization", 'Initialize with solver="rto", or inside `with rto.as_ipopt():`.'
+    else:
+        name, advice = "equations", "Correct the code. `rto simulate` on this case prints the whole traceback."
+    return CheckResult([Finding(name, ERROR, problem, (), advice, "case")], dict.fromkeys(CHECKS, _PREVENTED), {})
+
+
 class _Checker:
     def __init__(self, case: Case) -> None:
         self.case = case
         self.findings: list[Finding] = []
         self.counts: dict[str, dict[str, int]] = {}
         # A check leaves this list when it runs on the model.
-        self.skipped = dict.fromkeys(CHECKS, "an error comes first")
+        self.skipped = dict.fromkeys(CHECKS, _PREVENTED)
 
     def run(self) -> CheckResult:
         case, model = self.case, self.case.model
@@ -83,7 +107,11 @@ class _Checker:
     def _add(self, name: str, where: str, findings: Iterable[Finding]) -> bool:
         """Record that a check ran, and what it found. Returns whether it found no error."""
         found = [replace(finding, where=where or finding.where) for finding in findings]
-        self.findings += found
+        for finding in found:
+            if (twin := replace(finding, where="model")) in self.findings and where == "plant":
+                self.findings[self.findings.index(twin)] = replace(finding, where="model and plant")
+            else:
+                self.findings.append(finding)
         if where != "plant":
             self.skipped.pop(name, None)
         return all(finding.severity != ERROR for finding in found)

@@ -22,12 +22,12 @@ from solvers.solution import Solution
 def check_start(program: Program) -> Iterator[Finding]:
     """What is wrong with the initial values, whether or not the solver copes."""
     nlp = program.nlp
-    if unset := tuple(map(nlp.item_name, np.flatnonzero(np.isnan(nlp.x)))):
+    if unset := tuple(map(nlp.item_name, np.flatnonzero(np.isnan(nlp.x)).tolist())):
         problem = "These variables have no initial value, so they start at 1"
         yield Finding("initialization", CAUTION, problem, unset, "Give each a typical value with initialize=.")
     start = np.clip(np.nan_to_num(nlp.x, nan=1.0), *nlp.bounds(nlp.p)[:, : nlp.n])
     undefined = np.flatnonzero(~np.isfinite(nlp.rows.values.vector(start, nlp.p)[:-1]))
-    if names := tuple(nlp.item_name(nlp.n + row) for row in undefined):
+    if names := tuple(nlp.item_name(nlp.n + row) for row in undefined.tolist()):
         problem = "These equations cannot be evaluated at the initial values"
         advice = (
             "Start and bound their variables away from a zero divisor, and from a logarithm or root of zero or less."
@@ -39,7 +39,7 @@ def explain_failure(program: Program, error: SolveError) -> Finding:
     """Say why the simulation found no solution, as far as can be told."""
     nlp = program.nlp
     lower, upper = nlp.bounds(nlp.p)
-    bounded = np.flatnonzero((lower != upper) & (np.isfinite(lower) | np.isfinite(upper)))
+    bounded = np.flatnonzero((lower != upper) & (np.isfinite(lower) | np.isfinite(upper))).tolist()
     lifted = {entry: side for i in bounded for entry, side in zip(nlp.entries(i), (-np.inf, np.inf), strict=True)}
     try:
         free = program.solver.solve(nlp.p, override=Override.of(lifted)) if lifted else None
@@ -47,7 +47,7 @@ def explain_failure(program: Program, error: SolveError) -> Finding:
         free = None
     if free is not None:
         values = np.concatenate([free.x, free.rows[:-1]])
-        if (beyond := np.flatnonzero((lower != upper) & ((values < lower) | (values > upper)))).size:
+        if beyond := np.flatnonzero((lower != upper) & ((values < lower) | (values > upper))).tolist():
             return Finding(
                 "initialization",
                 ERROR,

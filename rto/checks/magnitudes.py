@@ -25,7 +25,7 @@ def check_scaling(nlp: Nlp, x: np.ndarray) -> Iterator[Finding]:
     sizes = np.concatenate([size, terms[:-1]])
 
     def names(chosen: np.ndarray) -> tuple[str, ...]:
-        return tuple(map(nlp.item_name, np.flatnonzero(chosen)))
+        return tuple(map(nlp.item_name, np.flatnonzero(chosen).tolist()))
 
     if misfit := names((sizes > _MISFIT * declared) | (declared > _MISFIT * np.maximum(sizes, 1.0))):
         problem = f"The solver uses declared scaling factors, and these are off by more than {_MISFIT:.0e}"

@@ -37,6 +37,7 @@ def check_optimization(flowsheet: Flowsheet) -> Iterator[Finding]:
         return
     if not optimum._solution.strict:
         advice = "Each setpoint must change the objective or meet a limit. Fix any that does neither."
+        advice += f" Give both bounds to {listing(unbounded)}." if unbounded else ""
         yield Finding("optimization", ERROR, " ".join(optimum.warnings), (), advice)
     declared = {*flowsheet.limits, *flowsheet.setpoints}
     if hidden := tuple(name for name in optimum.active if name not in declared and name[:-3] not in declared):

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import click
 
-from rto.checks.checker import check
+from rto.checks.checker import check, unbuilt
 from rto.cli import common
 from rto.files import write_json
+from solvers.errors import InputError
 
 
 @click.command()
@@ -23,7 +24,14 @@ def command(case_name: str, design: str | None, strict: bool, out: Path | None, 
     It checks degrees of freedom, singularities, units, initialization, scaling, the optimization, observability and
     the loop. The exit status is 1 if it finds an error.
     """
-    result = check(common.load_design(case_name, design))
+    try:
+        case = common.load_design(case_name, design)
+    except InputError:
+        raise
+    except Exception as error:  # The modeller's own code can raise anything.
+        result = unbuilt(error)
+    else:
+        result = check(case)
     if out:
         write_json(result.to_dict(), out / "result.json")
     common.show(result, as_json, out)

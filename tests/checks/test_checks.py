@@ -228,6 +228,8 @@ def test_poor_candidate_design_is_only_a_caution():
 
 def test_faults_of_the_plant_and_of_a_scenario_say_where():
     assert rto.check(tank(plant=tank(tight_bound).model)).findings[0].where == "plant"
+    (finding,) = rto.check(tank(tight_bound, plant=tank(tight_bound).model)).findings
+    assert finding.where == "model and plant"
     (finding,) = rto.check(tank(scenarios={"rich": {"x_in": 9}})).findings
     assert (finding.check, finding.where) == ("loop", "scenario 'rich'")
 
@@ -270,3 +272,21 @@ def test_command(arguments, code):
     assert report["passed"] == (function != "faulty")
     assert report["degrees_of_freedom"]["simulation"]["freedom"] == (function == "faulty")
     assert bool(report["findings"]) == (function != "tank")
+
+
+@pytest.mark.parametrize(
+    ("line", "check", "words"),
+    [
+        ("pyo.ConcreteModel().z", "equations", "line 3 (pyo.ConcreteModel().z). AttributeError"),
+        ("raise rto.SolveError('No solution.')", "initialization", "line 3"),
+        ("raise RuntimeError('No executable found for solver ipopt')", "initialization", "as_ipopt"),
+        ("def", "equations", "SyntaxError"),
+    ],
+)
+def test_case_that_cannot_be_built(tmp_path, line, check, words):
+    (tmp_path / "plant.py").write_text(f"import pyomo.environ as pyo, rto\ndef case():\n    {line}\n")
+    result = CliRunner().invoke(main, ["check", str(tmp_path / "plant.py"), "--json"])
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["status"][check]) == (1, "error")
+    assert words in report["warnings"][0]
+    assert "passed" not in report["status"].values()
