@@ -116,6 +116,8 @@ class SetpointGate(Stage):
         self._relative = by_name("setpoint-gate: relative", self.relative, names, np.nan)
         self._linked = np.eye(len(names), dtype=bool)
         for section in self.sections:
+            if not isinstance(section, list | tuple):
+                raise InputError(f"setpoint-gate: each section is a list of setpoints; got {section!r}.")
             inside = by_name("setpoint-gate: sections", dict.fromkeys(section, 1), names, 0) > 0
             self._linked |= np.outer(inside, inside)
         computed = [name for name in names if program.item(program.names.find(name)) is None]

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from importlib import import_module
+from numbers import Real
 from typing import Any
 
+from rto.validation.steady_state import SteadyStateTest
 from solvers.errors import InputError, listing, unknown
 
 # By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.
@@ -54,6 +57,11 @@ FULL: Mapping[str, tuple[str, ...]] = {
     "validation": ("screen", "steady-state", "gross-errors"),
     "analysis": ("confidence", "objective-gate", "significance", "still-steady"),
 }
+_KINDS: dict[str, Any] = {
+    **{"bool": bool, "int": Real, "float": Real, "str": str, "None": type(None), "Mapping": Mapping},
+    "Sequence": (list, tuple, str),
+    "SteadyStateTest": SteadyStateTest,
+}
 
 
 def build(kind: str, given: Any, base: type) -> Any:
@@ -78,7 +86,18 @@ def build(kind: str, given: Any, base: type) -> Any:
     required = [key for key, field in known.items() if field.default is MISSING and field.default_factory is MISSING]
     if lacking := [key for key in required if key not in options]:
         raise InputError(f"The {kind} {name!r} needs {listing(lacking)}.")
+    for option, value in options.items():
+        if not _suits(value, str(known[option].type)):
+            raise InputError(f"{name}: {option} takes {known[option].type}; got {value!r}.")
     return made(**options)
+
+
+def _suits(value: Any, annotation: str) -> bool:
+    """Whether a value from a file or a flag is of a kind that this annotation allows. Unfamiliar ones allow all."""
+    while (bare := re.sub(r"\[[^\[\]]*\]", "", annotation)) != annotation:
+        annotation = bare
+    kinds = [_KINDS.get(word.strip(), object) for word in annotation.split("|")]
+    return any(isinstance(value, kind) for kind in kinds)
 
 
 def name_of(part: object) -> str:

@@ -38,9 +38,8 @@ class Screen(Stage):
 
     def step(self, cycle: Cycle) -> None:
         readings = cycle.readings
-        change = np.abs(readings - self.last)[self._noisy]
-        # Where noise is absent, as in a study without it, most readings repeat and none is frozen.
-        is_live = np.count_nonzero(change > 0) > np.count_nonzero(change == 0) and cycle.problems.is_noisy
+        # In a study without noise, sound readings repeat too.
+        is_live = cycle.problems.is_noisy and bool((np.abs(readings - self.last) > 0).any())
         self.repeats = np.where(readings == self.last, self.repeats + is_live, 0.0) * self._noisy
         self.last = readings
         faults = {"Out of range": (readings < self._low) | (readings > self._high)}

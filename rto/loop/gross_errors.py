@@ -16,7 +16,7 @@ from rto.validation.gross_errors import Suspect, check_alpha, eliminate
 from solvers.errors import listing
 from solvers.solution import Solution
 
-_TRIAL = 20  # The cycles on which the model is judged.
+_TRIAL = 5  # The cycles on which the model is judged.
 
 
 @dataclass(kw_only=True)

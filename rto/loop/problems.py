@@ -76,7 +76,9 @@ class Problems:
         if override := self.optimizer.override:
             bounds.reshape(-1)[override.entries] = override.values
         items = [program.item(model._names.find(name)) for name in self.setpoints]
-        self.lower, self.upper = np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).reshape(-1, 2).T.copy()
+        self.lower, self.upper = (
+            np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).reshape(-1, 2).T.copy()
+        )
 
     def undetermined(self, fit: Solution | None) -> list[str]:
         """What a solution of `fit` had to take as given, for lack of readings."""

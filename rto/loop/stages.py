@@ -186,7 +186,9 @@ class Refit(Stage):
     def step(self, cycle: Cycle) -> None:
         problems = cycle.problems
         try:
-            cycle.fit = fit = cycle.fit or problems.fit.fit(cycle.readings, problems.fit_inputs, bounds=problems.fit_bounds)
+            cycle.fit = fit = cycle.fit or problems.fit.fit(
+                cycle.readings, problems.fit_inputs, bounds=problems.fit_bounds
+            )
         except InputError as error:  # Too few readings for this method.
             cycle.hold(str(error))
             return

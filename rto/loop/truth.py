@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from rto.loop.settling import Settling, outputs
 from rto.loop.signals import Schedule
 from rto.loop.stages import Cycle
 from rto.loop.warm import freeze, restart, thaw
-from rto.problems.program import SIDES
+from rto.problems.program import SIDES, Program
 from rto.problems.simulation import Simulation
 from rto.units import conversion
 from solvers.active_set import Override
@@ -38,7 +39,7 @@ class Truth:
         self.names = names = list(case.design.setpoints or ())
         sent = [case._in_plant(name) for name in names]
         self.economics = economics(plant)
-        self.simulation = Simulation(plant)._program
+        self._anchors: list[tuple[Program, Solution | None]] = []
         self._optimal = self.economics.quantities([*sent, 0.0 if plant._objective is None else plant._objective])
         self._reached = slice(len(sensors), len(sensors) + len(names))
 
@@ -47,14 +48,16 @@ class Truth:
         self.controls = np.array([reads[names[i]] for i in self.controlled], dtype=int)
         units = [conversion(sensors[j], sent[i]) for i, j in zip(self.controlled, self.controls, strict=True)]
         self.gains, self.offsets = np.array(units).reshape(-1, 2).T
-        own = [any(c is other for other in plant._setpoints) and c.is_variable_type() for c in sent]
-        bounds = np.array([c.bounds if mine else (None, None) for c, mine in zip(sent, own, strict=True)], float)
-        bounds = bounds.reshape(-1, 2)
-        self._lower, self._upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T.copy()
+        # The setpoints that are the plant's own inputs, and their places in the optimization.
+        own = {id(c): item for item, c in enumerate(plant._setpoints)}
+        self._own = [i for i, c in enumerate(sent) if id(c) in own]
+        self._own_items = [own[id(sent[i])] for i in self._own]
+        self._lower, self._upper = np.full(len(sent), -np.inf), np.full(len(sent), np.inf)
 
-        nominal, self._anchors = self._nominal()
-        values = (self.economics if nominal.nlp is self.economics.nlp else self.simulation).quantities(outputs(case))
-        point = values.values(nominal)
+        nominal = self._anchor(self.economics) or self.simulation.solver.last
+        if nominal is None:
+            raise SolveError(f"The plant has no steady state as it is written. {self._failure}")
+        point = self._values(nominal, outputs(case))
         self.sigmas = 0.01 * np.where(point[self._reached] == 0, 1.0, np.abs(point[self._reached]))
         stated = case.sensors._sigmas(point[: len(sensors)])[self.controls] / np.abs(self.gains)
         self.sigmas[self.controlled[stated > 0]] = stated[stated > 0]
@@ -63,16 +66,23 @@ class Truth:
         self._near = nominal
         with suppress(SolveError):
             self.direct.settle(point[self._reached], self._centres(nominal), nominal)
-        self._anchors.append(self.direct.solver.last)
+        self._anchors.append((self.direct, self.direct.solver.last))
 
         roles = [f"true {name}" for name in (*names, "objective")]
         limits = [f"{row} {name}" for row in ("lower", "value", "upper") for name in plant.limits]
         self._columns = (*roles, *limits)
 
+    @cached_property
+    def simulation(self) -> Program:
+        """The plant at its own setpoints. Most runs never need it."""
+        program = Simulation(self.case.plant)._program
+        self._anchor(program)
+        return program
+
     def start(self, conditions: Conditions, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Put the plant in its first state. Returns the setpoints and the windows' centres there."""
         case, economics = self.case, self.economics
-        for program, anchor in zip((economics, self.simulation, self.direct), self._anchors, strict=True):
+        for program, anchor in self._anchors:
             restart(program.solver, anchor, anchor)
         if self._nearest:
             restart(self._nearest.solver, None, None)
@@ -88,12 +98,8 @@ class Truth:
         self._set(0)
         self._optimize()
         try:
-            state = self._first_state(conditions.start)
-            program = economics if state.nlp is economics.nlp else self.simulation
-            setpoints = program.quantities([case._in_plant(name) for name in self.names]).values(state)
-            if isinstance(conditions.start, Mapping):
-                setpoints = np.array([conditions.start.get(*pair) for pair in zip(self.names, setpoints, strict=True)])
-            self.settle(setpoints, self._centres(state))
+            setpoints, centres = self._first(conditions.start)
+            self.settle(setpoints, centres)
         except SolveError as error:
             raise SolveError(f"The plant has no steady state to start from. {error}") from None
         return setpoints, self.centres
@@ -153,9 +159,13 @@ class Truth:
         self.time, self.targets, self._inputs = time, None, self._schedule[time]
         for program in filter(None, (self.direct, self._nearest)):
             program.set(self._inputs)
+        self._given = p, bounds = self.economics.apply(self._inputs)
+        sides = self.economics.nlp.bounds(p)
+        sides.reshape(-1)[list(bounds)] = list(bounds.values())
+        self._lower[self._own], self._upper[self._own] = sides[:, self._own_items]
 
     def _optimize(self) -> None:
-        p, bounds = self.economics.apply(self._inputs)
+        p, bounds = self._given
         try:
             self._optimum: Solution | None = self.economics.solver.solve(p, override=Override.of(bounds))
             optimal, self.doubt = self._optimal.values(self._optimum), ""
@@ -170,34 +180,45 @@ class Truth:
             self._nearest.set(self._inputs)
         return self._nearest
 
-    def _nominal(self) -> tuple[Solution, list[Solution | None]]:
-        """A steady state of the plant as it is written, and the first solution of each of its two problems."""
-        failure = None
-        for program in (self.economics, self.simulation):
-            try:
-                program.solve()
-            except SolveError as error:
-                failure = error
-        anchors = [self.economics.solver.last, self.simulation.solver.last]
-        if (nominal := anchors[0] or anchors[1]) is None:
-            raise SolveError(f"The plant has no steady state as it is written. {failure}")
-        return nominal, anchors
-
-    def _first_state(self, start: Mapping[str, float] | str | None) -> Solution:
-        for name in start if isinstance(start, Mapping) else ():
-            if name not in self.names:
-                raise unknown("setpoint", name, self.names)
-        if start == "optimum":
-            return self._optimum or self.economics.solve(self._inputs)
+    def _anchor(self, program: Program) -> Solution | None:
+        """Solve a problem as it is written. Every run starts from that solution."""
         try:
-            return self.simulation.solve(applicable(self.simulation, self._inputs))
-        except SolveError:  # The written setpoints do not suit this scenario: settle as near to them as it allows.
-            return self._anchors[1] or self._near
+            program.solve()
+        except SolveError as error:
+            self._failure = str(error)
+        self._anchors.append((program, program.solver.last))
+        return program.solver.last
+
+    def _first(self, start: Mapping[str, float] | str | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The first setpoints, and the centres of the windows."""
+        given = start if isinstance(start, Mapping) else {}
+        for name in given.keys() - set(self.names):
+            raise unknown("setpoint", name, self.names)
+        sent = [self.case._in_plant(name) for name in self.names]
+        if start == "optimum":
+            state = self._optimum or self.economics.solve(self._inputs)
+            return self._values(state, sent), self._centres(state)
+        if len(self._own) == len(sent) and not self.case.design.windows:
+            written, centres = self.economics.nlp.x[self._own_items], None
+            written = np.where(np.isnan(written), self._values(self._near, sent), written)
+        else:
+            try:
+                state = self.simulation.solve(applicable(self.simulation, self._inputs))
+            except SolveError:  # The written setpoints do not suit this scenario.
+                state = self._near
+            written, centres = self._values(state, sent), self._centres(state)
+        return np.array([given.get(*pair) for pair in zip(self.names, written, strict=True)], dtype=float), centres
+
+    def _values(self, state: Solution, quantities: list[Any]) -> np.ndarray:
+        return (
+            (self.economics if state.nlp is self.economics.nlp else self.simulation)
+            .quantities(quantities)
+            .values(state)
+        )
 
     def _centres(self, state: Solution) -> np.ndarray | None:
-        program = self.economics if state.nlp is self.economics.nlp else self.simulation
         kept = [self.case._in_plant(name) for name in self.case.design.windows]
-        return program.quantities(kept).values(state) if kept else None
+        return self._values(state, kept) if kept else None
 
     def _shared(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         """The overrides that the plant has too, under its own names. The model alone may have some parameters."""

@@ -50,9 +50,8 @@ def _rebuilt(solution: Solution | None) -> Solution | None:
     if solution is None:
         return None
     old = solution.active.bounds
-    return replace(
-        solution, active=Bounds(old.n, old.values, old.scaling, old.override).active_set(solution.active.side)
-    )
+    bounds = Bounds(old.n, old.values, replace(old.scaling), old.override)
+    return replace(solution, active=bounds.active_set(solution.active.side))
 
 
 class WarmStarts:

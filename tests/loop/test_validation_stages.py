@@ -1,0 +1,66 @@
+import pytest
+
+import rto
+from tests.loop.toys import bowl_case
+
+
+@pytest.fixture(scope="module")
+def reactor():
+    return rto.load_case("williams-otto-reactor")
+
+
+def test_screening_drops_wild_and_frozen_readings():
+    faults = [rto.Failure("y[1]", value=99, start=1, end=2), rto.Failure("y[2]", frozen=True, start=4)]
+    loop = rto.Loop(bowl_case(), validation={"name": "screen", "frozen": 3}, plant=rto.SteadyPlant(faults=faults))
+    table = loop.run(8).table
+    assert table.dropped.tolist() == ["", "y[1]", "", "", "", "", "y[2]", "y[2]"]
+    assert table.status[[1, 6]].eq("held").all()
+    assert not rto.Loop(bowl_case(), validation="screen").run(30, noise=0).dropped.any()
+
+
+def test_the_second_check_catches_an_upset_during_the_computing():
+    plant = rto.LaggedPlant(period=100, delay=10, lag=0)
+    options = {"noise": 0, "scenario": {"a[1]": rto.Step(at=104, to=2)}}
+    table = (
+        rto.Loop(bowl_case(), plant=plant, validation="steady-state", analysis="still-steady").run(3, **options).table
+    )
+    assert table.status.tolist() == ["implemented", "held", "implemented"]
+    assert table.reason[1] == "No longer at the same steady state: y[1] moved."
+
+
+def test_a_biased_meter_is_named_and_does_no_harm(reactor):
+    plant = rto.SteadyPlant(faults=[rto.Bias("F_B", 8000, start=50)])
+    run = rto.Loop(reactor, validation="gross-errors", plant=plant).run(150, warmup=50)
+    assert run.dropped["F_B"] >= 98
+    assert run.dropped.drop("F_B").sum() <= 5
+    assert run.mean_loss < 0.7 * rto.Loop(reactor, plant=plant).run(150, warmup=50).mean_loss
+
+
+def test_fouling_is_tracked_and_blamed_on_no_meter():
+    loop = rto.Loop(rto.load_case("heat-exchangers"), validation="gross-errors")
+    clean = loop.run(40).table["phi[2]"].mean()
+    run = loop.run(120, scenario={"d[2]": [rto.Ramp(start=10, end=50, to=0.7), rto.Step(at=70, to=0.6)]})
+    assert (run.table.dropped != "").sum() <= 5  # 1.2 are expected by chance.
+    # Less crude goes to the fouled exchanger, which lowers its film coefficient too.
+    assert 0.68 < run.table["phi[2]"][80:].mean() / clean < 0.6 / 0.8052
+
+
+def test_a_prior_finds_a_bias_that_the_parameters_could_absorb_but_not_for_ever():
+    stage = {"name": "gross-errors", "prior": {"a": 0.05}, "patience": 3}
+    table = rto.Loop(bowl_case(), validation=stage).run(10, noise=0, scenario={"a[1]": rto.Step(at=2, to=3)}).table
+    assert table.dropped.tolist() == [""] * 3 + ["y[1]"] * 3 + [""] * 4
+    assert table["u[1]"].tolist() == pytest.approx([1] * 6 + [3] * 4)
+
+
+def test_too_many_gross_errors_hold(reactor):
+    faults = [rto.Bias("F_R", 20_000, start=5), rto.Bias("X[A]", 0.2, start=5)]
+    loop = rto.Loop(reactor, validation={"name": "gross-errors", "most": 1}, plant=rto.SteadyPlant(faults=faults))
+    assert loop.run(30).table.status[5:].eq("held").all()
+
+
+def test_a_wrong_model_is_not_blamed_on_meters():
+    case = rto.load_case("williams-otto-mismatch")
+    run = rto.Loop(case, full=True).run(12, noise=0)
+    assert not run.dropped.any()
+    assert run.mean_loss == pytest.approx(rto.Loop(case).run(12, noise=0).mean_loss, rel=0.02)
+    assert "contradicted the model" in run.warnings[0]
