@@ -12,7 +12,6 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from scipy.special import ndtr
 
 from rto.case import Case
 from rto.design.cost import DesignCost
@@ -44,7 +43,7 @@ class _CaseStudy(Study):
 
     def __init__(self, case: Case, build: Mapping[str, Any], options: Mapping[str, Any]) -> None:
         self.case, self.build, self.options = case, dict(build), dict(options)
-        known = {*inspect.signature(type(self).call).parameters, *self.keywords} - {"self", "progress", "store"}
+        known = {*inspect.signature(type(self).call).parameters, *self.keywords} - {"self", "progress", "out", "resume"}
         for name in options.keys() - known:
             raise unknown("option", name, sorted(known))
 
@@ -53,10 +52,6 @@ class _CaseStudy(Study):
         return {"model": [case.pop("model"), case.pop("plant")], "case": case, **self.build, **self.options}
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
-        names = self.case.model._names
-        points = points.set_axis(
-            [c if isinstance(c, str) else names.of(names.find(c, "input")) for c in points], axis=1
-        )
         if twice := [name for name in points if name in self.options]:
             raise InputError(f"{listing(twice)} is both a column of the points and an option. Keep one.")
         for name in points:
@@ -151,8 +146,8 @@ class CostStudy(_CaseStudy):
     most_points = 64
 
     def __init__(self, cost: DesignCost, options: Mapping[str, Any]) -> None:
-        build = {name: getattr(cost, name) for name in ("method", "closed_loop", "benchmark")}
-        super().__init__(cost.case, build | {"alpha": float(ndtr(-cost._margin))}, options)
+        build = {name: getattr(cost, name) for name in ("method", "closed_loop", "benchmark", "alpha")}
+        super().__init__(cost.case, build, options)
 
     def run(self, points: pd.DataFrame) -> pa.Table:
         for cost in self._built.values():

@@ -28,8 +28,11 @@ def run_study(
 ) -> SweepResult:
     """Sweep a study. The arguments are those of `rto.sweep`."""
     check_workers(workers := 1 if workers is None else workers)
-    points = study.prepare(as_points(points))
-    _check_columns(points)
+    points = as_points(points)
+    if odd := [repr(name) for name in points.columns if not isinstance(name, str) or name in (POINT, *VERDICT)]:
+        raise InputError(f"A column of the points cannot be named {listing(odd)}. Rename or drop it.")
+    points = study.prepare(points)
+    inputs = _columns(points)
     plan = Plan.of(points, study.most_points)
     chunks: Folder | Memory = Memory()
     if store is not None:
@@ -43,20 +46,22 @@ def run_study(
     with finished(study, left, workers if count < len(points) else 1) as tables:
         for (number, rows), table in tables:
             # The inputs make a stored chunk readable on its own.
-            inputs = {name: pa.array(column.array.take(rows), from_pandas=True) for name, column in points.items()}
-            outputs = zip(table.column_names, table.columns, strict=True)
-            chunks.write(number, pa.table({POINT: rows, **inputs} | {k: v for k, v in outputs if k not in inputs}))
+            given = {POINT: rows} | {name: column.take(rows) for name, column in inputs.items()}
+            found = zip(table.column_names, table.columns, strict=True)
+            chunks.write(number, pa.table(given | {name: column for name, column in found if name not in given}))
             count += len(rows)
             progress(count)
     return SweepResult(study, plan, chunks, resumed)
 
 
-def _check_columns(points: pd.DataFrame) -> None:
-    if odd := [repr(name) for name in points.columns if not isinstance(name, str) or name in (POINT, *VERDICT)]:
-        raise InputError(f"A column of the points cannot be named {listing(odd)}. Rename or drop it.")
-    for name, column in points.items():
+def _columns(points: pd.DataFrame) -> dict[str, pa.Array]:
+    """The points as they are stored."""
+    columns = {}
+    for name in points.columns:
         try:
-            if column.dtype == object and pa.types.is_nested(pa.array(column, from_pandas=True).type):
+            columns[name] = pa.array(points[name], from_pandas=True)
+            if pa.types.is_nested(columns[name].type):
                 raise TypeError
         except (pa.ArrowException, TypeError, OverflowError):
             raise InputError(f"The column {name} of the points must be all numbers or all text.") from None
+    return columns

@@ -14,12 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyomo.core import Expression
 
-from rto.flowsheet import Flowsheet
 from rto.names import Reference
 from rto.problems.optimization import Optimization
 from rto.problems.program import SIDES
 from rto.problems.simulation import Simulation
 from rto.problems.solved import OBJECTIVE
+from rto.sweeps.recipe import Recipe
 from rto.sweeps.study import FAILED, OK, VERDICT, Study, numbers
 from solvers.active_set import EQUAL, FREE, UPPER, ActiveSet, Override
 from solvers.errors import InputError, SolveError, listing
@@ -48,18 +48,15 @@ class ProblemStudy(Study):
         self.most_points = min(max(_ITEMS_IN_A_CHUNK // (nlp.n + nlp.m + len(self._outputs) // 8 + 1), 8), 4096)
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
-        program = self._program
-        self._rows = [program.rows(name) for name in points.columns]
-        names = [name if isinstance(name, str) else program.names.of(name) for name in points.columns]
+        self._rows = [self._program.rows(name) for name in points.columns]
         owners: dict[int, str] = {}
-        for name, column, rows in zip(names, points.columns, self._rows, strict=True):
-            numbers(points, column)
+        for name, rows in zip(points.columns, self._rows, strict=True):
+            numbers(points, name)
             for row in rows:
-                if row in owners:
+                if owners.setdefault(row, name) != name:
                     raise InputError(f"The columns {owners[row]} and {name} set the same thing. Keep one.")
-                owners[row] = name
-        self._outputs = {name: output for name, output in self._outputs.items() if name not in names}
-        return points.set_axis(names, axis=1)
+        self._outputs = {name: output for name, output in self._outputs.items() if name not in points}
+        return points
 
     def settings(self) -> Mapping[str, Any]:
         nlp = self._solver.nlp
@@ -180,7 +177,7 @@ class ProblemStudy(Study):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         del state["_program"]
-        return state | {"_solver": _Recipe(self.flowsheet, self._solver)}
+        return state | {"_solver": Recipe(self.flowsheet, self._solver)}
 
 
 class _Reader:
@@ -196,34 +193,6 @@ class _Reader:
 
     def __call__(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
         return np.hstack([xs, ps, self._computed.values_many(xs, ps)] if self._computed else [xs, ps])[:, self._source]
-
-
-class _Recipe:
-    """Pickles as the Pyomo parts of a solver's problem, and unpickles as that solver, compiled again."""
-
-    def __init__(self, flowsheet: Flowsheet, solver: Solver) -> None:
-        self._flowsheet, self._solver = flowsheet, solver
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        nlp, options = self._solver.nlp, self._solver.options
-        parts = {"sign": nlp.sign, "free": nlp.variables, "fixed": nlp.parameters, "name": self._flowsheet._names.of}
-        return _recompile, (nlp.constraints, nlp.objective, parts, options, nlp.x, nlp.p, _probe(nlp))
-
-
-def _recompile(constraints: Any, objective: Any, parts: Any, options: Any, x: Any, p: Any, probe: Any) -> Solver:
-    nlp = Nlp(constraints, objective, **parts)
-    if same := (nlp.x.shape, nlp.p.shape) == (x.shape, p.shape):
-        # The block may hold other values by now than when the problem was built.
-        nlp.x, nlp.p = x.copy(), p.copy()
-    if not (same and np.allclose(_probe(nlp), probe, rtol=1e-8, atol=1e-8, equal_nan=True)):
-        raise InputError("The model's equations or bounds have changed since the problem was built. Build it again.")
-    return Solver(nlp, options)
-
-
-def _probe(nlp: Nlp) -> np.ndarray:
-    """The bounds, and the rows at a point where they are unlikely to vanish."""
-    x = np.nan_to_num(nlp.x, nan=1.0) * np.linspace(0.99, 0.98, nlp.n) + 1e-3
-    return np.concatenate([nlp.rows.values.vector(x, nlp.p), nlp.bounds(nlp.p).ravel()])
 
 
 def _listed(outputs: Any) -> list[Any]:

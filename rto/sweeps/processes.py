@@ -34,7 +34,7 @@ class Processes:
     """A thread here tends each process, and replaces it if it dies."""
 
     def __init__(self, study: Study, count: int) -> None:
-        self._packed, self._count = pack(study, with_modules=False), count
+        self._packed, self._count = pack(study), count
         self._threads = ThreadPoolExecutor(count)
         self._processes: dict[int, subprocess.Popen[bytes]] = {}
         self._starting, self._closed = threading.Lock(), False
@@ -87,7 +87,7 @@ class Processes:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     env=_ONE_THREAD | dict(os.environ),
-                    start_new_session=True,  # Ctrl-C is for the client, which then ends its workers.
+                    process_group=0,  # Ctrl-C is for the client, which then ends its workers.
                 )
             return self._processes[thread], is_new
 

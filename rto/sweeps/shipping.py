@@ -14,7 +14,6 @@ import cloudpickle
 import pandas as pd
 import pyarrow as pa
 
-from rto.sweeps.pickling import dumps
 from rto.sweeps.study import Study
 from solvers.errors import InputError
 
@@ -29,6 +28,8 @@ _lock = threading.Lock()
 
 def pack(study: Study, *, with_modules: bool = False) -> bytes:
     """The study as bytes. What the user's script or notebook defines goes with it, and on request their own modules."""
+    from rto.sweeps.pickling import dumps  # It imports Pyomo, which a worker may have no use for.
+
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in _own_modules() if module.__name__ not in registered] if with_modules else []
     for module in modules:
@@ -37,8 +38,8 @@ def pack(study: Study, *, with_modules: bool = False) -> bytes:
         return zlib.compress(dumps(study), 1)
     except (pickle.PicklingError, TypeError, RecursionError) as error:
         raise InputError(
-            f"The study cannot be sent to workers: {error}. Keep open files, locks and solvers out of the model and "
-            "its rules, or run it in this process."
+            f"The study cannot be sent to workers: {error}. Open files, locks and compiled problems cannot "
+            "travel: make them inside the function or stage that uses them, or use one worker."
         ) from error
     finally:
         for module in modules:

@@ -34,7 +34,7 @@ class Study:
     warnings: tuple[str, ...] = ()
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
-        """Check all the points before any is run, and return them with text for column names."""
+        """Check all the points before any is run, and return them."""
         return points
 
     def settings(self) -> Mapping[str, Any]:

@@ -1,6 +1,15 @@
+import inspect
+
 import pytest
 
 import rto
+from rto.sweeps.cases import CostStudy, LoopStudy
+
+
+@pytest.mark.parametrize(("made", "study"), [(rto.Loop, LoopStudy), (rto.DesignCost, CostStudy)])
+def test_no_argument_is_lost_when_a_study_is_built_again(reactor, made, study):
+    # All that `full` does is to choose stages, and those are kept.
+    assert set(study(made(reactor), {}).build) == set(inspect.signature(made).parameters) - {"case", "full"}
 
 
 def test_each_row_is_the_loop_run_alone(reactor):
@@ -13,6 +22,11 @@ def test_each_row_is_the_loop_run_alone(reactor):
     )
     assert table.mean_loss[3] == pytest.approx(alone.mean_loss, rel=1e-7)
     assert table["last F_B"][3] == pytest.approx(alone.setpoints["F_B"], rel=1e-7)
+
+
+def test_a_full_loop_stays_full(reactor):
+    loop = rto.Loop(reactor, full=True)
+    assert rto.sweep(loop, {"cycles": [8]}).table.mean_loss[0] == pytest.approx(loop.run(8).mean_loss, rel=1e-7)
 
 
 def test_a_loop_keeps_its_stages(reactor):
