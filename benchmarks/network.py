@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
 from multiprocessing import get_context
 from typing import Any
 
@@ -37,7 +38,7 @@ def network(streams: int, *, reach: int = 30, seed: int = 0) -> tuple[rto.Flowsh
         count += streams - len(ends) == 12
         steps = random.integers(1, reach + 1, count) * random.choice([-1, 1], count)
         path = [outside, *((random.integers(nodes) + np.cumsum(steps)) % nodes).tolist(), outside]
-        ends += zip(path, path[1:], strict=False)
+        ends += pairwise(path)
         flows += [10 ** random.uniform(1, 2)] * (count + 1)
 
     m = pyo.ConcreteModel()

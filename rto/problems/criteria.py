@@ -54,7 +54,7 @@ def equation_error(extra: Any, equations: list[Any], tags: list[str], measured: 
 def weighted_equation_error(
     extra: Any, equations: list[Any], terms: Sequence[Sensor], quantities: list[Any], direct: Sequence[int]
 ) -> Criterion:
-    """The residuals f weighted by the inverse of f_z Q f_z', with the variables of the `direct` terms at their readings.
+    """The residuals f weighted by the inverse of f_z Q f_z', with the `direct` terms' variables at their readings.
 
     That is the least d' Q^-1 d with f + f_z d = 0, a form which stays sparse and needs no inverse.
     """

@@ -104,7 +104,7 @@ class EstimationResult(Fitted):
 
     @property
     def p_value(self) -> float:
-        """The global test of the fit. NaN if nothing is redundant, or if the sigmas are estimated from the residuals."""
+        """The global test of the fit. NaN if nothing is redundant, or if the sigmas are estimated."""
         return math.nan if self._scaled else super().p_value
 
     @property
@@ -200,7 +200,7 @@ class StackedResult(EstimationResult):
 
     @property
     def fit_checks(self) -> pd.DataFrame:
-        """By tag that is not exact: `readings`, `mean_residual`, `rms_residual`, `r_squared`, its adjusted form and F."""
+        """By tag that is not exact: the count, the mean and RMS residual, R-squared, its adjusted form, and F."""
         single = self._stack.single
         noisy = np.flatnonzero(~single.exact[: len(single.sensors)])
         readings = self._by_row(self._program.readings(self._solution))[:, noisy]

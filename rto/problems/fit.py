@@ -24,6 +24,7 @@ from rto.problems.rows import Rows
 from rto.sensors import Sensor, Sensors, SensorSet
 from rto.units import as_read
 from rto.validation.linearization import Noise, WeightedLinearization
+from solvers.active_set import Bounds
 from solvers.errors import InputError, SolveError, listing, unknown
 from solvers.nlp import Range
 from solvers.scaling import declared_sizes, scaling_at
@@ -32,6 +33,7 @@ from solvers.solution import Solution
 from solvers.solver import Solver
 
 METHODS = ("evm", "least-squares", "weighted-least-squares", "back-substitution")
+_LARGE = 1000
 _NO_FLOW = 1e-4  # A relative sigma takes a reading of zero for this share of the model's value.
 
 
@@ -174,7 +176,9 @@ class Fit(Program):
             p[self._weights] = self.weights(pattern.precision, self.noise(p).sigmas)
         else:
             p[self._weights] = pattern.weights
-        guess = None if start or self.solver.last else self.guess(p, pattern.missing)
+        guess = None
+        if not (start or self.solver.last):
+            guess, start = self.guess(p, pattern.missing), self._at_rest(p, pattern)
         try:
             return self.solver.solve(p, override=pattern, start=start, guess=guess)
         except SolveError as error:
@@ -283,16 +287,30 @@ class Fit(Program):
         correlation = {(priors[i].tag, priors[j].tag): value for (i, j), value in prior.correlation.items()}
         return SensorSet([*self.sensors, *priors], {**self.sensors.correlation, **correlation})
 
+    def _at_rest(self, p: np.ndarray, pattern: Pattern) -> Solution | None:
+        """A large model that holds a steady state is the exact fit of its own values, and far the best start."""
+        nlp, p = self.nlp, p.copy()
+        if nlp.n < _LARGE or self.auxiliary.size or not np.isfinite(nlp.x).all():
+            return None
+        p[: len(self.terms)] -= self.model_rows.at(nlp.x, p)[1][: len(self.terms)]
+        scaling, sides = scaling_at(nlp, nlp.x, p, declared_sizes(nlp)), nlp.bounds(p)
+        sides.reshape(-1)[pattern.entries] = pattern.values
+        values = np.concatenate([nlp.x, nlp.rows.values.vector(nlp.x, p)[:-1]])
+        if not (np.maximum(sides[0] - values, values - sides[1]) < 1e-6 * scaling.items).all():
+            return None
+        active = Bounds(nlp.n, sides, scaling, pattern).active_set(np.zeros(len(values), dtype=np.int8))
+        return Solution(nlp, p, np.concatenate([nlp.x, np.zeros(nlp.m)]), active, "cold start", 0)
+
     def _check_freedom(self, error: SolveError) -> None:
-        """Surplus equations are fine while they agree. If the model has never been solved, they are the likely cause."""
+        """Surplus equations are fine while they agree, but the likely cause if a model has never been solved."""
         jacobian, count = self.nlp.rows.jacobian, len(self.equations)
         incidence = sparse.csr_array((np.ones(len(jacobian.rows)), (jacobian.rows, jacobian.columns)), jacobian.shape)
         surplus = np.setdiff1d(np.arange(count), matched_rows(incidence[:count]))
         if surplus.size and any(self.names.of(c) in error.worst_constraints for c in self.equations):
             raise InputError(
                 f"Wrong degrees of freedom: {len(surplus)} too many equations, such as "
-                f"{listing(self.names.of(self.equations[i]) for i in surplus)}, and they disagree. Remove one, or unfix "
-                f"a variable. {error}"
+                f"{listing(self.names.of(self.equations[i]) for i in surplus)}, and they disagree. Remove one, "
+                f"or unfix a variable. {error}"
             ) from None
 
     def _check_equation_error(self) -> None:

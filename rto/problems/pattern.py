@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _NONE = np.zeros(0, dtype=int)
 _REMEMBERED = 5_000_000  # Variables, over all the patterns that are kept.
+_MANY = 20
 _PUSHING = 1e-6  # A scaled multiplier above this shows that a fixed variable does affect the fit.
 
 
@@ -90,7 +91,8 @@ class Patterns:
         pattern, near = self.known.get(key), start or fit.solver.last
         trusted = pattern is not None or near is not None
         pattern = pattern or self._analysed(request, near.x if near else fit.guess(p, missing))[0]
-        solution = self._attempt(request, pattern, start)
+        # Of many pins at the model's initial values, some are sure to be in the way.
+        solution = self._attempt(request, pattern, start) if trusted or len(pattern.pinned) < _MANY else None
         if solution is None:
             pattern, solution = self._unblocked(request, pattern, start)
         # Rank is local: away from this solution it may be another.

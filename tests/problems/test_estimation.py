@@ -54,7 +54,7 @@ def test_table_2_2_of_fraleigh(method, species, product_flow, expected):
 def test_back_substitution_says_why_it_cannot_do_without_a_reading():
     equations = [f"balance[{i}]" for i in "AEG"]
     problem = rto.Estimation(reactor.flowsheet(), reactor.sensors(), method="back-substitution", equations=equations)
-    with pytest.raises(rto.InputError, match="as many equations as unknowns.*no reading of F_R"):
+    with pytest.raises(rto.InputError, match=r"as many equations as unknowns.*no reading of F_R"):
         problem.solve(TABLE_B1.drop("F_R"))
     assert problem.solve(TABLE_B1).parameters.tolist() == pytest.approx(TRUE, rel=0.01)
 
@@ -223,8 +223,8 @@ def test_bad_options_are_refused(options, message):
 
 def test_a_bad_table_names_its_row_and_spoils_nothing():
     problem = curve(saturation)
-    with pytest.raises(rto.InputError, match="'y' in row 2.*'I/O Timeout'"):
+    with pytest.raises(rto.InputError, match=r"'y' in row 2.*'I/O Timeout'"):
         problem.solve(DEMAND.assign(y=[8.3, 10.3, "I/O Timeout", 16.0, 15.6, 19.8]))
-    with pytest.raises(rto.InputError, match="Unknown tag 'Y'. Did you mean 'y'"):
+    with pytest.raises(rto.InputError, match=r"Unknown tag 'Y'. Did you mean 'y'"):
         problem.solve(DEMAND.rename(columns={"y": "Y"}))
     assert problem.solve(DEMAND).chi_square == pytest.approx(25.9903, abs=1e-4)
