@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Row:
 
     @property
     def verdict(self) -> str:
+        if self.agrees and not replace(self, error=0.0).agrees:
+            return "agrees within sampling error"
         if self.agrees:
             return f"agrees within {100 * self.tolerance:g} %" if self.tolerance else "agrees"
         word = "not reproducible" if self.tolerance is None else "**differs**" if self.unexplained else "differs"

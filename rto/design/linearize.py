@@ -192,7 +192,7 @@ class Linearizer:
         return self._spans[:, None] * plant.gains(self._measured)
 
     def _gains(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        """The setpoints' derivatives in the readings and in the optimizer's active bounds, and reasons to doubt them."""
+        """The setpoints' derivatives in the readings and the optimizer's active bounds; and reasons to doubt them."""
         optimizer = Linearization(cycle.optimum)
         in_x, direct = self.optimizer.quantities(self._sent).jacobians(cycle.optimum)
         in_p, in_bounds = adjoint(optimizer, in_x, self._update_rows, cycle.optimum.active.inequalities)

@@ -42,10 +42,13 @@ def test_common_noise_separates_near_twins(comparison):
     assert 3 * twin["behind_se"] < twin["behind"] < twin["with_error_se"]
 
 
+def test_without_a_cutoff_every_design_passes(case):
+    assert len(rto.compare_designs(case, cycles=20, samples=10, cutoff=None).with_error) == 3
+
+
 def test_workers_change_nothing(case):
-    alone, shared = (rto.compare_designs(case, cycles=20, samples=10, cutoff=None, workers=n) for n in (1, 2))
-    assert len(alone.with_error) == 3
-    np.testing.assert_allclose(alone.table.drop(columns="status"), shared.table.drop(columns="status"), atol=1e-12)
+    alone, shared = (rto.rank_designs(case, cycles=20, workers=n).table for n in (1, 2))
+    np.testing.assert_allclose(alone["simulated_loss"], shared["simulated_loss"], rtol=1e-9)
 
 
 @pytest.mark.parametrize("options", [{"cycles": 0}, {"designs": []}, {"designs": ["fare"]}, {"cutoff": 0.5}])
