@@ -1,5 +1,6 @@
 """A train of columns at 2,000, 20,000 and 200,000 equations: time and memory of each study, and a warm cycle."""
 
+import gc
 import json
 import resource
 import subprocess
@@ -51,6 +52,7 @@ def measure(equations):
     readings = [dict(zip(sensors.tags, rng.normal(true, sigmas), strict=True)) for _ in range(CYCLES + 2)]
 
     seconds["Reconcile"] = timed(lambda: rto.Reconciliation(model, sensors).solve(readings[0]).statistics)[1]
+    gc.collect()
     (estimation, estimate), seconds["Estimate"] = timed(
         lambda: (problem := rto.Estimation(model, sensors), problem.solve(readings[0]))
     )

@@ -48,10 +48,13 @@ class CondensedSystem(EvaluatedSystem):
         keys = np.concatenate([columns[second] * n + columns[first], curved, np.arange(n) * (n + 1)])
         keys, places = np.unique(keys, return_inverse=True)
         self._upper = sparse.csc_matrix((np.ones(len(keys)), keys % n, np.searchsorted(keys // n, np.arange(n + 1))))
-        products, self._curved, self._diagonal = np.split(places, [len(first), len(places) - n])
+        products, *others = np.split(places, [len(first), len(places) - n])
+        self._curved, self._diagonal = map(np.copy, others)
+        index = np.int32 if len(first) < 2**31 else np.int64
         # With the entries of J as its data, this matrix takes them to the entries of J'J.
         self._square = sparse.csc_array(
-            (np.zeros(len(first)), products, np.append(0, np.cumsum(meetings))), (len(keys), len(entries))
+            (np.zeros(len(first)), products.astype(index), np.append(0, np.cumsum(meetings)).astype(index)),
+            (len(keys), len(entries)),
         )
         self._second, self._curvature = second, np.zeros(len(curved))
         self._factors: qdldl.Solver | None = None

@@ -112,7 +112,8 @@ class Corrector:
         return y
 
     def forget(self) -> None:
-        """Someone else has used the system."""
+        """Drop the factors, to free their memory or because someone else will use the system."""
+        self.system.release()
         self._factored = self._loaded = None
 
     def _use(self, active: ActiveSet) -> None:

@@ -88,6 +88,7 @@ class Follower:
             system = self._condensed.system
             assert isinstance(system, CondensedSystem)
             self._condensed.forget()
+            self.exact.forget()
             system.load(y, p, active)
             self._calibrated, self._credit = active.bounds.scaling, _CREDIT if system.calibrate() else 0
         return self._credit > 0

@@ -58,6 +58,9 @@ class KktSystem(ABC):
         """The multiplier of every item: negative on a lower bound, positive on an upper one."""
         return np.concatenate([-self.raw[: self.n], self.y[self.n :]])
 
+    def release(self) -> None:  # noqa: B027
+        """Free the memory of the factors."""
+
     @abstractmethod
     def evaluate(self) -> float:
         """Fill `raw` and `residual`, and return the residual's norm."""

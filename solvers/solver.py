@@ -17,6 +17,7 @@ from solvers.scaling import Scaling, declared_sizes, scaling_at
 from solvers.solution import Solution
 from solvers.sparse import SparseSystem
 
+_GOOD_GUESS = 1e-2  # The scaled violation up to which a guess counts as a solution nearby.
 _ACCEPTABLE = 1e-6  # The scaled error allowed in a point of Ipopt's that Newton's method cannot refine.
 
 
@@ -52,7 +53,7 @@ class Solver:
             p: the parameters. The solution keeps this array, so do not write to it afterwards.
             start: the solution to start from, if not the latest.
             override: other bounds for this solve. Passing the same object again is faster than an equal one.
-            guess: the x for a cold start, to try before the model's own values.
+            guess: an x to try if that start fails, before the model's own values.
         """
         start = start or self.last
         solution = start and self._correct(p, start, override)
@@ -105,6 +106,8 @@ class Solver:
         nlp, values = self.nlp, self._bound_values(p, override)
         if missing := [nlp.name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(p))]:
             raise InputError(f"No finite value for {listing(missing)}. Give one in the model, or as an override.")
+        if guess is not None and nlp.n and (solution := self._correct_guess(p, guess, values, override)):
+            return solution
         failures = []
         for route, x, multipliers, scaling in self._starts(p, values, start, guess):
             # A second run helps when the first ended on a saddle, or was scaled for a point far from its answer.
@@ -119,6 +122,19 @@ class Solver:
                 x, multipliers = attempt.x + nudge * scaling.items[: nlp.n], None
             failures.append(attempt)
         raise self._failure(p, values, failures)
+
+    def _correct_guess(
+        self, p: np.ndarray, guess: np.ndarray, values: np.ndarray, override: Override | None
+    ) -> Solution | None:
+        """Ipopt's first steps lead away from any start, even a perfect one, and may end on another optimum."""
+        nlp, corrector = self.nlp, self._follower.exact
+        x = np.clip(guess, *values[:, : nlp.n])
+        bounds = self._bounds(values, scaling_at(nlp, x, p, self._declared, solved=True), override)
+        if not (self._violations(x, p, values) < _GOOD_GUESS * bounds.scaling.items).all():
+            return None
+        active = bounds.active_set(np.zeros(nlp.n + nlp.m, dtype=np.int8))
+        found = corrector.correct(corrector.balanced(x, active, p), active, p)
+        return found and Solution(nlp, p, *found, "corrector", corrector.steps)
 
     def _starts(
         self, p: np.ndarray, values: np.ndarray, start: Solution | None, guess: np.ndarray | None

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from solvers.active_set import DUAL_SHIFT
 from solvers.kkt import EvaluatedSystem
 
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
@@ -15,6 +19,9 @@ _FLAT = 1e-12
 
 
 class SparseSystem(EvaluatedSystem):
+    scaled: Any
+    _factors: Any
+
     def matrix(self) -> sparse.csr_array:
         """The unscaled matrix, with every constraint in it."""
         rows = self.nlp.rows
@@ -41,6 +48,15 @@ class SparseSystem(EvaluatedSystem):
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         return self._factors.solve(right)
+
+    def unregularized(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Like `solve`, but exact. Only for active constraints that are known to be independent."""
+        return splu(
+            (self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT))).tocsc()
+        ).solve
+
+    def release(self) -> None:
+        self.scaled = self._factors = None
 
     def _sampled_is_definite(self) -> bool:
         """The variables' block of the inverse is Z (Z'WZ)^-1 Z', so enough random loads show all its signs."""

@@ -96,3 +96,13 @@ def test_dependent_constraints_allow_only_changes_that_keep_them_together():
     assert linear.derivative(change[:, :1]).ravel() == pytest.approx([0.5, 0.5, 0])
     with pytest.raises(SensitivityError, match="pulls them apart"):
         linear.derivative(change[:, 1:])
+
+
+def test_many_columns_at_once_match_the_closed_form(monkeypatch):
+    monkeypatch.setattr("solvers.sensitivity._WORKSPACE", 1000)
+    m = pyo.ConcreteModel()
+    m.feed = pyo.Param(range(80), initialize=lambda _, i: 1.0 + i, mutable=True)
+    m.flow = pyo.Var(range(80), initialize=1.0)
+    m.mix = pyo.Constraint(range(80), rule=lambda m, i: m.flow[i] == m.feed[i] ** 2 + (m.flow[i - 1] if i else 0))
+    linear, change = linearized(Nlp(m.mix.values(), free=m.flow.values(), fixed=m.feed.values()))
+    assert linear.derivative(change) == pytest.approx(np.tri(80) * 2 * np.arange(1, 81))

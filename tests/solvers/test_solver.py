@@ -114,3 +114,10 @@ def test_a_duty_that_ends_on_a_limit_at_zero_is_held_there():
     assert solution.strict
     assert solution.multipliers[-1] == pytest.approx(-100 / 2e4)
     assert solution.active.bounds.scaling.items[solution.nlp.position[id(m.duty)]] > 1e4
+
+
+def test_a_guess_at_a_narrow_optimum_is_kept():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=5.0, bounds=(1, 10))
+    nlp = Nlp([], (m.x - 5) ** 2 / 100 - pyo.exp(-(((m.x - 1.002) / 1e-3) ** 2)))
+    assert Solver(nlp).solve(nlp.p, guess=np.array([1.002])).x == pytest.approx([1.002], abs=1e-6)
