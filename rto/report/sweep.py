@@ -31,8 +31,8 @@ def report(result: SweepResult) -> Page:
     for column, heading in (("active", "Active limits"), ("reason", "Failures and remarks")):
         if any(counts := result._tally(column)):
             page.section(heading)
-            rows = [(words or "none", count) for words, count in counts.most_common(_SHOWN_ROWS)]
-            page.table(pd.DataFrame(rows, columns=[column, "points"]))
+            rows = [(count, words or "none") for words, count in counts.most_common(_SHOWN_ROWS)]
+            page.table(pd.DataFrame(rows, columns=["points", column]))
             if len(counts) > _SHOWN_ROWS:
                 page.paragraph(f"The {_SHOWN_ROWS} commonest of {len(counts):,} are shown.")
     page.section("First points", "The table beside this report has every point and every column.")

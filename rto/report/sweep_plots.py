@@ -61,7 +61,7 @@ def draw_contours(axes: Any, table: pd.DataFrame, output: str, x: str, y: str) -
     limits = [name for name in table.active.str.split(", ").explode().value_counts().index if name]
     solved = table.status != FAILED
     flags = {i: (", " + table.active + ", ").str.contains(f", {name}, ", regex=False) for i, name in enumerate(limits)}
-    layers = pd.DataFrame({"z": table[output], **flags}).astype(float).where(solved, axis=0)
+    layers = pd.DataFrame(flags, table.index).assign(z=table[output]).astype(float).where(solved, axis=0)
     means = layers.groupby([table[x].rename("x"), table[y].rename("y")]).mean()
     surface = _surface(means)
     if surface and means.z.nunique() > 1:
@@ -74,7 +74,7 @@ def draw_contours(axes: Any, table: pd.DataFrame, output: str, x: str, y: str) -
         surface(axes, means[i], False, levels=[0.5], colors="black", linestyles=[dashes])
         axes.plot([], [], color="black", linestyle=dashes, label=f"{limits[i]} becomes active")
     if len(failed := _thinned(table[~solved])):
-        axes.plot(failed[x], failed[y], "x", color=COLORS[1], markersize=4, label="failed")
+        axes.plot(failed[x], failed[y], "x", color=COLORS[1], markersize=4, clip_on=False, label="failed")
     axes.set(xlabel=x, ylabel=y, title=output)
     axes.grid(False)
     _legend(axes, frameon=True)

@@ -70,7 +70,8 @@ def _block(block: Any) -> tuple[Any, ...]:
 
 def _definitions(unit: Any) -> dict[str, str]:
     """How to define each factor of a unit, should it be the modeller's own, such as a currency."""
-    registry, definitions = units.pint_registry, {}
+    registry = units.pint_registry
+    definitions: dict[str, str] = {}
     for name in unit._units:
         size, root = registry.get_root_units(name, check_nonmult=False)
         definitions |= {base: str(registry.get_dimensionality(base)) for base in root._units}

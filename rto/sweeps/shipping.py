@@ -49,7 +49,7 @@ def pack(study: Study, *, with_modules: bool = False) -> bytes:
 def run_chunk(key: str, packed: bytes, points: pd.DataFrame) -> pa.Table:
     """What a worker does. Its threads take turns, because a compiled study and Ipopt both hold state."""
     with _lock:
-        _studies[key] = _studies.pop(key, None) or pickle.loads(zlib.decompress(packed))
+        _studies[key] = _studies.pop(key) if key in _studies else pickle.loads(zlib.decompress(packed))
         if len(_studies) > _KEPT:
             del _studies[next(iter(_studies))]
         return _studies[key].run(points)
