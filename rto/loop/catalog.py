@@ -20,7 +20,7 @@ CATALOG: dict[str, dict[str, str]] = {
         "gross-errors": "gross_errors:GrossErrors",
     },
     "update": {
-        "fit": "stages:Refit",
+        "fit": "refit:Refit",
         "filter": "parameter_filter:ParameterFilter",
         "data-base": "data_base:DataBase",
         "kalman": "kalman:KalmanFilter",

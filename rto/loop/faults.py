@@ -21,9 +21,6 @@ class Fault(ABC):
         if self.end is not None:
             checked(f"{type(self).__name__}: end", self.end, start, strict=True)
 
-    def is_active(self, time: float) -> bool:
-        return self.start <= time and (self.end is None or time < self.end)
-
     @abstractmethod
     def spoil(self, reading: float, last: float) -> float:
         """The faulty reading, from the sound one and the one before."""

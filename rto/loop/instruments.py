@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rto.loop.faults import Bias, Failure, Fault
-from rto.loop.noise import Noise, generator
+from rto.loop.noise import BLOCK, Noise, generator
 from rto.sensors import SensorSet
 
 
@@ -35,25 +35,35 @@ class Instruments:
         self._noise = Noise(sensors, seed, noise, autocorrelation)
         self._faults = [(sensors._index(fault.tag), fault) for fault in faults]
         self._sigma = None if sensors._relative.any() else sensors._sigma
+        self._number = -1
+        self._block: list[list[tuple[int, Fault]]] = []
         self.last = np.full(len(sensors), np.nan)
 
     def read(self, true: np.ndarray, sample: int) -> np.ndarray:
         readings = true + (self._sensors._sigmas(true) if self._sigma is None else self._sigma) * self._noise[sample]
-        for i, fault in self._faults:
-            if fault.is_active((sample - self.origin) * self._interval) and self._strikes(fault, sample):
-                readings[i] = fault.spoil(readings[i], self.last[i])
+        for i, fault in self._faults and self._striking(sample):
+            readings[i] = fault.spoil(readings[i], self.last[i])
         self.last = readings
         return readings
 
     def errors(self, near: np.ndarray, sample: int) -> np.ndarray:
         """The noise and bias that `read` will add to values near these. A controller acts on them."""
         errors = self._sensors._sigmas(near) * self._noise[sample]
-        for i, fault in self._faults:
-            if isinstance(fault, Bias) and fault.is_active((sample - self.origin) * self._interval):
+        for i, fault in self._faults and self._striking(sample):
+            if isinstance(fault, Bias):
                 errors[i] += fault.size
         return errors
 
-    def _strikes(self, fault: Fault, sample: int) -> bool:
-        if not isinstance(fault, Failure) or fault.probability == 1:
-            return True
-        return generator(self._seed, repr(fault), sample).random() < fault.probability
+    def _striking(self, sample: int) -> list[tuple[int, Fault]]:
+        """The faults at this sample, with their sensors. They are worked out a block of samples at a time."""
+        number, row = divmod(sample, BLOCK)
+        if number != self._number:
+            times = np.round((number * BLOCK + np.arange(BLOCK) - self.origin) * self._interval, 9)
+            self._number, self._block = number, [[] for _ in times]
+            for i, fault in self._faults:
+                strikes = (times >= fault.start) & (times < (np.inf if fault.end is None else fault.end))
+                if isinstance(fault, Failure) and fault.probability < 1:
+                    strikes &= generator(self._seed, repr(fault), number).random(BLOCK) < fault.probability
+                for k in np.flatnonzero(strikes):
+                    self._block[k].append((i, fault))
+        return self._block[row]

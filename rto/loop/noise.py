@@ -9,7 +9,7 @@ import numpy as np
 
 from rto.sensors import SensorSet
 
-_BLOCK = 512  # Samples drawn at a time.
+BLOCK = 512  # Samples drawn at a time.
 
 
 def generator(seed: int, key: str, number: int = 0) -> np.random.Generator:
@@ -35,7 +35,7 @@ class Noise:
         self._number, self._block = -1, np.zeros(0)
 
     def __getitem__(self, sample: int) -> np.ndarray:
-        number, row = divmod(sample, _BLOCK)
+        number, row = divmod(sample, BLOCK)
         if number != self._number:
             # Coloured noise has a past, so it is drawn in order.
             first = number if not self._autocorrelation else self._number + 1 if number > self._number else 0
@@ -44,7 +44,7 @@ class Noise:
         return self._block[row]
 
     def _draw(self, number: int) -> np.ndarray:
-        white = np.array([generator(self._seed, tag, number).standard_normal(_BLOCK) for tag in self._tags]).T.copy()
+        white = np.array([generator(self._seed, tag, number).standard_normal(BLOCK) for tag in self._tags]).T.copy()
         for group, root in self._roots:
             white[:, group] = white[:, group] @ root
         white *= self._scale

@@ -8,7 +8,8 @@ import numpy as np
 
 from rto.loop.parts import checked, counted
 from rto.loop.problems import Problems
-from rto.loop.stages import IMPLEMENTED, Cycle, Refit
+from rto.loop.refit import Refit
+from rto.loop.stages import IMPLEMENTED, Cycle
 from rto.loop.window import TREND, best_lengths
 from solvers.errors import InputError
 
@@ -36,6 +37,7 @@ class ParameterFilter(Refit):
         super().prepare(problems)
 
     def start(self) -> None:
+        super().start()
         # The latest fits, oldest first; or, with a gain, the filtered one alone.
         self.estimates = np.zeros((0, self._count))
         self.covariances = np.zeros((0, self._count, self._count))

@@ -151,14 +151,14 @@ class Optimizer:
         self.inputs, bounds = self.program.apply(self._overrides)
         self.override = Override.of(bounds)
 
-    def solve(self, estimates: np.ndarray, added: np.ndarray | None = None) -> Solution:
+    def solve(self, estimates: np.ndarray, added: np.ndarray | None = None, start: Solution | None = None) -> Solution:
         if self._overrides is not self.problems.overrides:
             self.refresh()
         p = self.inputs.copy()
         p[self.rows] = estimates[self.updated]
         if added is not None:
             p[: len(added)] = added
-        return self.program.solver.solve(p, override=self.override)
+        return self.program.solver.solve(p, start=start, override=self.override)
 
 
 def economics(flowsheet: Flowsheet) -> Program:

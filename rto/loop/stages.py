@@ -1,4 +1,4 @@
-"""The protocol of a stage, the cycle that stages pass along, and the two stages of the plain loop.
+"""The protocol of a stage, the cycle that stages pass along, and the simplest stages.
 
 A cycle reads the plant, then calls its stages in this order:
 
@@ -23,8 +23,8 @@ from rto.loop.catalog import FULL
 from rto.loop.noise import generator
 from rto.loop.parts import Part
 from rto.loop.uncertainty import Uncertainty
-from solvers.active_set import LOWER, UPPER, Override
-from solvers.errors import InputError, SensitivityError, listing
+from solvers.active_set import Override
+from solvers.errors import SensitivityError
 from solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -75,6 +75,7 @@ class Cycle:
     reason = ""
     _covariance: np.ndarray | None = None
     _uncertainty: Uncertainty | None = None
+    _near: Solution | None = None  # A better start for the model's own optimization than its last solution.
 
     def __init__(self, number: int, current: np.ndarray, problems: Problems, plant: Plant, record: Record) -> None:
         self.number, self.problems, self._plant, self._record = number, problems, plant, record
@@ -119,8 +120,9 @@ class Cycle:
             optimizer: a modified problem, in place of the model's own.
             added: the values of that problem's own parameters.
         """
+        start = None if optimizer else self._near
         self.optimizer = optimizer = optimizer or self.problems.optimizer
-        self.optimum = optimum = optimizer.solve(self.estimates, added)
+        self.optimum = optimum = optimizer.solve(self.estimates, added, start)
         self.setpoints = optimizer.setpoints.values(optimum)
         return optimum
 
@@ -161,45 +163,6 @@ class Cycle:
     def random(self, key: str) -> np.random.Generator:
         """Random numbers that depend on the run's seed, this cycle and the key, and on nothing else."""
         return generator(self._record.seed, f"stage {key}", self.number)
-
-
-@dataclass
-class Refit(Stage):
-    """Estimate from this cycle's readings alone, by the loop's `method`.
-
-    Args:
-        hold_on_bound: whether to hold when a parameter ends on a bound. By default only the equation-error methods do:
-            they take readings as exact, so a bound means that one is impossible. EVM corrects the readings instead.
-    """
-
-    hold_on_bound: bool | None = None
-
-    def prepare(self, problems: Problems) -> None:
-        holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
-        self._watched = np.array([problems.fit.item(c) for c in problems.case.model._parameters if holds], dtype=int)
-        self._blind = problems.blind
-
-    def doubts(self) -> list[str]:
-        blind = listing(self._blind)
-        return [f"One set of readings cannot determine {blind}, so the fit keeps the given values."] if blind else []
-
-    def step(self, cycle: Cycle) -> None:
-        problems = cycle.problems
-        try:
-            cycle.fit = fit = cycle.fit or problems.fit.fit(
-                cycle.readings, problems.fit_inputs, bounds=problems.fit_bounds
-            )
-        except InputError as error:  # Too few readings for this method.
-            cycle.hold(str(error))
-            return
-        if (blind := problems.undetermined(fit)) and len(blind) + len(problems.fit_bounds) // 2 > len(self._blind):
-            cycle.hold(f"The readings cannot determine {listing(blind)}.")
-            return
-        cycle.estimates = problems.estimates.values(fit)
-        if self._watched.size and np.count_nonzero(sides := fit.active.side[self._watched]):
-            bound = np.flatnonzero((sides == LOWER) | (sides == UPPER))
-            if bound.size:
-                cycle.hold(f"Estimated on a bound: {listing(problems.estimated[i] for i in bound)}.")
 
 
 @dataclass

@@ -43,10 +43,10 @@ def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
 
 def restart(solver: Solver, first: Solution | None, last: Solution | None) -> None:
     """Make a solver forget all but these two starts. They are rebuilt, so that no cached factorization applies."""
-    solver._first, solver.last = _rebuilt(first), _rebuilt(last)
+    solver._first, solver.last = rebuilt(first), rebuilt(last)
 
 
-def _rebuilt(solution: Solution | None) -> Solution | None:
+def rebuilt(solution: Solution | None) -> Solution | None:
     if solution is None:
         return None
     old = solution.active.bounds
