@@ -169,22 +169,22 @@ class StackedResult(EstimationResult):
         self.__dict__.update(_stack=stack, _rows=rows, _response_covariance=response_covariance)
         return self
 
-    def __getitem__(self, name: Reference) -> pd.Series:  # type: ignore[override]
+    def __getitem__(self, name: Reference) -> pd.Series:
         copies = self._stack.grid([self._stack.single.names.find(name)])
         return pd.Series(self._observed(self._program.quantities(copies)), self._rows)
 
     @property
-    def values(self) -> pd.DataFrame:  # type: ignore[override]
+    def values(self) -> pd.DataFrame:
         """Every variable, mutable parameter and named expression (columns) in each steady state (rows)."""
         return self._spread(super().values)
 
     @property
-    def sigmas(self) -> pd.DataFrame:  # type: ignore[override]
+    def sigmas(self) -> pd.DataFrame:
         """The standard deviation of each of `values`."""
         return self._spread(super().sigmas)
 
     @property
-    def statistics(self) -> pd.DataFrame:  # type: ignore[override]
+    def statistics(self) -> pd.DataFrame:
         """The measurement test of each tag (columns) in each steady state (rows)."""
         return pd.DataFrame(self._by_row(self._statistics), self._rows, self._stack.single.sensors.tags, copy=True)
 

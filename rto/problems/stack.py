@@ -85,7 +85,7 @@ class Stack:
     def overrides(self, overrides: Any) -> dict[str, Any]:
         """The same overrides, for every state."""
         self.single.apply(overrides)  # Its errors use the user's names.
-        copied = {}
+        copied: dict[str, Any] = {}
         for name, value in items(overrides, "overrides"):
             side = name[-3:] if isinstance(name, str) and name.endswith(SIDES) else ""
             component = self.single.names.find(name[:-3] if side else name, "input")

@@ -39,7 +39,8 @@ def check_equations(linear: WeightedLinearization, pattern: Pattern) -> None:
     if (unknown := np.flatnonzero(involved & ~linear.observable(sparse.eye_array(size, format="csr")))).size:
         absent = [tag for tag, missing in zip(fit.sensors.tags, pattern.missing, strict=True) if missing]
         raise InputError(
-            f"{rule}, and its {len(fit.equations)} cannot determine {listing(map(fit.nlp.item_name, unknown))}. "
+            f"{rule}, and its {len(fit.equations)} cannot determine "
+            f"{listing(map(fit.nlp.item_name, unknown.tolist()))}. "
             + (f"There is no reading of {listing(absent)}. " if absent else "")
             + 'Add to equations=, or use method="evm".'
         )

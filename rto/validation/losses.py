@@ -63,7 +63,9 @@ def as_loss(robust: Any) -> Loss:
     loss = LOSSES[name]
     if not constants:
         return loss
-    valid = len(constants) == len(loss.constants) and all(isinstance(c, Real) and 0 < c < math.inf for c in constants)
+    valid = len(constants) == len(loss.constants) and all(
+        isinstance(c, Real) and 0 < float(c) < math.inf for c in constants
+    )
     if name == "hampel":
         rule, valid = ", with a <= b < c", valid and constants[0] <= constants[1] < constants[2]
     elif name == "contaminated-normal":

@@ -129,7 +129,7 @@ class Rank:
             for part in parts_left:
                 triangle, pivots = qr(samples[part].T, mode="r", pivoting=True, check_finite=False)
                 sizes = np.abs(triangle.diagonal())
-                rank = max(1, np.count_nonzero(sizes > _ZERO * max(1.0, sizes[0])))
+                rank = max(1, int(np.count_nonzero(sizes > _ZERO * max(1.0, sizes[0]))))
                 if rank == len(part) or rank < wanted - 2:
                     chosen.append(part[pivots[:rank]])
                 else:

@@ -247,6 +247,16 @@ def test_many_gross_errors_in_a_large_network_are_all_found():
     assert r.values.tolist() == near(flows, 1e-6)
 
 
+def test_a_long_pipe_is_followed_from_its_own_steady_state():
+    m = balances([f"{i}={i + 1}" for i in range(1200)])
+    m.F.set_values(dict.fromkeys(m.F, 10.0))
+    readings = {f"F[{i}]": 12 + math.sin(i) for i in range(0, 1200, 3)}
+    r = rto.Reconciliation(rto.Flowsheet(m), [rto.Sensor(tag, sigma=1) for tag in readings]).solve(readings)
+    assert r.values.tolist() == near([np.mean(list(readings.values()))] * 1201, 1e-8)
+    assert r.sigmas.tolist() == near([0.05] * 1201, 1e-8)
+    assert (r.redundancy, r.solver.route) == (399, "corrector")
+
+
 @pytest.mark.parametrize(
     ("readings", "message"),
     [
