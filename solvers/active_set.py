@@ -18,7 +18,7 @@ FEASIBLE = 1e-9
 # And how far until the steps end: an absent phase lies closer to zero than a step is accurate.
 LEEWAY = 1e-6
 # On the scaled residual and on the last step, which is still taken: the error left is far smaller.
-TOLERANCE = 1e-7
+TOLERANCE = 1e-6
 # Steps this short give multipliers and violations good enough to change the active set on.
 SETTLED = 1e-2
 # A bound with a smaller multiplier is let go, so that the curvature is checked across it too.

@@ -84,7 +84,7 @@ def _step(conditions: Conditions, limits: ca.SX) -> list[ca.SX]:
     idle = ca.vertcat(ca.SX.ones(n), ca.vertsplit(conditions.scale, [0, n, size])[1] == 0)
     faults = ca.sum1(ca.logic_not(pivots > 0)) + ca.sum1(ca.if_else(orientation, ca.logic_not(pushes > WEAK), 0))
     faults += ca.sum1(idle * ca.logic_not(ca.logic_and(floor <= values, values <= ceiling)))
-    distance = ca.sqrt(ca.sumsqr(move) + ca.sumsqr(residual) + 1e10 * ca.sumsqr(missed))
+    distance = ca.sqrt(ca.sumsqr(move) + ca.sumsqr(residual) + 1e12 * ca.sumsqr(missed))
     verdict = ca.if_else(distance < TOLERANCE, _SOLVED, _GO_ON)
     verdict = ca.if_else(reach < 1, _BLOCKED, verdict)
     verdict = ca.if_else(ca.logic_and(faults, distance < SETTLED), _STOP, verdict)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import sysconfig
-import traceback
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
+from rto.blame import modellers_line
 from rto.case import Case
 from rto.checks import dimensions, initialization, magnitudes, observability, structure, studies
 from rto.checks.findings import CHECKS, ERROR, CheckResult, Finding
@@ -56,10 +54,7 @@ def assert_checks_pass(case: Case | Flowsheet, *, strict: bool = False, ignore: 
 
 def unbuilt(error: Exception) -> CheckResult:
     """The report on a case whose own code raised this error."""
-    ours, libraries = Path(__file__).parents[1], [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib")]
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if f.line and not any(map(Path(f.filename).is_relative_to, [ours, *libraries]))]
-    place = f" at {own[-1].filename}, line {own[-1].lineno} ({own[-1].line})" if own else ""
+    place = " at {} ({})".format(*found) if (found := modellers_line(error)) else ""
     problem = f"Building it fails{place}. {type(error).__name__}: {error}"
     if isinstance(error, SolveError) or type(error).__name__ == "InitializationError":
         name, advice = (
@@ -69,7 +64,10 @@ def unbuilt(error: Exception) -> CheckResult:
     elif "ipopt" in str(error).lower():
         name, advice = "initialization", 'Initialize with solver="rto", or inside `with rto.as_ipopt():`.'
     else:
-        name, advice = "equations", "Correct the code. `rto simulate` on this case prints the whole traceback."
+        name, advice = (
+            "equations",
+            "Correct the code. `rto --traceback simulate` on this case prints the whole traceback.",
+        )
     return CheckResult([Finding(name, ERROR, problem, (), advice, "case")], dict.fromkeys(CHECKS, _PREVENTED), {})
 
 

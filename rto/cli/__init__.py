@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import os
 import sys
+import sysconfig
+import traceback
 from contextlib import redirect_stdout
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import click
 
+from rto.blame import modellers_line
 from solvers.errors import InputError, SolveError, unknown
 
 # By name: the module of `rto.cli` whose `command` it is, and its line in `rto --help`.
@@ -47,14 +52,31 @@ class _Commands(click.Group):
             ctx.obj = sys.stdout
             with redirect_stdout(sys.stderr):
                 return super().invoke(ctx)
-        except (InputError, SolveError) as error:
-            click.echo(f"Error: {error}", err=True)
-            ctx.exit(2 if isinstance(error, InputError) else 1)
+        except Exception as error:
+            place = _place_in_case(error)
+            if ctx.params["show_traceback"] or not (place or isinstance(error, InputError | SolveError)):
+                raise
+            click.echo(f"Error: {place or error}", err=True)
+            ctx.exit(1 if isinstance(error, SolveError) else 2)
+
+
+def _place_in_case(error: Exception) -> str | None:
+    """The error with its line, if a modeller's own file raised it while the case was being built."""
+    building = any(frame.name == "load_case" for frame in traceback.extract_tb(error.__traceback__))
+    if not building or not (found := modellers_line(error)):
+        return None
+    place, code = found
+    if isinstance(error, InputError | SolveError):
+        return f"{place}: {error}"
+    words = error.msg if isinstance(error, SyntaxError) else error
+    advice = "Correct the code. `rto --traceback ...` shows the calls that led here."
+    return f"{place}: {type(error).__name__}: {words}\n    {code}\n{advice}"
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="pyomo-rto")
-def main() -> None:
+@click.option("--traceback", "show_traceback", is_flag=True, help="Show the whole traceback of an error.")
+def main(show_traceback: bool) -> None:
     """Real-time optimization of process plants.
 
     CASE is a name from `rto list`, or file.py[:function] returning an rto.Case. The exit status is 2 for bad input and
