@@ -41,8 +41,8 @@ KINETICS = "we lack her model's kinetics"
 def tables(quick: bool) -> Iterator[Table]:
     reactor = rto.load_case("williams-otto-reactor")
     yield _estimators(reactor)
-    yield from _sensor_systems(reactor, cycles=200 if quick else 3000)
-    yield from _plant(rto.load_case("williams-otto-plant"), draws=20 if quick else 500)
+    yield from _sensor_systems(reactor, cycles=200 if quick else 2000)
+    yield from _plant(rto.load_case("williams-otto-plant"), draws=20 if quick else 300)
 
 
 def _estimators(case: rto.Case) -> Table:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ from rto.design.simulated_cost import SimulatedCost
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs
 from rto.loop.parts import checked, counted
 from rto.names import Reference
+from rto.problems.fit import METHODS
 from rto.problems.optimization import Optimization
 from rto.sensors import Sensors
 from rto.sweeps.workers import check_workers
-from solvers.errors import InputError
+from solvers.errors import InputError, unknown
 
 _WARMUP = 5
 
@@ -47,6 +49,8 @@ class DesignCost:
         alpha: float = 0.05,
     ) -> None:
         self.case, self.method, self.benchmark = as_case(case), method, benchmark
+        if method not in METHODS:
+            raise unknown("method", method, METHODS)
         self.closed_loop = flag("closed_loop", closed_loop)
         self.alpha, self._margin = alpha, margin_for(alpha)
         self._optimizer = Optimization(case.model)._program
@@ -98,8 +102,8 @@ class DesignCost:
         return SsdcResult(linearizer.case, self.method, outcomes)
 
     def _linearizer(self, design: str | Sensors | Design | None) -> Linearizer:
-        named = design is None or isinstance(design, str)
-        if named and design in self._linearizers:
+        design = str(design) if isinstance(design, Integral) else design
+        if (design is None or isinstance(design, str)) and design in self._linearizers:
             return self._linearizers[design]
         case = self.case if design is None else self.case.with_design(design)
         linearizer = Linearizer(case, self.method, self._optimizer, self._plant_optimizer, self._plants)

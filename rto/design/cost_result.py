@@ -27,7 +27,7 @@ class SsdcResult(Result):
         status: "ok", "unobservable", "unstable" or "unreached"; `reason` says more.
         expected_loss: the mean profit that the loop loses: `bias_loss` + `variance_loss`.
         bias_loss: what the plant loses where the loop settles without noise.
-        variance_loss: what the scatter of the setpoints adds, trace(H Q) / 2.
+        variance_loss: what the scatter of the setpoints adds: trace(H Q) / 2, and more if a variable's bound clips it.
         back_off_loss: what it costs to move away from active limits until they are seldom exceeded.
         total_loss: `expected_loss` + `back_off_loss`. Compare designs by this.
         weighted: Fraleigh's weighted SSDC, b'Hb + trace(H Q), which is about twice the expected loss.
@@ -144,7 +144,7 @@ class SsdcResult(Result):
             if self.status == "ok" and abs(simulated.expected_loss - self.expected_loss) > slack:
                 found.append(
                     f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
-                    f"cycles, which lost {simulated._words()}. The loop is not linear at this noise: trust those."
+                    f"cycles, which lost {simulated._words()}. At this noise, go by the simulation."
                 )
             found += [f"Simulation: {warning}" for warning in simulated.warnings]
         return found

@@ -39,7 +39,7 @@ class Instrument:
             raise InputError(
                 f"An instrument needs a name first, as in rto.Instrument(name, sensors, price); got {name!r}."
             )
-        reads = as_sensor_set([sensors] if isinstance(sensors, Sensor | str) else sensors)
+        reads = as_sensor_set(sensors if isinstance(sensors, Iterable) else [sensors])
         if not len(reads):
             raise InputError(f"Instrument {name!r} has no sensors.")
         self.__dict__.update(name=name, sensors=reads, price=checked(f"The price of {name!r}", price))

@@ -24,7 +24,7 @@ Bound = tuple[int, int]
 def ridden_bounds(case: Case, economics: Any, optimum: Solution, tightening: np.ndarray) -> dict[Bound, np.ndarray]:
     """The plant's twin of each bound that holds the model's optimum, and that bound's column of `tightening`."""
     ridden = {}
-    for item, moves in zip(optimum.active.inequalities, tightening.T, strict=True):
+    for item, moves in zip(optimum.active.inequalities.tolist(), tightening.T, strict=True):
         name = optimum.nlp.item_name(item)
         with suppress(InputError):
             twin = economics.item(case.plant._names.find(case.aliases.get(name, name), "input"))
@@ -51,7 +51,7 @@ def priced_limits(
     ]
     if not found:
         none = np.zeros(0)
-        return Limits([], none, np.zeros((0, len(gradient))), none, none), [], none
+        return Limits([], none, np.zeros((0, len(gradient))), none, none, none > 0), [], none
     items, sides = np.array(found).T
     bodies = [plant.body(nlp, item) for item in items]
     excess = sides * (plant.values(bodies) - [value[side][item] for item, side in found])
@@ -69,7 +69,7 @@ def priced_limits(
         nlp.item_name(i) + SIDES[side == UPPER] * both
         for (i, side), both in zip(found, two_sided.tolist(), strict=True)
     ]
-    return Limits(names, excess, gains, prices, floors), bodies, sides * np.nan_to_num(prices)
+    return Limits(names, excess, gains, prices, floors, items < nlp.n), bodies, sides * np.nan_to_num(prices)
 
 
 def along_limits(limits: Limits, hessian: np.ndarray) -> np.ndarray:

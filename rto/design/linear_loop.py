@@ -13,6 +13,7 @@ from scipy import sparse
 from solvers.errors import InputError
 
 _DOUBLINGS = 64
+_HALF_NORMAL = 1 / math.sqrt(2 * math.pi)  # The mean of max(x, 0) for a standard normal x.
 
 
 class Unusable(Exception):
@@ -32,6 +33,7 @@ class Limits:
         gains: its derivatives in the setpoints.
         prices: the profit lost for each unit that it is lowered. NaN unless the optimizer rides this limit.
         floors: the size below which that quantity is round-off.
+        hard: whether it is a variable's bound, where the plant stops, and not a limit that it can exceed.
     """
 
     names: list[str]
@@ -39,14 +41,18 @@ class Limits:
     gains: np.ndarray
     prices: np.ndarray
     floors: np.ndarray
+    hard: np.ndarray
 
     def sigmas(self, covariance: np.ndarray) -> np.ndarray:
         variances = ((self.gains @ covariance) * self.gains).sum(axis=1)
         return np.sqrt(np.where(variances > self.floors**2, variances, 0.0))
 
     def back_offs(self, covariance: np.ndarray, margin: float) -> np.ndarray:
-        """How far each must be lowered to stand `margin` standard deviations inside its limit."""
-        return np.maximum(self.excess + margin * self.sigmas(covariance), 0.0)
+        """How far each must be lowered to stand `margin` standard deviations inside its limit.
+
+        A hard bound needs no such margin. It cuts off half of the noise, and that moves the mean.
+        """
+        return np.maximum(self.excess + np.where(self.hard, _HALF_NORMAL, margin) * self.sigmas(covariance), 0.0)
 
     def loss(self, covariance: np.ndarray, margin: float) -> float:
         return float(self._costs @ self.back_offs(covariance, margin)) if self._costs.any() else 0.0
@@ -55,9 +61,13 @@ class Limits:
         """The derivative of `loss` in the covariance."""
         if not self._costs.any():
             return np.zeros_like(covariance)
-        sigmas = self.sigmas(covariance)
-        paid = (self.excess + margin * sigmas > 0) & (sigmas > 0)
-        return (self.gains[paid].T * (self._costs[paid] * margin / (2 * sigmas[paid]))) @ self.gains[paid]
+        sigmas, margins = self.sigmas(covariance), np.where(self.hard, _HALF_NORMAL, margin)
+        paid = (self.excess + margins * sigmas > 0) & (sigmas > 0)
+        return (self.gains[paid].T * ((self._costs * margins)[paid] / (2 * sigmas[paid]))) @ self.gains[paid]
+
+    def clipping_loss(self, covariance: np.ndarray) -> float:
+        """The part of `loss` that hard bounds cause, which the loop suffers whether it backs off or not."""
+        return float((self._costs * self.hard) @ self.back_offs(covariance, 0.0))
 
     @cached_property
     def _costs(self) -> np.ndarray:

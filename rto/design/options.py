@@ -40,7 +40,7 @@ def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple
         scenarios = [NOMINAL if scenario is None else scenario]
     elif scenario is not None:
         raise InputError("Give either scenario= or scenarios=, not both.")
-    if isinstance(scenarios, str):
+    if isinstance(scenarios, str) or not isinstance(scenarios, Iterable):
         scenarios = [scenarios]
     given = scenarios if hasattr(scenarios, "items") else dict.fromkeys(scenarios, 1.0)
     weights = {name: checked(f"the weight of scenario {name!r}", weight) for name, weight in given.items()}
@@ -62,7 +62,8 @@ def chosen_designs(case: Case, designs: Iterable[str] | None) -> list[str]:
     """The names of the designs to study."""
     if designs is None:
         return list(case.designs) or [INSTALLED]
-    names = list(dict.fromkeys([designs] if isinstance(designs, str) else map(str, designs)))
+    several = isinstance(designs, Iterable) and not isinstance(designs, str)
+    names = list(dict.fromkeys(map(str, designs if several else [designs])))
     for name in names:
         if name not in case.designs and name != INSTALLED:
             raise unknown("design", name, [*case.designs, INSTALLED])

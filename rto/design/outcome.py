@@ -50,8 +50,9 @@ class Outcome:
     ) -> Outcome:
         covariance, bias = noise**2 * loop.covariance(implementation_error), benchmark[0] - loop.settled
         bias[np.abs(bias) < 1e-9 * np.abs(loop.settled)] = 0.0
-        bias_loss, variance_loss = loop.loss - benchmark[1], float((loop.hessian * covariance).sum()) / 2
-        expected, back_off = bias_loss + variance_loss, loop.limits.loss(covariance, margin)
+        curved, clipped = float((loop.hessian * covariance).sum()) / 2, loop.limits.clipping_loss(covariance)
+        bias_loss, variance_loss = loop.loss - benchmark[1], curved + clipped
+        expected, back_off = bias_loss + variance_loss, loop.limits.loss(covariance, margin) - clipped
         losses = expected, bias_loss, variance_loss, back_off, expected + back_off
         figures = {
             **dict(zip(LOSSES, losses, strict=True)),
@@ -69,7 +70,7 @@ class Outcome:
             "shares": noise**2 * loop.contributions(in_money, implementation_error),
         }
         limits, warnings = _limits(loop, covariance, margin)
-        if variance_loss < -loop.round_off:
+        if curved < -loop.round_off:
             warnings.append("The plant's loss curves downwards where this loop settles, so noise seems to pay.")
         warnings = [*loop.faults, *warnings]
         return cls(scenario, weight, figures, arrays, limits, warnings, "ok", "", benchmark[1], loop.round_off)
@@ -82,7 +83,7 @@ class Outcome:
                 ("expected_loss", "variance_loss", "total_loss", "weighted", "unweighted"), math.inf
             )
         s, z = len(linearizer.setpoints), len(linearizer.case.sensors)
-        shapes = {"covariance": (s, s), "hessian": (s, s), "gain": (s, z), "shares": (2, z)}
+        shapes: dict[str, tuple[int, ...]] = {"covariance": (s, s), "hessian": (s, s), "gain": (s, z), "shares": (2, z)}
         shapes |= dict.fromkeys(("setpoints", "bias"), (s,))
         arrays = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
         return cls(scenario, weight, figures, arrays, {}, [str(fault)], fault.status, str(fault))
@@ -90,9 +91,13 @@ class Outcome:
 
 def _limits(loop: LinearLoop, covariance: np.ndarray, margin: float) -> tuple[dict[str, tuple[float, ...]], list[str]]:
     """A row for each limit that the optimizer rides or the plant comes near, and a warning for those exceeded."""
-    limits, rows, warnings, unseen = loop.limits, {}, [], []
+    rows: dict[str, tuple[float, ...]] = {}
+    limits, warnings, unseen = loop.limits, [], []
     columns = limits.excess, limits.sigmas(covariance), limits.back_offs(covariance, margin), limits.prices
-    for name, excess, sigma, back_off, price in zip(limits.names, *columns, strict=True):
+    for name, hard, excess, sigma, back_off, price in zip(limits.names, limits.hard, *columns, strict=True):
+        if hard:
+            rows[name] = 0.0 - excess, sigma, 0.0, 0.0, price, 0.0
+            continue
         exceeded, loss = float(ndtr(excess / sigma) if sigma else excess > 0), max(price, 0.0) * back_off
         if back_off or not math.isnan(price):
             rows[name] = 0.0 - excess, sigma, exceeded, back_off, price, loss

@@ -111,13 +111,17 @@ class DesignRanking(Result):
         return "Sensor system design cost"
 
     def _facts(self) -> dict[str, Any]:
-        loss = {} if self.best is None else {"its expected loss": self.designs[self.best].expected_loss}
+        loss: dict[str, Any] = {} if self.best is None else {"its expected loss": self.designs[self.best].expected_loss}
+        if self.best is not None and (simulated := self.designs[self.best].simulated):
+            loss["by simulation"] = simulated._words()
         return {"best design": self.best or "none", **loss, "method": self.method}
 
     def _table(self) -> pd.DataFrame:
         table = self.table.drop(columns=["reason", "unweighted"])
         idle = [] if table["bias_loss"].fillna(0).any() else ["bias_loss", "variance_loss"]
         idle += [] if table["back_off_loss"].fillna(0).any() else ["back_off_loss", "total_loss"]
+        if self.best and "simulated_loss" in table and not table["simulated_loss"].drop(self.best).count():
+            idle += ["simulated_loss", "standard_error"]
         return table.drop(columns=idle + ["status"] * bool((table["status"] == "ok").all()))
 
 

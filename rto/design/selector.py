@@ -89,7 +89,8 @@ class Selector:
         return min(affordable, key=lambda choice: self._total(choice, rate))
 
     def _undominated(self, budget: float) -> list[Choice]:
-        front, least = [], math.inf
+        front: list[Choice] = []
+        least = math.inf
         for choice, (price, loss) in sorted(self.known.items(), key=lambda item: item[1]):
             if price <= budget and loss + _CLOSE * abs(loss) < least:
                 if front and price <= self.known[front[-1]][0] * (1 + _CLOSE):

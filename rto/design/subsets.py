@@ -117,5 +117,6 @@ class Subsets:
 
 def _is_convex(hessian: np.ndarray, gain: np.ndarray) -> bool:
     """Whether the loss curves upwards in every direction in which readings move the setpoints."""
-    curvatures = np.linalg.eigvalsh((spread := np.linalg.qr(gain.T, mode="r")) @ hessian @ spread.T)
+    spread = np.asarray(np.linalg.qr(gain.T, mode="r"))
+    curvatures = np.linalg.eigvalsh(spread @ hessian @ spread.T)
     return bool(curvatures[0] >= -_NEGLIGIBLE * abs(curvatures[-1]))

@@ -77,7 +77,8 @@ def _draw_losses(page: Page, table: pd.DataFrame) -> None:
                 axes.barh(rows, table[column], 0.65, left, label=label, color=color)
                 left = left + table[column].to_numpy()
         if "simulated_loss" in table:
-            label, spread = "simulated, without back-off (95 %)", Z_95 * table["standard_error"].fillna(0)
+            label = "simulated, 95 % interval" + ", no back-off" * bool(table["back_off_loss"].any())
+            spread = Z_95 * table["standard_error"].fillna(0)
             axes.errorbar(table["simulated_loss"], rows, xerr=spread, fmt="o", color="black", capsize=3, label=label)
         axes.set(xlabel="lost profit", ylabel="design")
         axes.figure.legend(loc="outside upper right", ncols=4)

@@ -17,9 +17,10 @@ def line():
     binds the optimizer in place of that, in a model whose slope is right.
     """
 
-    def flowsheet(slope, limit):
+    def flowsheet(slope, limit, upper):
         m = pyo.ConcreteModel()
         m.u, m.y, m.b = pyo.Var(initialize=1.0), pyo.Var(initialize=1.0), pyo.Var(initialize=1.0)
+        m.u.setub(upper)
         m.output = pyo.Constraint(expr=m.y == slope * m.u + m.b)
         limits = []
         if limit is not None:
@@ -27,9 +28,9 @@ def line():
             limits = [m.most]
         return rto.Flowsheet(m, setpoints=[m.u], parameters=[m.b], cost=(m.u - m.b) ** 2, limits=limits)
 
-    def build(slope, limit=None, sigma_u=0.0, **options):
-        model = flowsheet(0.0 if limit is None else slope, limit)
+    def build(slope, limit=None, sigma_u=0.0, upper=None, **options):
+        model = flowsheet(0.0 if limit is None else slope, limit, upper)
         sensors = [rto.Sensor("y", 0.1), rto.Sensor("u", sigma_u)]
-        return rto.Case(model, plant=flowsheet(slope, limit), sensors=sensors, **options)
+        return rto.Case(model, plant=flowsheet(slope, limit, upper), sensors=sensors, **options)
 
     return build

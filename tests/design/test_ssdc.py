@@ -113,6 +113,12 @@ def test_back_off_has_its_closed_form(line):
     assert "exceeds most in 50%" in result.warnings[0]
 
 
+def test_a_bound_clips_implementation_error_and_needs_no_back_off(line):
+    result = rto.ssdc(line(0.0, sigma_u=0.01, upper=0.5), implementation_error=True, cycles=1000)
+    assert (result.expected_loss, result.back_off_loss) == pytest.approx((0.01 / math.sqrt(2 * math.pi), 0))
+    assert abs(result.simulated.expected_loss - result.expected_loss) < 3 * result.simulated.standard_error
+
+
 def test_back_off_under_mismatch_does_what_it_promises_at_that_price():
     case = williams_otto_mismatch.constrained_case().with_design("AG")
     result = rto.ssdc(case, noise=0.1)
@@ -201,6 +207,9 @@ def test_a_simulation_that_disagrees_brings_a_warning(reactor):
     [
         ({"design": "9"}, "Unknown design"),
         ({"method": "evn"}, "Did you mean 'evm'"),
+        ({"method": "box-draper"}, "Unknown method"),
+        ({"design": 9}, "Unknown design"),
+        ({"scenarios": 5}, "Unknown scenario"),
         ({"scenario": "lowfeed"}, "Did you mean 'low-feed'"),
         ({"scenarios": {"low-feed": -1}}, "weight of scenario"),
         ({"scenarios": []}, "at least one"),
