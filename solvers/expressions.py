@@ -126,10 +126,17 @@ class Expressions:
 
     def values_many(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
         """The rows' values at each line of `xs` and `ps`."""
-        values = np.empty((len(xs), self.n_rows))
-        for i, (x, p) in enumerate(zip(xs, ps, strict=True)):
-            values[i] = self.values.vector(x, p)
-        return values
+        values = np.zeros((self.n_rows, len(xs)))
+        for group in self._groups:
+            taken = [source[:, group.columns[kind]] for source, kind in ((xs, "x"), (ps, "p"))]  # type: ignore[index]
+            arrays = [np.ascontiguousarray(a, dtype=float) for a in (*taken, np.tile(group.data, (len(xs), 1)))]
+            count = len(xs) * len(group.rows)
+            kernel = Kernel([group.x, group.p, group.constants], [ca.densify(group.body)], arrays, count)
+            kernel.run()
+            terms = group.rows.size
+            summing = sparse.csc_array((np.ones(terms), group.rows.ravel(), np.arange(terms + 1)), (self.n_rows, terms))
+            values += summing @ kernel.outputs[0].reshape(len(xs), terms).T
+        return values.T
 
     @cached_property
     def values(self) -> Matrix:

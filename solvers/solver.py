@@ -69,23 +69,6 @@ class Solver:
         self.last = solution
         return solution
 
-    def solve_many(self, points: np.ndarray, start: Solution | None = None) -> tuple[np.ndarray, list[Any]]:
-        """Solve for each row of parameters in turn, starting from the one before.
-
-        Returns a row of y for each, NaN where the solve failed, and its `ActiveSet` or `SolveError`.
-        """
-        ys = np.full((len(points), self.nlp.n + self.nlp.m), np.nan)
-        outcomes: list[ActiveSet | SolveError] = []
-        for i, p in enumerate(points):
-            try:
-                start = self.solve(p, start=start)
-            except SolveError as error:
-                outcomes.append(error.with_traceback(None))
-            else:
-                ys[i] = start.y
-                outcomes.append(start.active)
-        return ys, outcomes
-
     def _correct(self, p: np.ndarray, start: Solution, override: Override | None) -> Solution | None:
         if not self.nlp.n:
             return None

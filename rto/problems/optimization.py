@@ -18,6 +18,7 @@ from rto.problems.program import SIDES, Program, number
 from rto.problems.solved import Differentiable, Point
 from solvers.active_set import EQUAL, FREE, UPPER, ActiveSet
 from solvers.errors import InputError, SensitivityError
+from solvers.nlp import Nlp
 from solvers.prediction import predict
 from solvers.solution import Solution
 
@@ -61,16 +62,17 @@ class _Economics(Program):
         self.setpoints = pd.Index(flowsheet.setpoints)
         self.first_limit = self.nlp.n + self.nlp.m - len(flowsheet._limits)
 
-    def active_items(self, active: ActiveSet) -> np.ndarray:
-        """The limits and bounds that hold the optimum back, and the setpoints that are held."""
-        numbers = np.arange(len(active.side))
-        chosen = (numbers < len(self.setpoints)) | (numbers >= self.first_limit)
-        return np.flatnonzero((active.side != FREE) & ((active.side != EQUAL) | chosen))
 
-    def label(self, item: int, active: ActiveSet) -> str:
-        side = active.side[item]
-        bound = SIDES[int(side == UPPER)] if item < self.nlp.n and side != EQUAL else ""
-        return self.nlp.item_name(item) + bound
+def active_items(flowsheet: Flowsheet, active: ActiveSet) -> np.ndarray:
+    """The limits and bounds that hold an optimum back, and the setpoints that are held."""
+    numbers = np.arange(len(active.side))
+    chosen = (numbers < len(flowsheet._setpoints)) | (numbers >= len(numbers) - len(flowsheet._limits))
+    return np.flatnonzero((active.side != FREE) & ((active.side != EQUAL) | chosen))
+
+
+def label(nlp: Nlp, item: int, active: ActiveSet) -> str:
+    side = active.side[item]
+    return nlp.item_name(item) + (SIDES[int(side == UPPER)] if item < nlp.n and side != EQUAL else "")
 
 
 class _Optimum(Point):
@@ -86,7 +88,7 @@ class _Optimum(Point):
     def active(self) -> list[str]:
         """The limits that bind, and the variables on a bound, such as "F_B.ub"."""
         program, active = self._program, self._solution.active
-        return [program.label(item, active) for item in program.active_items(active)]
+        return [label(program.nlp, item, active) for item in active_items(program.flowsheet, active)]
 
     def _table(self) -> pd.DataFrame:
         return self.setpoints.to_frame("setpoint")
@@ -109,10 +111,11 @@ class OptimizationResult(_Optimum, Differentiable):
         Zero for a limit that does not bind, and NaN where limits that repeat each other share a price.
         """
         program, solution = self._program, self._solution
-        listed = np.union1d(program.active_items(solution.active), np.arange(program.first_limit, len(solution.y)))
+        limits = np.arange(program.first_limit, len(solution.y))
+        listed = np.union1d(active_items(program.flowsheet, solution.active), limits)
         prices = -program.nlp.sign * solution.multipliers + 0.0
         prices[self._linear.dependent] = np.nan
-        return pd.Series(prices[listed], [program.label(item, solution.active) for item in listed])
+        return pd.Series(prices[listed], [label(program.nlp, item, solution.active) for item in listed])
 
     @property
     def reduced_hessian(self) -> pd.DataFrame:

@@ -178,6 +178,10 @@ class Quantities:
         x, p = solution.x, solution.p
         return np.concatenate([x, p, self._computed.values.vector(x, p)] if self._computed else [x, p])[self._source]
 
+    def values_many(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
+        """A row of values for each row of `xs` and `ps`."""
+        return np.hstack([xs, ps, self._computed.values_many(xs, ps)] if self._computed else [xs, ps])[:, self._source]
+
     def jacobians(self, solution: Solution) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The partial derivatives in x, and in p."""
         x, p, computed = solution.x, solution.p, self._computed

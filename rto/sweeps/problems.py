@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -15,21 +15,23 @@ import pyarrow.compute as pc
 from pyomo.core import Expression
 
 from rto.names import Reference
-from rto.problems.optimization import Optimization
-from rto.problems.program import SIDES
+from rto.problems.optimization import Optimization, active_items, label
+from rto.problems.program import Quantities
 from rto.problems.simulation import Simulation
 from rto.problems.solved import OBJECTIVE
 from rto.sweeps.recipe import Recipe
 from rto.sweeps.study import FAILED, OK, VERDICT, Study, numbers
-from solvers.active_set import EQUAL, FREE, UPPER, ActiveSet, Override
+from solvers.active_set import ActiveSet, Override
 from solvers.errors import InputError, SolveError, listing
-from solvers.expressions import Expressions
-from solvers.nlp import Nlp
 from solvers.solution import Solution
 from solvers.solver import Solver
 
 MOST_DEFAULT_OUTPUTS = 2000
 _ITEMS_IN_A_CHUNK = 2**16  # Variables and constraints, over all its points: a fraction of a second's work.
+_NOT_UNIQUE = "The solution may not be unique."
+
+# The active set of a strict optimum, which many points share; the solution if it is not strict; or the failure.
+Outcome = ActiveSet | Solution | SolveError
 
 
 class ProblemStudy(Study):
@@ -76,17 +78,15 @@ class ProblemStudy(Study):
                     entries.append(row - size)
                     columns.append(column)
         with _starting_afresh(self._solver, self._start):
-            if entries:
-                ys, outcomes = self._solve_each(parameters, np.array(entries), values[:, columns])
-            else:
-                ys, outcomes = self._solver.solve_many(parameters, self._start)
-        return self._tabulate(ys[:, : nlp.n], parameters, outcomes)
+            xs, outcomes = self._solve_each(parameters, np.array(entries, dtype=int), values[:, columns])
+        return self._tabulate(xs, parameters, outcomes)
 
     def _solve_each(self, parameters: np.ndarray, entries: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, list]:
-        solver = self._solver
+        """A row of variables for each point, and its outcome."""
+        solver, override = self._solver, None
         ys = np.full((len(parameters), solver.nlp.n + solver.nlp.m), np.nan)
-        outcomes: list[ActiveSet | SolveError] = []
-        moves = np.r_[True, (bounds[1:] != bounds[:-1]).any(axis=1)]
+        outcomes: list[Outcome] = []
+        moves = np.r_[entries.size > 0, (bounds[1:] != bounds[:-1]).any(axis=1)].tolist()
         for i, p in enumerate(parameters):
             if moves[i]:
                 override = Override(entries, bounds[i])
@@ -96,38 +96,27 @@ class ProblemStudy(Study):
                 outcomes.append(error.with_traceback(None))
             else:
                 ys[i] = solution.y
-                outcomes.append(solution.active)
-        return ys, outcomes
+                outcomes.append(solution.active if solution.strict else solution)
+        return ys[:, : solver.nlp.n], outcomes
 
-    def _tabulate(self, xs: np.ndarray, ps: np.ndarray, outcomes: list[Any]) -> pa.Table:
+    def _tabulate(self, xs: np.ndarray, ps: np.ndarray, outcomes: list[Outcome]) -> pa.Table:
         _, firsts, kinds = np.unique(np.fromiter(map(id, outcomes), np.uint64), return_index=True, return_inverse=True)
         status, reason, active = zip(*(self._verdict(outcomes[i]) for i in firsts), strict=True)
         table = {
             name: pa.array(texts).take(kinds) for name, texts in zip(VERDICT, (status, reason, active), strict=True)
         }
         solved = (np.array(status) == OK)[kinds]
-        values = np.full((self._reader.count, len(xs)), np.nan)
-        if solved.any():
-            values[:, solved] = self._reader(xs[solved], ps[solved]).T
+        values = np.where(solved, self._reader.values_many(xs, ps).T, np.nan)
         if len(limits := values[len(self._outputs) :]):
             table |= self._limit_columns(table, *np.split(limits, 3))
         return pa.table(table | dict(zip(self._outputs, values, strict=False)))
 
-    def _verdict(self, outcome: ActiveSet | SolveError) -> tuple[str, str, str]:
+    def _verdict(self, outcome: Outcome) -> tuple[str, str, str]:
         if isinstance(outcome, SolveError):
             return FAILED, str(outcome), ""
-        if not self._optimizes:
-            return OK, "", ""
-        nlp, side = self._solver.nlp, outcome.side
-        # As in `OptimizationResult.active`: equations go without saying, unless they are limits or held setpoints.
-        listed = (side != FREE) & (side != EQUAL)
-        for chosen in (slice(len(self.flowsheet._setpoints)), slice(len(side) - len(self.flowsheet._limits), None)):
-            listed[chosen] = side[chosen] != FREE
-        labels = (
-            nlp.item_name(i) + (SIDES[int(side[i] == UPPER)] if i < nlp.n and side[i] != EQUAL else "")
-            for i in np.flatnonzero(listed).tolist()
-        )
-        return OK, "", ", ".join(labels)
+        active, remark = (outcome.active, _NOT_UNIQUE) if isinstance(outcome, Solution) else (outcome, "")
+        items = active_items(self.flowsheet, active) if self._optimizes else []
+        return OK, remark, ", ".join(label(self._solver.nlp, item, active) for item in items)
 
     def _limit_columns(self, table: dict[str, Any], lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> dict:
         """Limits do not bind a simulation, so those that it reaches count as active, and exceeding one is a remark."""
@@ -139,7 +128,7 @@ class ProblemStudy(Study):
             return pa.array([words(names[kind].tolist()) if kind.any() else "" for kind in kinds.T]).take(which.ravel())
 
         remark = worded(excess > 1e-8, lambda exceeded: f"Limits exceeded: {listing(exceeded)}.")
-        reason = pc.binary_join_element_wise(table["reason"], remark, "")
+        reason = pc.utf8_trim_whitespace(pc.binary_join_element_wise(table["reason"], remark, " "))
         return {"reason": reason, "active": worded(excess > -1e-8, ", ".join)}
 
     @cached_property
@@ -150,11 +139,12 @@ class ProblemStudy(Study):
         return None
 
     @cached_property
-    def _reader(self) -> _Reader:
+    def _reader(self) -> Quantities:
         ranges = [] if self._optimizes else [limit.to_bounded_expression() for limit in self.flowsheet._limits]
         lower = [-math.inf if low is None else low for low, _, _ in ranges]
         upper = [math.inf if high is None else high for _, _, high in ranges]
-        return _Reader(self._solver.nlp, [*self._outputs.values(), *lower, *(body for _, body, _ in ranges), *upper])
+        bodies = (body for _, body, _ in ranges)
+        return Quantities(self._solver.nlp, [*self._outputs.values(), *lower, *bodies, *upper])
 
     def _chosen(self, outputs: Iterable[Reference] | None) -> dict[str, Any]:
         flowsheet, program = self.flowsheet, self._program
@@ -178,21 +168,6 @@ class ProblemStudy(Study):
         state = super().__getstate__()
         del state["_program"]
         return state | {"_solver": Recipe(self.flowsheet, self._solver)}
-
-
-class _Reader:
-    """Evaluates variables, parameters and expressions at many points."""
-
-    def __init__(self, nlp: Nlp, quantities: Sequence[Any]) -> None:
-        self.count = len(quantities)
-        self._source = np.array([nlp.position.get(id(quantity), -1) for quantity in quantities], dtype=int)
-        computed = np.flatnonzero(self._source < 0)
-        self._source[computed] = len(nlp.position) + np.arange(len(computed))
-        shapes = nlp.read([quantities[i] for i in computed], lambda _: "An output")
-        self._computed = Expressions(shapes, nlp.position, nlp.n) if len(computed) else None
-
-    def __call__(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
-        return np.hstack([xs, ps, self._computed.values_many(xs, ps)] if self._computed else [xs, ps])[:, self._source]
 
 
 def _listed(outputs: Any) -> list[Any]:

@@ -35,6 +35,9 @@ def test_values_and_derivatives_match_pyomos(either_form):
     assert rows.jacobian(nlp.x, nlp.p).toarray()[:-1] == pytest.approx(slopes[:, :4])
     assert rows.parameter_jacobian(nlp.x, nlp.p).toarray()[:-1] == pytest.approx(slopes[:, 4:])
 
+    xs, ps = nlp.x * [[1], [0.9], [0.8]], nlp.p * [[1], [1.1], [1.2]]
+    assert rows.values_many(xs, ps) == pytest.approx(np.array(list(map(rows.values.vector, xs, ps))))
+
     weights, h = np.random.default_rng(0).normal(size=nlp.m + 1), 1e-6
     half = rows.hessian(nlp.x, nlp.p, weights).toarray()
     ups, downs = ([rows.gradient.vector(nlp.x + s * e, nlp.p, weights) for e in np.eye(4)] for s in (h, -h))

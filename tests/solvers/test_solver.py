@@ -97,14 +97,6 @@ def test_trace_values_are_not_taken_for_active_bounds():
     assert solution.route == "corrector"
 
 
-def test_a_failed_point_among_many_spoils_no_neighbour():
-    points = np.array([[5.0, 1], [-5, 1], [4.5, 1]])
-    ys, outcomes = Solver(sipopt_example()).solve_many(points)
-    assert [isinstance(outcome, SolveError) for outcome in outcomes] == [False, True, False]
-    assert np.isnan(ys[1]).all()
-    assert ys[2, :3] == pytest.approx([0.5, 0.5, 0], abs=1e-12)
-
-
 def test_a_duty_that_ends_on_a_limit_at_zero_is_held_there():
     m = pyo.ConcreteModel()
     m.duty, m.T = pyo.Var(initialize=0.0), pyo.Var(initialize=600.0)

@@ -102,3 +102,13 @@ def test_outputs_can_be_chosen(reactor):
 def test_bad_input_is_refused(parabola, points, options, message):
     with pytest.raises(rto.InputError, match=message):
         rto.sweep(rto.Optimization(parabola()), points, **options)
+
+
+def test_a_flat_optimum_is_remarked_on():
+    m = pyo.ConcreteModel()
+    m.u, m.weight = pyo.Var(initialize=1.0), pyo.Param(initialize=1.0, mutable=True)
+    problem = rto.Optimization(rto.Flowsheet(m, setpoints=[m.u], cost=m.weight * (m.u - 2) ** 2))
+    assert list(rto.sweep(problem, rto.grid({"weight": [0, 1]})).table.reason) == [
+        "The solution may not be unique.",
+        "",
+    ]
