@@ -104,7 +104,11 @@ class Augmented:
         """The mean and covariance after these readings, and the chi-square of their innovation."""
         expected, slopes, _ = self.linearize(p, mean)
         used = np.flatnonzero(~np.isnan(readings) & slopes.any(axis=1))
-        slopes, errors, innovation = slopes[used], self.errors(expected)[np.ix_(used, used)], (readings - expected)[used]
+        slopes, errors, innovation = (
+            slopes[used],
+            self.errors(expected)[np.ix_(used, used)],
+            (readings - expected)[used],
+        )
         gain, precision = kalman_gain(spread, slopes, errors)
         kept = np.eye(len(mean)) - gain @ slopes
         spread = kept @ spread @ kept.T + gain @ errors @ gain.T  # Joseph's form stays positive.
@@ -129,7 +133,8 @@ class Augmented:
         sigmas = np.maximum(self.sensors._sigmas(readings), _FINEST * np.abs(readings))
         gains /= np.where(sigmas > 0, sigmas, _FINEST)[:, None]
         strengths = np.linalg.norm(gains, axis=0)
-        if idle := [name for name, strength in zip(inputs, strengths, strict=True) if not strength > 0]:
+        felt = strengths * np.where(mean[order:] == 0, 1.0, np.abs(mean[order:])) > 1e-9
+        if idle := [name for name, is_felt in zip(inputs, felt, strict=True) if not is_felt]:
             raise InputError(f"No reading responds to {listing(idle)}. Leave it out of parameters=, or add a sensor.")
         _, singular, directions = np.linalg.svd(gains / strengths)
         blind = np.abs(directions[np.count_nonzero(singular > 1e-8) :]).max(axis=0, initial=0.0) > 1e-6

@@ -122,6 +122,8 @@ class StillSteady(_SteadyStateStage):
 
     shift: float = 3.0
 
+    _guards = True
+
     def prepare(self, problems: Problems) -> None:
         super().prepare(problems)
         checked("still-steady: shift", self.shift, strict=True)

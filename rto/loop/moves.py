@@ -48,6 +48,8 @@ class MoveLimit(Stage):
     limits: Mapping[str, float] = field(default_factory=dict)
     relative: float | Mapping[str, float] | None = None
 
+    _guards = True
+
     def prepare(self, problems: Problems) -> None:
         if not self.limits and self.relative is None:
             raise InputError("A move limit needs limits or relative.")

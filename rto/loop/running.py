@@ -15,7 +15,7 @@ from rto.loop.problems import Problems, value_of
 from rto.loop.record import Record, own_columns
 from rto.loop.result import LoopResult
 from rto.loop.signals import Schedule
-from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, Cycle, Stage
+from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE, Cycle, Stage
 from rto.loop.store import Store
 from rto.loop.warm import WarmStarts
 from solvers.errors import SolveError
@@ -86,6 +86,8 @@ class Run:
                     step(cycle)
                     if cycle.status is not IMPLEMENTED:
                         break
+                if cycle.status is PROBE:
+                    stage = self._guard(cycle) or stage
                 if cycle.status is not HELD:
                     decided, stage = "" if cycle.status is IMPLEMENTED else stage, "plant"
                     self._send(cycle)
@@ -101,6 +103,15 @@ class Run:
             readings[k], estimates[k] = seen.get("readings", np.nan), seen.get("estimates", np.nan)
             record.status[k], record.reason[k] = cycle.status, cycle.reason
             record.stage[k] = stage or ("plant" if cycle.status is FAILED else "")
+
+    def _guard(self, cycle: Cycle) -> str:
+        """A probe skips results analysis, but not the stages that protect the plant. Returns the one that held it."""
+        for stage in self.stages:
+            if stage._guards:
+                stage.step(cycle)
+                if cycle.status is HELD:
+                    return name_of(stage)
+        return ""
 
     def _send(self, cycle: Cycle) -> None:
         """Whatever the stages did, nothing leaves that is not a number within its bounds."""

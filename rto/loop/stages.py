@@ -40,6 +40,7 @@ class Stage(Part, ABC):
 
     _update: ClassVar[str] = "fit"  # The model update that an adaptation stage gets by default.
     _full: ClassVar[Mapping[str, tuple[str, ...]]] = FULL  # And the stages that `full=True` puts around it.
+    _guards: ClassVar[bool] = False  # Whether probes pass through this stage too.
 
     def start(self) -> None:
         """Set the memory as it is before the first cycle. Called before every run."""
@@ -141,7 +142,7 @@ class Cycle:
         self.note(reason)
 
     def probe(self, setpoints: np.ndarray, reason: str) -> None:
-        """End the cycle after this stage, and send these setpoints without results analysis.
+        """End the cycle after this stage, and send these setpoints with no analysis but move limits and steadiness.
 
         A probe is a cycle like any other, so its lost profit counts. The next cycle reads its effect.
         """

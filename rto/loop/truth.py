@@ -134,6 +134,8 @@ class Truth:
 
     def record(self, cycle: Cycle, outputs: np.ndarray, mean_best: float | None = None) -> None:
         cycle.record(self._columns, outputs[self._reached.start :])
+        for column, bound in self._moved:
+            cycle._record[self._columns][cycle.number, self._columns.index(column)] = bound
         cycle.record(self._best_columns, self.best)
         if mean_best is not None:
             cycle._record[self._best_columns][cycle.number, len(self.names)] = mean_best
@@ -163,6 +165,14 @@ class Truth:
         sides = self.economics.nlp.bounds(p)
         sides.reshape(-1)[list(bounds)] = list(bounds.values())
         self._lower[self._own], self._upper[self._own] = sides[:, self._own_items]
+        # An override moves a limit's bound in the optimization alone, so the record must take it from there.
+        limits, size = self.case.plant._limits, sides.shape[1]
+        self._moved = [
+            (self._columns[len(self._columns) - (3 - 2 * side) * len(limits) + i], bounds[side * size + item])
+            for i, item in enumerate(map(self.economics.item, limits) if bounds else ())
+            for side in (0, 1)
+            if item is not None and side * size + item in bounds
+        ]
 
     def _optimize(self) -> None:
         p, bounds = self._given

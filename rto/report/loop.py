@@ -33,7 +33,8 @@ def save(run: LoopResult, folder: Path) -> Path:
     page = Page(run._title(), f"{run.cycles:,} cycles, {settings['plant']['name']} plant, seed {settings['seed']}")
     page.facts(run._facts())
     page.warnings(run.warnings)
-    _setpoints(page, run, table)
+    if len(run.setpoints):
+        _setpoints(page, run, table)
     if table.loss.notna().any():
         _loss(page, run, table)
     _limits(page, run, table)

@@ -61,7 +61,9 @@ class Modified(Optimizer):
         self._excess = program.quantities([m.over[k] + m.under[k] for k in limits])
 
     def added(self, radius: float, centre: np.ndarray, modifiers: Local) -> np.ndarray:
-        return np.concatenate([[radius], centre, modifiers.values, modifiers.gradients.ravel(), modifiers.hessians.ravel()])
+        return np.concatenate(
+            [[radius], centre, modifiers.values, modifiers.gradients.ravel(), modifiers.hessians.ravel()]
+        )
 
     def exceeded(self, optimum: Solution) -> np.ndarray:
         """Which limits could not be met."""

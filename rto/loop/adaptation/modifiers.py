@@ -76,7 +76,9 @@ class ModifierAdaptation(Stage):
         self._optimizer = Modified(problems, self._scales, self._sizes)
         with suppress(SolveError):
             unmodified = Local.zero(len(sizes), self._size)
-            self._optimizer.solve(problems.given, self._optimizer.added(1e-3, response.inputs[: self._size], unmodified))
+            self._optimizer.solve(
+                problems.given, self._optimizer.added(1e-3, response.inputs[: self._size], unmodified)
+            )
 
     def start(self) -> None:
         given = (self._size, self._sensing.functions, self.probe)
@@ -144,7 +146,9 @@ class ModifierAdaptation(Stage):
         checked("probe", self.probe, strict=True)
         checked("back_off", self.back_off, 0, 10)
         if not 0 < len(problems.setpoints) <= _MOST_SETPOINTS:
-            raise InputError(f"Adaptation takes 1 to {_MOST_SETPOINTS} setpoints; this case has {len(problems.setpoints)}.")
+            raise InputError(
+                f"Adaptation takes 1 to {_MOST_SETPOINTS} setpoints; this case has {len(problems.setpoints)}."
+            )
 
     def _point(self, inputs: np.ndarray) -> np.ndarray:
         return (inputs / self._response.scales)[self._coordinates]

@@ -24,6 +24,7 @@ from solvers.expressions import Expressions
 
 # An influence below the first is ignored if that loses nothing, so that no trace component becomes a pivot.
 _NEGLIGIBLE = (1e-4, 1e-7)
+_SINGULAR = 1e-6  # What the equations fix more weakly than this keeps the model's value.
 _LONGEST = 20
 _MOST_VARIABLES = 10_000
 
@@ -57,7 +58,9 @@ class Performance:
     def __init__(self, problems: Problems, response: Response) -> None:
         model, simulation, self._problems = problems.case.model, response.program.nlp, problems
         if simulation.n > _MOST_VARIABLES:
-            raise InputError(f"Adaptation takes models of up to {_MOST_VARIABLES:,} variables; this has {simulation.n:,}.")
+            raise InputError(
+                f"Adaptation takes models of up to {_MOST_VARIABLES:,} variables; this has {simulation.n:,}."
+            )
         read = [model._names.find(sensor.variable) for sensor in problems.sensors]
         sent = [model._names.find(name) for name in problems.setpoints]
         # A named expression that is read becomes a variable, and its formula one more equation.
@@ -94,7 +97,9 @@ class Performance:
         self._rows = Expressions(nlp.read(rows, lambda _: "An equation"), nlp.position, nlp.n)
         self._read, self._sent, self._given = columns(read), columns(sent), columns(extra.given.values())
         self._inputs = np.concatenate([self._sent, self._given, columns(model._disturbances)])
-        self._gains, self._offsets = np.array([conversion(*pair) for pair in zip(problems.sensors, read, strict=True)]).T
+        self._gains, self._offsets = np.array(
+            [conversion(*pair) for pair in zip(problems.sensors, read, strict=True)]
+        ).T
 
         state = response.program.quantities([*free.values(), *model._disturbances])
         self._start = state.values(response.nominal)
@@ -125,7 +130,10 @@ class Performance:
         """The setpoints at which the plant really runs, the wanted targets there, and their standard deviations."""
         problems, present = self._problems, ~np.isnan(readings)
         if self._overrides is not problems.overrides:
-            self._overrides, self._p = problems.overrides, self._program.apply(applicable(self._program, problems.overrides))[0]
+            self._overrides, self._p = (
+                problems.overrides,
+                self._program.apply(applicable(self._program, problems.overrides))[0],
+            )
         plan, x, variance = self.plan(~present), self._start.copy(), np.zeros(len(self._start))
         sigmas = (problems.sensors._sigmas(readings) / np.abs(self._gains))[present]
         values, read = ((readings - self._offsets) / self._gains)[present], self._read[present]
@@ -143,7 +151,9 @@ class Performance:
         jacobian = self._complete(x, equations, ~plan.known)
         through = jacobian[np.ix_(equations, ~plan.known)]
         targets = jacobian[self._count + wanted]
-        gains = targets - np.linalg.lstsq(through.T, targets[:, ~plan.known].T)[0].T @ jacobian[equations]
+        gains = (
+            targets - np.linalg.lstsq(through.T, targets[:, ~plan.known].T, rcond=_SINGULAR)[0].T @ jacobian[equations]
+        )
         spread = np.sqrt((gains / self._sizes) ** 2 @ variance)
         return x[self._sent], self._rows.values.vector(x, self._p)[self._count + wanted], spread
 
@@ -158,10 +168,11 @@ class Performance:
             jacobian, residual = self._jacobian(x, self._p), residuals(x)
             if not np.isfinite(residual).all() or not np.isfinite(jacobian[equations]).all():
                 break
-            if np.abs(residual).max(initial=0.0) < 1e-11:
+            step, matrix = np.zeros(len(x)), jacobian[np.ix_(equations, unknown)] / norms[:, None]
+            step[unknown] = np.linalg.lstsq(matrix, -residual, rcond=_SINGULAR)[0]
+            if np.abs(step).max() < 1e-7:
+                x += step * self._sizes
                 return np.nan_to_num(jacobian)
-            step = np.zeros(len(x))
-            step[unknown] = np.linalg.lstsq(jacobian[np.ix_(equations, unknown)] / norms[:, None], -residual)[0]
             trials = (x + 0.5**i * step * self._sizes for i in range(20))
             better = (trial for trial in trials if np.linalg.norm(residuals(trial)) < np.linalg.norm(residual))
             with np.errstate(all="ignore"):

@@ -81,7 +81,9 @@ class Response:
                 raise
         p = self.program.nlp.p.copy()
         p[self._rows[: self.size]] = optimizer.setpoints.values(optimum)
-        return self.program.solver.solve(p, guess=optimizer.program.quantities(self.program.nlp.variables).values(optimum))
+        return self.program.solver.solve(
+            p, guess=optimizer.program.quantities(self.program.nlp.variables).values(optimum)
+        )
 
     def _scales(self) -> np.ndarray:
         """Each input's range, or less if some reading would change by its own size sooner."""
@@ -91,7 +93,9 @@ class Response:
         readings = measured.values(self.nominal)
         sizes = np.maximum(np.abs(readings), 20 * problems.sensors._sigmas(readings))
         if (optimum := problems.optimizer.program.solver.last) is not None:
-            sizes = np.maximum(sizes, np.abs(problems.optimizer.program.quantities(problems.fit.measured).values(optimum)))
+            sizes = np.maximum(
+                sizes, np.abs(problems.optimizer.program.quantities(problems.fit.measured).values(optimum))
+            )
             ranges[: self.size] = np.maximum(ranges[: self.size], np.abs(problems.optimizer.setpoints.values(optimum)))
         widths = problems.upper - problems.lower
         ranges[: self.size] = np.where((widths > 0) & (widths < np.inf), widths, ranges[: self.size])

@@ -56,7 +56,7 @@ class Sensing:
         if basis == Basis.NOTHING:
             return (
                 f"The sensors cannot give {names}: none reads {unread}. "
-                "Such a limit has no modifier, and the plant may break it."
+                "Such a limit stays as the model has it, so the plant may break it or stop short of it."
             )
         used = np.unique(np.concatenate([self._plan.equations[target] for target in targets]))
         worst = listing((performance.names[i] for i in used if performance.tiers[i] == basis), 4)
