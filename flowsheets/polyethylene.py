@@ -69,7 +69,7 @@ def flowsheet(parameters: Iterable[str] = SETS["1"]) -> rto.Flowsheet:
     m.butene = pyo.Constraint(expr=(m.Vg + m.Vs) * m.dM2_dt == m.F_M2 - (m.kp2 * m.Y + m.q + m.S * m.O_p) * m.M2)
     fed = u.convert(m.F_cat * m.a_cat, u.mol / u.s)
     m.sites = pyo.Constraint(expr=m.dY_dt == fed - m.Y * m.O_p / m.Bw - m.kd * m.Y)
-    m.production = pyo.Constraint(expr=m.P_R == u.convert(m.O_p, u.metric_ton / u.hour))
+    m.production = pyo.Constraint(expr=u.convert(m.O_p, u.metric_ton / u.hour) == m.P_R)
 
     return rto.Flowsheet(
         m,

@@ -73,7 +73,9 @@ class KalmanFilter(Stage):
             self._overrides = problems.overrides
             self._p = model.dynamics.apply(applicable(model.dynamics, problems.overrides))[0]
         if not np.isfinite(cycle.current).all():
-            raise InputError("The Kalman filter must know the setpoints in force. Return them from the plant's start().")
+            raise InputError(
+                "The Kalman filter must know the setpoints in force. Return them from the plant's start()."
+            )
         p = self._p.copy()
         p[model.dynamics.setpoint_rows] = cycle.current
         if self.mean is None:
