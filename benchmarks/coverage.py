@@ -43,9 +43,7 @@ def reactors() -> Iterator[Study]:
     yield "Reactor, reconciled", problem, values[[*stated.tags, "r[1]", "profit"]], readings
     fine = [rto.Sensor(s.variable, sigma=s.sigma / (10 if s.tag.startswith("X") else 1)) for s in stated]
     precise, parameters = rto.SensorSet(fine, stated.correlation), values[flowsheet.parameters]
-    for method in ("evm", "least-squares"):
-        problem = rto.Estimation(flowsheet, precise, method=method, alpha=ALPHA)
-        yield f"Reactor, fine analyzer, {method}", problem, parameters, readings
+    yield "Reactor, fine analyzer, evm", rto.Estimation(flowsheet, precise, alpha=ALPHA), parameters, readings
     yield "Reactor, stated analyzer, evm", rto.Estimation(flowsheet, stated, alpha=ALPHA), parameters, readings
 
 
