@@ -75,7 +75,7 @@ def _sensor_systems(case: rto.Case, cycles: int) -> Iterator[Table]:
         # The weighted SSDC is twice the loss, and so is its error.
         run = result.simulated
         simulated.append(
-            Row(f"weighted SSDC, system {name}", by_simulation, run.weighted, 0.05, "", 2 * run.standard_error)
+            Row(f"weighted SSDC, system {name}", by_simulation, run.weighted, 0.05, why, 2 * run.standard_error)
         )
     yield Table(
         "Table 3.2, the reactor's design cost by sensitivities",
@@ -85,7 +85,8 @@ def _sensor_systems(case: rto.Case, cycles: int) -> Iterator[Table]:
     yield Table(
         "Table 3.3, the same by simulation",
         simulated,
-        f"{cycles:,} cycles of the closed loop, held when an estimate ends on a bound. ± is one standard error.",
+        f"{cycles:,} cycles of the closed loop, held when an estimate ends on a bound. ± is one standard error. "
+        "Without the analyzer for G, in systems 4 and 6 to 8, ours run about a tenth higher; we do not know why.",
     )
 
 
