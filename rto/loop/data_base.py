@@ -44,8 +44,8 @@ class DataBase(Stage):
             if not isinstance(getattr(self, option), bool):
                 raise InputError(f"data-base: {option} must be true or false; got {getattr(self, option)!r}.")
         model, self._problems = problems.case.model, problems
-        if not model.parameters or problems.method == "back-substitution":
-            raise InputError("A data base needs parameters, and a method other than back-substitution to fit them.")
+        if not model.parameters or not problems.fit.weighs_readings:
+            raise InputError('A data base needs parameters to fit, and method "evm" or "weighted-least-squares".')
         self._joint, self._count = JointFits(problems), len(model.parameters)
         self._alone = self.adaptive and not set(problems.blind) & set(model.parameters)
         self._present = Fit(model, problems.sensors, [*model._disturbances, *model._setpoints], problems.method)

@@ -222,15 +222,21 @@ class LoopResult(Result):
     def _facts(self) -> dict[str, Any]:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items())
         warmup = f", after a warm-up of {self._warmup:,}" if self._warmup else ""
-        loss = f"{self.mean_loss:.4g} ± {self.standard_error:.2g} (mean and standard error)"
+        loss, error = f"{float(f'{self.mean_loss:.4g}'):g}", self.standard_error
+        loss += "" if math.isnan(error) else f" ± {float(f'{error:.2g}'):g} (mean and standard error)"
         return {
-            **({"lost profit": loss.partition(" ± nan")[0]} if len(self._losses) else {}),
+            **({"lost profit": loss} if len(self._losses) else {}),
             "cycles": counts + warmup,
             "time per cycle": f"{1000 * self.seconds_per_cycle:.3g} ms",
         }
 
     def _table(self) -> pd.DataFrame:
         table, names = self._frame.iloc[self._warmup :], self._about["setpoints"]
+        if not names:  # The estimates are all that such a run is for.
+            found = table[self._about["estimate columns"]]
+            return pd.DataFrame(
+                {"last": self._frame[found.columns].iloc[-1], "mean": found.mean(), "sigma": found.std()}
+            )
         sent = table[self._about["setpoint columns"]].set_axis(names, axis=1)
         summary = pd.DataFrame({"last": self.setpoints, "mean": sent.mean(), "sigma": sent.std()})
         if "optimal objective" in table:

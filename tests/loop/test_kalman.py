@@ -50,6 +50,7 @@ def test_the_filter_settles_where_the_model_explains_the_step(case, scenario, ex
     run = tracker(case, period=1800).run(130, noise=0, scenario=scenario)
     assert list(run.table[PARAMETERS].iloc[-1]) == pytest.approx(expected, rel=1e-4)
     assert not run.warnings
+    assert "kp2" in repr(run)
 
 
 def test_the_plant_follows_the_reactors_step_response(case):

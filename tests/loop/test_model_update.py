@@ -127,3 +127,8 @@ def test_memory_cuts_the_reactors_loss_and_survives_a_resume(update, tmp_path):
 def test_bad_options(update, message):
     with pytest.raises(rto.InputError, match=message):
         rto.Loop(bowl_case(), update=update)
+
+
+def test_a_data_base_needs_a_method_that_weighs_the_readings():
+    with pytest.raises(rto.InputError, match='method "evm"'):
+        rto.Loop(bowl_case(), update="data-base", method="least-squares")

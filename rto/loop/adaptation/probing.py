@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
+from scipy.special import ndtr
 
 from rto.loop.adaptation.local import Local
 from rto.loop.adaptation.surface import Surface
@@ -45,17 +46,22 @@ def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Surface], largest:
     prices = np.zeros(len(local.values))
     prices[0], prices[active] = 1.0, np.maximum(-local.gradients[0] @ release, 0.0)
 
-    # A limit whose price may well be negative might not bind at all.
+    hessian = np.tensordot(prices, local.hessians, 1)
+    free = null_space(local.gradients[active]) if len(active) else np.eye(size)
+    along = free @ np.linalg.eigh(free.T @ hessian @ free)[1]
+    lengths = np.maximum(np.linalg.norm(release, axis=0), 1e-300)
+    axes = np.hstack([along, -release / lengths])
+    curvatures = np.maximum(np.abs(np.einsum("ia,ij,ja->a", axes, hessian, axes)), _FLATTEST)
+
+    # Leaving an active limit gains only if its price is really negative: weigh that by the tail's second moment.
     here = optimum.point[None]
     doubt = sum(prices[k] ** 2 * s.gradient_covariances(optimum.point, here)[0] for k, s in surfaces.items())
-    firm = prices[active] ** 2 > 2.5**2 * np.einsum("ia,ij,ja->a", release, doubt + np.zeros((size, size)), release)
-    free = null_space(local.gradients[active[firm]]) if firm.any() else np.eye(size)
-    if not free.size:
-        return np.zeros((0, size))
-    curvatures, axes = np.linalg.eigh(free.T @ np.tensordot(prices, local.hessians, 1) @ free)
-    axes, curvatures = free @ axes, np.maximum(np.abs(curvatures), _FLATTEST)
-
-    directions = np.vstack([axes.T, -axes.T, -release.T[~firm]])
+    z = prices[active] / np.sqrt(np.maximum(np.einsum("ia,ij,ja->a", release, doubt, release), 1e-30))
+    tails = (1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    weights = np.append(np.ones(along.shape[1]), tails) / curvatures
+    directions = np.vstack([axes.T[weights > 1e-9], -along.T])
+    if not len(directions):
+        return directions
     directions /= np.maximum(np.abs(directions).max(axis=1, keepdims=True), 1e-300)
     steps = _within_limits(optimum, surfaces, (largest * _SIZES[:, None, None] * directions).reshape(-1, size))
     steps = np.vstack([np.zeros(size), steps[np.abs(steps).max(axis=1) <= 1.001 * largest]])
@@ -63,8 +69,10 @@ def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Surface], largest:
     savings = np.zeros(len(steps))
     for k, surface in surfaces.items():
         links, variances = surface.gradient_covariances(optimum.point, points)[1], surface.predict(points)[1]
-        savings += prices[k] ** 2 * ((links @ axes) ** 2 / curvatures).sum(axis=1) / (variances + surface.noise**2) / 2
-    costs = np.maximum(np.abs(local.at(steps)[:, 0] - local.values[0]), (steps @ axes) ** 2 @ curvatures / 2)
+        savings += prices[k] ** 2 * ((links @ axes) ** 2 @ weights) / (variances + surface.noise**2) / 2
+    costs = np.maximum(
+        np.abs(local.at(steps)[:, 0] - local.values[0]), (steps @ along) ** 2 @ curvatures[: along.shape[1]] / 2
+    )
     # Staying teaches something too. A probe must teach twice as much, or the plant would never be left in peace.
     worth = horizon * (savings - 2 * savings[0]) - costs
     order = np.argsort(-worth, kind="stable")
