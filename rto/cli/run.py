@@ -59,7 +59,7 @@ def command(case_name: str, resume: bool | None, out: Path | None, as_json: bool
       --analysis significance:alpha=0.01,rule=settle  --analysis move-limit:limits.F_B=500
       --disturb "A[3]=step:at=100,to=2e16"            --fault bias:tag=F_B,size=4000,start=50
     """
-    study = read_study(Path(case_name)) if case_name.lower().endswith(".toml") else {"case": case_name}
+    study: dict[str, Any] = read_study(Path(case_name)) if case_name.lower().endswith(".toml") else {"case": case_name}
     case = load_case(study["case"])
     strategies = study.get("strategies") or {"": {}}
     if len(adaptations := flags["adaptation"]) > 1:

@@ -130,14 +130,15 @@ class SetpointGate(Stage):
         doubtful = ~(widths <= np.fmin(self._limits, self._relative * np.abs(cycle.setpoints)))
         if not doubtful.any():
             return
-        details = listing(f"{names[i]} (±{widths[i]:.3g}, {known.cause(i)})" for i in np.flatnonzero(doubtful))
+        poor = np.flatnonzero(doubtful).tolist()
+        details = listing(f"{names[i]} (±{widths[i]:.3g}, {known.cause(i)})" for i in poor)
         kept = self._linked[doubtful].any(axis=0) if self.action == "freeze" else doubtful
         if self.action == "hold" or kept.all() or np.isnan(cycle.current[kept]).any():
             cycle.hold(f"Poorly known: {details}.")
             return
         if self.action == "fix":
             program = cycle.optimizer.program
-            rows = {i: program.item(program.names.find(names[i])) or 0 for i in np.flatnonzero(kept)}
+            rows = {i: program.item(program.names.find(names[i])) or 0 for i in poor}
             cycle.reoptimize({e: cycle.current[i] for i, item in rows.items() for e in program.nlp.entries(item)})
         cycle.setpoints = np.where(kept, cycle.current, cycle.setpoints)
         cycle.note(f"Poorly known, and not moved: {details}.")

@@ -45,7 +45,7 @@ class Screen(Stage):
         faults = {"Out of range": (readings < self._low) | (readings > self._high)}
         faults["Frozen"] = self.repeats >= (self.frozen or np.inf)
         for fault, found in faults.items():
-            for i in np.flatnonzero(found):
+            for i in np.flatnonzero(found).tolist():
                 cycle.drop(i, fault)
         if cycle.samples is not None:
             samples = cycle.samples

@@ -64,9 +64,9 @@ class GrossErrors(Stage):
             cycle.note("The model has not fitted from the start, so no meter is blamed.")
             cycle.record("misfit", 1.0)
             return
+        left_out = {suspect.sensor for suspect in suspects}
         if self._anchored:
-            found = self._against_prior(self._anchored, cycle, solution, suspects)
-            solution, suspects = (solution, suspects) if found is suspects else (None, found)
+            suspects = self._against_prior(self._anchored, cycle, solution, suspects)
         tags = cycle.problems.tags
         if len(suspects) > self.most:
             names = listing(tags[suspect.sensor] for suspect in suspects)
@@ -76,10 +76,12 @@ class GrossErrors(Stage):
             # Dropping a sound meter in place of its biased twin would leave the bias in, and unchecked.
             for sensor in suspect.group:
                 cycle.drop(sensor, "Gross error" if len(suspect.group) == 1 else "Gross error, one of a tied group")
-        if self._free is cycle.problems.fit and all(len(suspect.group) == 1 for suspect in suspects):
+        if self._free is cycle.problems.fit and left_out == {
+            sensor for suspect in suspects for sensor in suspect.group
+        }:
             cycle.fit = solution
 
-    def _test(self, fit: Fit, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution | None, list[Suspect]]:
+    def _test(self, fit: Fit, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution, list[Suspect]]:
         problems = cycle.problems
         p, bounds = problems.fit_inputs, problems.fit_bounds
         if fit is not problems.fit:
@@ -89,15 +91,15 @@ class GrossErrors(Stage):
             p[fit.means] = means
         return eliminate(fit, fit.fit(cycle.readings, p, bounds=bounds), self.alpha, bounds)[:2]
 
-    def _against_prior(self, fit: Fit, cycle: Cycle, free: Solution | None, suspects: list[Suspect]) -> list[Suspect]:
+    def _against_prior(self, fit: Fit, cycle: Cycle, free: Solution, suspects: list[Suspect]) -> list[Suspect]:
         """The suspects when the parameters stay near their last values; or the same as before, once patience ends."""
         if self.means is not None:
             solution, found = self._test(fit, cycle, self.means)
             proven = {sensor for suspect in suspects for sensor in suspect.group}
             self.doubted = self.doubted + 1 if any(suspect.sensor not in proven for suspect in found) else 0
-            if solution and self.doubted <= self.patience:
+            if self.doubted <= self.patience:
                 self.means = fit.quantities(fit.prior.components).values(solution)
                 return found
             cycle.note("The misfit has lasted, and is now taken for a change in the parameters.")
-        self.means, self.doubted = free and self._free.quantities(fit.prior.components).values(free), 0
+        self.means, self.doubted = self._free.quantities(fit.prior.components).values(free), 0
         return suspects

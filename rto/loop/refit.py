@@ -66,8 +66,8 @@ class Refit(Stage):
         fit, inputs, bounds = problems.fit, problems.fit_inputs, problems.fit_bounds
         if cycle.number % _AVERAGED == _AVERAGED - 1:
             with suppress(SolveError, InputError):
-                usual = fit.fit(cycle.past(_AVERAGED)[1].mean(axis=0), inputs, bounds=bounds)
-                self.usual = usual, problems.optimizer.solve(problems.estimates.values(usual))
+                mean = fit.fit(cycle.past(_AVERAGED)[1].mean(axis=0), inputs, bounds=bounds)
+                self.usual = mean, problems.optimizer.solve(problems.estimates.values(mean))
         if (usual := self.usual[0]) and (last := fit.solver.last):
             count, scale = len(readings), self._scale
             if dnrm2((readings - usual.p[:count]) * scale) <= 1.5 * dnrm2((readings - last.p[:count]) * scale):

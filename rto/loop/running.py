@@ -18,7 +18,7 @@ from rto.loop.signals import Schedule
 from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE, Cycle, Stage
 from rto.loop.store import Store
 from rto.loop.warm import WarmStarts
-from solvers.errors import SolveError
+from solvers.errors import InputError, SolveError
 
 _BATCH = 0.1  # Seconds between reports of progress.
 _CHECKPOINT = 1.0  # Seconds of work that a kill can lose, besides the batch in hand.
@@ -33,6 +33,12 @@ class Run:
         times, economics = plant._interval * np.arange(conditions.cycles), problems.optimizer.program
         self.known = Schedule(conditions.overrides, lambda name: value_of(economics, name), times, conditions.seed)
         problems.set(self.known[0])
+        start = conditions.start if isinstance(conditions.start, Mapping) else {}
+        for name, lower, upper in zip(problems.setpoints, problems.lower, problems.upper, strict=True):
+            if name in start and not lower - 1e-7 * abs(lower) <= start[name] <= upper + 1e-7 * abs(upper):
+                raise InputError(
+                    f"start puts {name} at {start[name]:g}, outside its bounds of {lower:g} and {upper:g}."
+                )
         problems.is_noisy = conditions.noise > 0
         starts.reset()
         self.record = record = Record(conditions.cycles)

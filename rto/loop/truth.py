@@ -34,6 +34,9 @@ class Truth:
     controlled, controls: the setpoints that have a sensor, and that sensor. `gains` and `offsets` convert to it.
     """
 
+    targets: np.ndarray | None
+    centres: np.ndarray | None
+
     def __init__(self, case: Case) -> None:
         self.case, plant, sensors = case, case.plant, list(case.sensors)
         self.names = names = list(case.design.setpoints or ())
@@ -126,7 +129,7 @@ class Truth:
                 self.outputs, self.targets = np.full(len(self._columns) + len(self.case.sensors), np.nan), None
                 raise
         self.outputs, self.centres = program.outputs.values(state), centres
-        self.targets: np.ndarray | None = targets
+        self.targets = targets
         if outside or not program.is_square:
             reached = self.outputs[self._reached]
             missed = np.flatnonzero(np.abs(reached - asked) > _REACHED * self.sigmas)

@@ -149,11 +149,11 @@ def _estimates(page: Page, run: LoopResult, table: pd.DataFrame) -> None:
     if not table[columns].notna().to_numpy().any():
         return
     page.section("Parameters and disturbances")
-    with panels(page, "Each cycle's estimates, with the true values where the plant has them.", names, 2) as axes:
+    with panels(page, "Each cycle's estimates, beside the plant's input of the same name.", names, 2) as axes:
         for ax, name, column in zip(axes, names, columns, strict=False):
             ax.plot(table[column], ".", markersize=3 if len(table) < 3000 else 1, label="estimate")
             if f"true {name}" in table:
-                ax.plot(table[f"true {name}"], drawstyle="steps-post", label="true value", **TRUTH)
+                ax.plot(table[f"true {name}"], drawstyle="steps-post", label="plant", **TRUTH)
 
 
 def _decisions(page: Page, run: LoopResult, table: pd.DataFrame) -> None:

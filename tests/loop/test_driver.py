@@ -150,6 +150,7 @@ def test_the_standard_error_allows_for_autocorrelation():
         ({"overrides": {"prize": 2}}, "Did you mean 'price'"),
         ({"overrides": {"price": float("inf")}}, "finite"),
         ({"start": {"a[1]": 2}}, "Unknown setpoint"),
+        ({"start": {"u[1]": 11}}, "outside its bounds"),
         ({"resume": True}, "out="),
     ],
 )
