@@ -117,7 +117,7 @@ def main() -> None:
             "Streams | Measured | Reach | Build | Solve and eliminate | Sigmas | Total | Peak MB | Eliminated "
             "| Unobservable | Within 1.96 sigma",
             reconcile_network,
-            [*((size, 1.0, 30) for size in sizes), (sizes[0], 0.7, 30)],
+            [(size, measured, 30) for measured in (1.0, 0.7) for size in sizes],
         )
     table(
         "Equations | Sensors | Build | Reconcile and test | Estimate | Covariance | All sigmas | Peak MB "

@@ -39,7 +39,7 @@ class SparseSystem(EvaluatedSystem):
         if not np.isfinite(self.scaled.data).all():
             return False
         try:
-            self._factors = splu(self.scaled.tocsc())
+            self._factors = lu_solver(self.scaled)
         except RuntimeError:  # Exactly singular.
             return False
         if active.freedom > _SAMPLED_FREEDOM and self._penalized_is_definite():
@@ -47,13 +47,11 @@ class SparseSystem(EvaluatedSystem):
         return max(active.freedom, 0) ** 2 * n < _SAMPLING_WORK and self._sampled_is_definite()
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._factors.solve(right)
+        return self._factors(right)
 
     def unregularized(self) -> Callable[[np.ndarray], np.ndarray]:
         """Like `solve`, but exact. Only for active constraints that are known to be independent."""
-        return splu(
-            (self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT))).tocsc()
-        ).solve
+        return lu_solver(self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT)))
 
     def release(self) -> None:
         self.scaled = self._factors = None
@@ -97,3 +95,15 @@ class SparseSystem(EvaluatedSystem):
             if (factors.perm_r == factors.perm_c).all() and (pivots > 1e-14 * np.abs(penalized.diagonal())).all():
                 return True
         return False
+
+
+def lu_solver(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """Factor a matrix, and return the function that solves with it. Raises `RuntimeError` if it is singular."""
+    matrix = sparse.csr_array(matrix)
+    wide = np.diff(matrix.indptr) > _WIDE
+    if not wide.any():
+        return splu(matrix.tocsc()).solve
+    # As a pivot, a wide row such as an overall balance would fill the rows below it. Made small, it comes last.
+    weights = sparse.diags_array(np.where(wide, 2.0**-30, 1.0))
+    factors = splu((weights @ matrix).tocsc())
+    return lambda right: factors.solve(weights @ right)

@@ -113,3 +113,15 @@ def test_a_guess_at_a_narrow_optimum_is_kept():
     m.x = pyo.Var(initialize=5.0, bounds=(1, 10))
     nlp = Nlp([], (m.x - 5) ** 2 / 100 - pyo.exp(-(((m.x - 1.002) / 1e-3) ** 2)))
     assert Solver(nlp).solve(nlp.p, guess=np.array([1.002])).x == pytest.approx([1.002], abs=1e-6)
+
+
+def test_a_wide_constraint_among_many_free_directions():
+    m = pyo.ConcreteModel()
+    m.total = pyo.Param(initialize=100.0, mutable=True)
+    m.x = pyo.Var(range(500), initialize=1.0)
+    m.overall = pyo.Constraint(expr=sum(m.x.values()) == m.total)
+    solver = Solver(Nlp([m.overall], sum((x - i) ** 2 for i, x in m.x.items()), free=m.x.values()))
+    for total in (100.0, 250.0):
+        solution = solver.solve(np.array([total]))
+        assert solution.strict
+        assert solution.x == pytest.approx(np.arange(500) - 249.5 + total / 500)
