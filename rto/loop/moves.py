@@ -13,7 +13,6 @@ from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Cycle, Stage
 from rto.problems.simulation import Simulation
 from rto.problems.solved import Differentiable
-from rto.units import conversion
 from solvers.errors import InputError, listing
 
 
@@ -59,6 +58,11 @@ class MoveLimit(Stage):
             raise InputError("A move limit of zero would stop every setpoint. To hold one, set it with overrides.")
 
     def step(self, cycle: Cycle) -> None:
+        limited = np.isfinite(self._limits) | np.isfinite(self._relative)
+        if (unset := np.flatnonzero(limited & np.isnan(cycle.current))).size:
+            names = listing(cycle.problems.setpoints[i] for i in unset)
+            cycle.hold(f"The move cannot be limited: the plant has given no present value of {names}.")
+            return
         move = _move(cycle)
         # A fraction of zero is no limit, or a setpoint could never leave it.
         allowed = np.fmin(self._limits, self._relative * np.abs(np.where(cycle.current == 0, np.nan, cycle.current)))
@@ -95,12 +99,7 @@ class BackOff(Stage):
         self._simulation = None
         if np.isnan(self._fixed).any():
             self._simulation = Simulation(model, setpoints=problems.setpoints)._program
-        reads = {sensor.variable: sensor for sensor in reversed(list(problems.sensors))}
-        self._controls = [
-            (i, reads[name], *conversion(reads[name], model._names.find(name)))
-            for i, name in enumerate(problems.setpoints)
-            if name in reads and self.implementation_error
-        ]
+        self._controls = problems.controls if self.implementation_error else []
 
     def step(self, cycle: Cycle) -> None:
         if not self._columns or cycle.optimum is None:
@@ -129,8 +128,8 @@ class BackOff(Stage):
         slopes = Differentiable(program, state)._derivatives(self._gaps, names)
         through, direct = slopes[:, : len(updated)], slopes[:, len(updated) :]
         variances = (through @ cycle.covariance[np.ix_(updated, updated)] * through).sum(axis=1)
-        for i, sensor, gain, offset in self._controls:
-            sigma = np.hypot(sensor.sigma or 0.0, (sensor.relative or 0.0) * (gain * cycle.setpoints[i] + offset))
+        for i, j, gain, offset in self._controls:
+            sigma = problems.sensors._sigmas(gain * cycle.setpoints[i] + offset)[j]
             variances += (direct[:, i] * sigma / gain) ** 2
         return np.sqrt(np.maximum(variances, 0.0))
 

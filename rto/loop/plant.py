@@ -84,6 +84,8 @@ class Plant(Part):
         samples = np.where(np.isfinite(samples), samples, np.nan)
         cycle.samples = samples if given is table else None
         cycle.readings = samples[-1] if len(samples) else np.full(len(tags), np.nan)
+        if (unset := np.isnan(cycle.current)).any():
+            cycle.current = np.where(unset, cycle.problems.setpoints_read(cycle.readings), cycle.current)
 
     def _read_again(self, cycle: Cycle) -> np.ndarray | None:
         """The samples as they are once the cycle's computing is done, or None if there are none."""

@@ -17,6 +17,7 @@ from rto.problems.fit import Fit
 from rto.problems.optimization import Optimization
 from rto.problems.program import Program
 from rto.problems.simulation import Simulation
+from rto.units import conversion
 from solvers.active_set import Override
 from solvers.errors import InputError, SensitivityError, SolveError
 from solvers.solution import Solution
@@ -79,6 +80,20 @@ class Problems:
         self.lower, self.upper = (
             np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).reshape(-1, 2).T.copy()
         )
+
+    def setpoints_read(self, readings: np.ndarray) -> np.ndarray:
+        """The setpoints as their sensors read them, in the model's units. NaN for one that has no reading."""
+        values = np.full(len(self.setpoints), np.nan)
+        for setpoint, sensor, gain, offset in self.controls:
+            values[setpoint] = (readings[sensor] - offset) / gain
+        return values
+
+    @cached_property
+    def controls(self) -> list[tuple[int, int, float, float]]:
+        """For each setpoint with a sensor: its position, the sensor's, and the gain and offset of the reading."""
+        first = {sensor.variable: (j, sensor) for j, sensor in reversed(list(enumerate(self.sensors)))}
+        read = [(i, *first[name]) for i, name in enumerate(self.setpoints) if name in first]
+        return [(i, j, *conversion(sensor, self.case.model._names.find(sensor.variable))) for i, j, sensor in read]
 
     def undetermined(self, fit: Solution | None) -> list[str]:
         """What a solution of `fit` had to take as given, for lack of readings."""

@@ -16,7 +16,6 @@ from rto.loop.parts import counted
 from rto.loop.plant import Conditions, Plant
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle
-from rto.units import conversion
 from solvers.errors import InputError, listing
 
 
@@ -54,12 +53,6 @@ class ReplayPlant(Plant):
         if isinstance(times, pd.DatetimeIndex):
             self._clock, times = str(times.tz or ""), (times - pd.Timestamp(0, tz=times.tz and "UTC")).total_seconds()
         self._times = np.asarray(times, dtype=float)
-        reads, find = {sensor.variable: sensor for sensor in sensors}, problems.case.model._names.find
-        self._controls = [
-            (i, sensors._index(reads[name].tag), *conversion(reads[name], find(name)))
-            for i, name in enumerate(problems.setpoints)
-            if name in reads
-        ]
 
     def doubts(self) -> list[str]:
         return self._warnings
@@ -81,9 +74,7 @@ class ReplayPlant(Plant):
             cycle.samples = self._values[max(end - self.history, 0) : end]
             cycle.record("time", self._times[end - 1])
         # Advice was not taken, so moves are measured from where the plant really is.
-        cycle.current = current = np.full(len(cycle.current), np.nan)
-        for setpoint, sensor, gain, offset in self._controls:
-            current[setpoint] = (cycle.readings[sensor] - offset) / gain
+        cycle.current = cycle.problems.setpoints_read(cycle.readings)
 
     def _read_again(self, cycle: Cycle) -> np.ndarray | None:
         return None

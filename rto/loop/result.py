@@ -25,7 +25,7 @@ _ROWS = ("lower", "value", "upper")
 class LoopResult(Result):
     """The cycles of one run. Its statistics leave out the warm-up, and its table does not."""
 
-    _fields = (
+    _summary = (
         "cycles",
         "mean_loss",
         "standard_error",
@@ -35,6 +35,7 @@ class LoopResult(Result):
         "settings",
         "versions",
     )
+    _fields = (*_summary, "table")
     _about: Mapping[str, Any]
     _numbers: Mapping[str, np.ndarray]
     _texts: Mapping[str, Sequence[str]]
@@ -215,6 +216,9 @@ class LoopResult(Result):
         return pd.DataFrame(
             {**time, **setpoints, **decisions, **estimates, **dict(sorted(numbers.items()))}, self._index
         )
+
+    def _field(self, name: str) -> Any:
+        return self._frame.reset_index() if name == "table" else getattr(self, name)
 
     def _title(self) -> str:
         return f"Closed loop: {self._about['settings']['case']}"

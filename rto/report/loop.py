@@ -17,6 +17,7 @@ from rto.loop.result import LoopResult
 from rto.loop.stages import FAILED, HELD, PROBE
 from rto.loop.uncertainty import Z95
 from rto.report.page import COLORS, Page
+from rto.result import plain
 
 _MOST_PANELS = 12
 _MARKS = {HELD: COLORS[4], FAILED: COLORS[1], PROBE: COLORS[3]}
@@ -27,7 +28,7 @@ def save(run: LoopResult, folder: Path) -> Path:
     table = run.table
     write_table(table, folder / "cycles.csv")
     write_table(run.readings, folder / "readings.csv")
-    write_json(run.to_dict(), folder / "summary.json")
+    write_json({name: plain(getattr(run, name)) for name in (*run._summary, "warnings")}, folder / "summary.json")
 
     settings = run.settings
     page = Page(run._title(), f"{run.cycles:,} cycles, {settings['plant']['name']} plant, seed {settings['seed']}")

@@ -159,3 +159,14 @@ def test_a_users_plant():
     assert table.status.tolist() == ["implemented", "failed", "held", "implemented"]
     assert loop.plant.sent == [pytest.approx({"u[1]": 1, "u[2]": 2}), pytest.approx({"u[1]": 4, "u[2]": 5})]
     assert (table.stage[1], table.reason[3], table.unreached[3]) == ("plant", "The valve is wide open.", True)
+
+
+def test_a_first_move_is_limited_from_the_readings_or_not_made():
+    class Mute(Rig):
+        def start(self, conditions):
+            super().start(conditions)
+
+    limit = {"name": "move-limit", "limits": {"u[2]": 0.5}}
+    assert rto.Loop(bowl_case(), plant=Mute(), analysis=limit).run(1).setpoints["u[2]"] == pytest.approx(0.5)
+    unmetered = rto.Case(bowl(), sensors=bowl_sensors()[2:])
+    assert "no present value of u[2]" in rto.Loop(unmetered, plant=Mute(), analysis=limit).run(1).table.reason[0]

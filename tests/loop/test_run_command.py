@@ -43,7 +43,7 @@ def test_flags_build_the_same_study_as_python(run, undrawn):
     flags = "--cycles 6 --noise 0 --json --out o --analysis move-limit:limits.u[1]=0.25 --disturb a[1]=step:at=1,to=2"
     result = run(BOWL, *flags.split(), "--fault", "bias:tag=y[2],size=1", "--set", "u[2].ub=4.5", "--start", "u[1]=1")
     assert json.loads(result.stdout)["setpoints"] == pytest.approx({"u[1]": 2, "u[2]": 4.5})
-    assert rto.load_run("o").table["u[1]"].tolist() == pytest.approx([1, 1, 1.25, 1.5, 1.75, 2])
+    assert [row["u[1]"] for row in json.loads(result.stdout)["table"]] == pytest.approx([1, 1, 1.25, 1.5, 1.75, 2])
 
 
 def test_a_study_file_compares_strategies_and_keeps_text_as_text(run, tmp_path, undrawn):
