@@ -79,7 +79,7 @@ class Dynamics(Program):
         pattern = self.nlp.rows.jacobian
         incidence = csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
         matched = matched_rows(incidence[self._equations])
-        if loose := [self.nlp.item_name(j) for j in np.flatnonzero(matched < 0)]:
+        if loose := [self.nlp.item_name(j) for j in np.flatnonzero(matched < 0).tolist()]:
             raise InputError(
                 f"With the states ({listing(self.states)}) given, no equation is left to determine {listing(loose)}. "
                 "Each derivative must appear in an equation, and no equation may tie the states to each other."

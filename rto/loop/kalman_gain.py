@@ -38,7 +38,7 @@ class KalmanGain(Result):
             raise SensitivityError("The filter has no steady gain. Give every parameter a drift above zero.") from None
         scaled = kalman_gain(spread, slopes, errors)[0]
         kept = np.eye(len(spread)) - scaled @ slopes
-        gain = np.zeros((len(spread), len(used)))
+        gain = np.zeros((len(spread), len(readings)))
         gain[:, used] = model.sizes[:, None] * scaled / rows
         slowest = np.abs(np.linalg.eigvals(kept @ transition)).max()
         self.__dict__.update(

@@ -17,6 +17,9 @@ _SLIGHT = 1e-3
 _SURPRISE = 5.0  # Standard deviations.
 _HORIZON = (100, 300)  # A lesson is expected to last as long as the plant has been unchanged, within these cycles.
 
+# A step from the present setpoints, in scales, and the reason for it.
+Request = tuple[np.ndarray, str]
+
 
 class Gradients(Part, ABC):
     """Args:
@@ -34,8 +37,8 @@ class Gradients(Part, ABC):
         return self.table is not None and len(self.table) > self._size
 
     @abstractmethod
-    def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> np.ndarray | None:
-        """Take in one reading of the mismatch. Returns a point if the plant must be read there before going on."""
+    def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> Request | None:
+        """Take in one reading of the mismatch. Returns a request if the plant must be read again before going on."""
 
     @abstractmethod
     def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Local, np.ndarray]:
@@ -63,7 +66,7 @@ class Regression(Gradients):
         self.suspect: np.ndarray | None = None
         self.count = 0
 
-    def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> np.ndarray | None:
+    def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> Request | None:
         new, suspect, self.suspect = row(point, cycle.number, mismatch)[None], self.suspect, None
         surprised = self.table is not None and self._surprises(cycle, point, mismatch)
         if self.table is None:
@@ -74,8 +77,7 @@ class Regression(Gradients):
                 cycle.note("The last reading was an outlier, and is ignored.")
         elif suspect is None:
             self.suspect = new
-            cycle.note("The readings are not what past operation suggests, so they are taken again.")
-            return point
+            return np.zeros(self._size), "The readings are not what past operation suggests, so they are taken again."
         elif self._has_changed(self.table, new, sigmas):
             self.table, self.count = new, 0
             cycle.note("The plant has changed, and its past operating points are forgotten.")
@@ -127,13 +129,13 @@ class Differences(Gradients):
         self.base: np.ndarray | None = None
         self.slopes: np.ndarray | None = None  # For each function: the gradient, then the Hessian's diagonal.
 
-    def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> np.ndarray | None:
+    def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> Request | None:
         new = row(point, cycle.number, mismatch)[None]
         self.table = new if self.table is None or len(self.table) > 2 * self._size else np.vstack([self.table, new])
         records = self._records(self.table)
         if (taken := len(self.table) - 1) < 2 * self._size:
-            cycle.note(f"Perturbation {taken + 1} of {2 * self._size}.")
-            return records.points[0] + (-1) ** taken * self._probe * np.eye(len(point))[taken // 2]
+            target = records.points[0] + (-1) ** taken * self._probe * np.eye(len(point))[taken // 2]
+            return (target - point)[: self._size], f"Perturbation {taken + 1} of {2 * self._size}."
         steps = (records.points - records.points[0])[:, : self._size]
         # The slight weight on the squares leaves a one-sided pair, as at a bound, to the gradient.
         terms = np.hstack([steps, _SLIGHT * steps**2 / 2])

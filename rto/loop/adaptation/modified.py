@@ -78,4 +78,4 @@ class Modified(Optimizer):
             bounds.reshape(-1)[self.override.entries] = self.override.values
         lower, upper = bounds[:, self.limits]
         sides = np.select([lower == upper, upper - values < values - lower], [0.0, 1.0], -1.0)
-        return sides, np.where(sides > 0, upper, lower)
+        return sides, np.asarray(np.where(sides > 0, upper, lower))

@@ -120,12 +120,10 @@ class ModifierAdaptation(Stage):
         mismatch = found[:count] - self._response.values(inputs)[sensing.functions]
         if sensing.functions[0] == 0:
             cycle.record("measured objective", problems.case.model._sign * found[0])
-        point = self._point(inputs)
-        wanted = self._learner.learn(cycle, point, mismatch / sizes, sigmas[:count] / sizes)
-        if wanted is point:
-            return cycle.hold("")
-        if wanted is not None:
-            return cycle.probe(np.clip(wanted[:size] * self._scales, problems.lower, problems.upper), "")
+        if request := self._learner.learn(cycle, self._point(inputs), mismatch / sizes, sigmas[:count] / sizes):
+            step, reason = request
+            target = np.clip(setpoints + step * self._scales, problems.lower, problems.upper)
+            return cycle.probe(target, reason) if step.any() else cycle.hold(reason)
 
         estimates = cycle.estimates.copy()
         estimates[sensing.disturbances] = found[count:]
