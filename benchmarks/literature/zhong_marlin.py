@@ -31,7 +31,8 @@ ON_T5 = ("5", "6", "7", "8")
 TOLERANCE = 0.2
 CYCLES, WARMUP, SAMPLES = 30, 6, 10
 
-PROPERTIES = "the paper gives no properties or hydraulics"
+PROPERTIES = "our properties, hydraulics and flow windows are assumed"
+WINDOWS = "in case 2, our assumed flow windows often stop candidate 2 short of its setpoints"
 PRESSURES = "T5 control turns on the unpublished pressure profile"
 
 
@@ -55,7 +56,7 @@ def tables(quick: bool) -> Iterator[Table]:
     ]
     if not quick:
         order = ", ".join(table.loc[list(TABLE_8), "without_error"].sort_values().index)
-        rows.append(Row("order of candidates 1 to 4", "4, 3, 2, 1", order, 0))
+        rows.append(Row("order of candidates 1 to 4", "4, 3, 2, 1", order, 0, WINDOWS))
     yield Table(
         "Table 6, cost offsets without implementation error in $/d",
         rows,
@@ -86,5 +87,6 @@ def tables(quick: bool) -> Iterator[Table]:
 
 def _row(design: str, feed: str, published: float, ours: float | None, error: float = 0.0) -> Row:
     tolerance, note = (None, PRESSURES) if design in ON_T5 else (TOLERANCE, PROPERTIES)
+    note = WINDOWS if (design, feed) == ("2", "case-2") else note
     shown = None if ours is None else float(f"{ours:.4g}")
     return Row(f"candidate {design}, {feed}", published, shown, tolerance, note, error)

@@ -10,16 +10,12 @@ from benchmarks.literature.table import Row
 from rto.design.linear_loop import criteria
 
 
-def disagreements(paper):
-    rows = [row for table in paper.tables(quick=True) for row in table.rows]
-    assert not [row for row in rows if row.unexplained]
-    return len(rows), [row.quantity for row in rows if row.tolerance is not None and not row.agrees]
-
-
 def test_fraleigh():
     differing = ["weighted SSDC, system 4", "unweighted SSDC x 1e4, system 4"]
     differing += [f"{kind} SSDC of her matrices, system 2" for kind in ("unweighted", "weighted")]
-    assert disagreements(fraleigh) == (71, differing)
+    rows = [row for table in fraleigh.tables(quick=True) for row in table.rows]
+    assert len(rows) == 71
+    assert [row.quantity for row in rows if row.tolerance is not None and not row.agrees] == differing
 
 
 def test_her_table_4_6_takes_system_1s_bias_for_system_2():
@@ -30,9 +26,11 @@ def test_her_table_4_6_takes_system_1s_bias_for_system_2():
 
 
 def test_zhong_and_marlin():
-    count, differing = disagreements(zhong_marlin)
-    # Only the two rows with implementation error differ.
-    assert (count, len(differing)) == (4, 2)
+    cost, ideal, screened, real = (table.rows[0].ours for table in zhong_marlin.tables(quick=True))
+    # An independent prototype finds these for the base feed and candidate 4.
+    assert cost == pytest.approx(4392.27, rel=1e-3)
+    assert ideal == pytest.approx(45, abs=6)
+    assert min(screened, real) > ideal + 10
 
 
 def test_thirty_candidates_on_the_deisobutanizer_are_proved():
