@@ -15,6 +15,8 @@ from rto.design.search import SensorSearch
 from rto.design.search_result import SensorSearchResult
 from rto.design.simulated_cost import SimulatedCost
 from rto.flowsheet import Flowsheet
+from rto.history.fitting import fit_history
+from rto.history.result import HistoryResult
 from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.driver import Loop
 from rto.loop.dynamic_plant import DynamicPlant
@@ -29,6 +31,7 @@ from rto.loop.signals import Ramp, Step, Wander
 from rto.loop.stages import Cycle, Stage
 from rto.loop.steady_plant import SteadyPlant
 from rto.loop.store import load_run
+from rto.problems.diagnosis import GlrResult
 from rto.problems.estimation import Estimation, EstimationResult
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
 from rto.problems.reconciliation import Reconciliation, ReconciliationResult
@@ -68,6 +71,8 @@ __all__ = [
     "EstimationResult",
     "Failure",
     "Flowsheet",
+    "GlrResult",
+    "HistoryResult",
     "InputError",
     "Instrument",
     "KalmanFilter",
@@ -111,6 +116,7 @@ __all__ = [
     "check",
     "compare_designs",
     "compare_runs",
+    "fit_history",
     "grid",
     "list_cases",
     "load_case",

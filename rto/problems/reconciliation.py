@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from rto.flowsheet import Flowsheet
 from rto.names import Reference
 from rto.problems.closures import broken_closures
+from rto.problems.diagnosis import Diagnosis, Equations, GlrResult, Leaks
 from rto.problems.fit import Fit
 from rto.problems.fitted import Fitted
 from rto.problems.fitting import Fitting
@@ -71,6 +73,43 @@ class ReconciliationResult(Fitted):
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
         return [*super().warnings, *broken_closures(self._program, self._solution)]
+
+    def nodal_test(self) -> pd.DataFrame:
+        """Test each balance by itself. Equations that share an unmeasured variable are merged into one node.
+
+        Like the next two tests, it takes every reading, eliminated or not, at its stated sigma.
+
+        Returns:
+            A row a node: its `imbalance` at the readings, the `sigma` of that, their ratio as `statistic`, the
+            `critical_value`, whether it `failed`, and the `tags` and `equations` in it.
+        """
+        return self._diagnosis.nodal()
+
+    def glr_test(self, leaks: Leaks = False) -> GlrResult:
+        """Find the biases and leaks that best explain the readings, and their sizes, by generalized likelihood ratio.
+
+        Args:
+            leaks: the constraints that may each have a leak, or True for all. For leaks that enter several equations,
+                a dict by name of dicts by constraint, whose values are numbers or quantities of the flowsheet:
+                `{"drum": {m.mass: 1, m.salt: m.x}}`.
+        """
+        return self._diagnosis.glr(leaks)
+
+    def subsystem_test(self, subsystems: Mapping[str, Equations] | None = None) -> pd.DataFrame:
+        """Test parts of the flowsheet separately, each with its own equations and the sensors on their variables.
+
+        Args:
+            subsystems: by name, the constraints or blocks of each. By default, the flowsheet's own blocks.
+
+        Returns:
+            A row a subsystem: its `chi_square`, `redundancy` and `p_value`, whether it `failed` at its share of
+            `alpha`, and its `suspect_groups`.
+        """
+        return self._diagnosis.subsystems(subsystems)
+
+    @cached_property
+    def _diagnosis(self) -> Diagnosis:
+        return Diagnosis(self._program, self._solution, self._given, self._alpha)
 
     def _table(self) -> pd.DataFrame:
         return self.table[["reading", "estimate", "estimate_sigma", "statistic", "status"]]

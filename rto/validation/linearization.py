@@ -101,6 +101,12 @@ class WeightedLinearization:
         return sparse.csr_array((self._slopes, (self._rows, self._columns)), (self._height, len(self.free)))
 
     @property
+    def scaled_jacobian(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The same, well scaled and zero where not in use; and what each row was multiplied by."""
+        slopes = self._slopes * self._row_scale[self._rows] * self._column_scale[self._columns]
+        return sparse.csr_array((slopes, (self._rows, self._columns)), self.jacobian.shape), self._row_scale
+
+    @property
     def undetermined(self) -> np.ndarray:
         """Variables which, if given, would make all the others observable. Inputs are chosen first."""
         return self._rank.pins[self._rank.pins >= self._height] - self._height
@@ -147,9 +153,19 @@ class WeightedLinearization:
 
     def signature_test(self, signatures: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """For each row f, d = f' P misfit and c = f' P f, in unscaled terms: an error's size is d / c +- c^-1/2."""
-        scaled = sparse.csr_array(signatures @ sparse.diags_array(self._row_scale))
-        scaled.resize((scaled.shape[0], self._inverse.size))
+        scaled = self._scaled_signatures(signatures)
         return scaled @ self._response, self._inverse.forms(scaled)
+
+    def signature_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        """The covariance of the d of these signatures with the d of those."""
+        return self._inverse.between(self._scaled_signatures(left), self._scaled_signatures(right))
+
+    def detects(self, signatures: sparse.csr_array, information: np.ndarray) -> np.ndarray:
+        """Whether each signature, whose c is given, leaves a trace in the readings and contradicts no exact row."""
+        scaled, loads = self._scaled_signatures(signatures), np.zeros((self._inverse.size, 3))
+        loads[: self._terms] = probes(self._terms) * self._noisy[: self._terms, None]
+        squares, traces = (scaled * scaled).sum(axis=1), np.abs(scaled @ self._inverse.solve(loads)).max(axis=1)
+        return (information > _UNCHECKED * squares) & (traces > 1e-9 * squares**0.5) & self._rank.determines(scaled)
 
     def observable(self, of: sparse.csr_array) -> np.ndarray:
         """Whether the data determine each of these linear functions of the variables."""
@@ -186,6 +202,10 @@ class WeightedLinearization:
     def _scaled(self, of: sparse.csr_array) -> sparse.csr_array:
         values = of.data * self._column_scale[of.indices]
         return sparse.csr_array((values, of.indices + self._height, of.indptr), (of.shape[0], self._inverse.size))
+
+    def _scaled_signatures(self, signatures: sparse.csr_array) -> sparse.csr_array:
+        values, shape = signatures.data * self._row_scale[signatures.indices], (signatures.shape[0], self._inverse.size)
+        return sparse.csr_array((values, signatures.indices, signatures.indptr), shape)
 
     def _factored(self, sizes: np.ndarray) -> tuple[Rank, np.ndarray, np.ndarray]:
         """The scaled problem, and the scales of its rows and columns."""

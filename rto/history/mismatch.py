@@ -1,0 +1,117 @@
+"""Is it the meter or the model? A model that is wrong makes sound meters fail their test."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from scipy.special import bdtrc
+
+from rto.problems.diagnosis import Diagnosis
+from rto.problems.estimation import Estimation
+from rto.problems.reconciliation import Reconciliation
+from solvers.errors import InputError, SolveError, listing
+
+_MOST_METERS = 2  # More than this, and than a quarter of the redundancy, seldom fail at once.
+_CHANCE = 0.01
+
+
+class Findings(NamedTuple):
+    """Attributes:
+    causes: by period, what its misfit most likely is: "meter", "parameters" or "model".
+    doubted: the meters that are blamed mostly for what the model's side could explain.
+    """
+
+    causes: dict[Any, str]
+    doubted: set[str]
+    warnings: list[str]
+
+
+class Mismatch:
+    """Looks for a simpler explanation of each period that does not fit."""
+
+    def __init__(self, problem: Reconciliation | Estimation, overrides: Any) -> None:
+        self._problem, self._overrides, self._tested = problem, overrides, 0
+        self._causes: dict[Any, str] = {}
+        self._blamed: Counter[str] = Counter()
+        self._cleared: Counter[str] = Counter()
+        self._equations: Counter[str] = Counter()
+
+    def examine(self, label: Any, readings: dict[str, float], result: Any) -> None:
+        alpha, blamed = self._problem._alpha, result.gross_errors
+        self._tested += bool(result.redundancy or blamed)
+        if not (blamed or result.p_value < alpha):
+            return
+        self._blamed.update(blamed)
+        self._causes[label] = "meter"
+        with suppress(InputError, SolveError):
+            held = self._explanation(result, leaks=False)
+            loose = self._free.solve(readings, self._overrides) if self._free else result
+            free = self._explanation(loose, leaks=False) if self._free else held
+            any_fault = self._explanation(loose, leaks=True)
+            spare = free.redundancy + len(free.biases)
+            if len(any_fault.suspect_groups) < len(free.biases) and any_fault.leaks:
+                cause, left = "model", any_fault
+                self._equations.update(any_fault.leaks.keys())
+            elif (
+                free.p_value < alpha
+                or len(free.biases) > max(_MOST_METERS, spare / 4)
+                or 2 <= len(free.biases) >= spare - 1
+            ):
+                cause, left = "model", None
+            else:
+                # Freeing the parameters always costs redundancy. They take the blame if they are the better fit too,
+                # by Akaike's criterion, or clear several meters at once.
+                better = free.chi_square - 2 * free.redundancy < held.chi_square - 2 * held.redundancy
+                cleared = len(held.biases) - len(free.biases)
+                cause, left = "parameters" if self._free and (cleared > 1 or better) else "meter", free
+            self._causes[label] = cause
+            still = {tag for group in left.suspect_groups for tag in group} if left else set()
+            if self._free or cause == "model":
+                self._cleared.update(set(blamed) - still)
+
+    def findings(self) -> Findings:
+        counts, warnings = Counter(self._causes.values()), []
+        doubted = {tag for tag, count in self._cleared.items() if 2 * count > self._blamed[tag]}
+
+        def often(count: int) -> str:
+            """Where, if that is more often than sound readings would fail."""
+            rare = count and bdtrc(count - 1, self._tested, self._problem._alpha) < _CHANCE
+            return (
+                ""
+                if not (rare or 2 * count > self._tested)
+                else f" in {count} of {self._tested} periods"
+                if self._tested > 1
+                else " here"
+            )
+
+        if where := often(counts["model"]):
+            equations = listing((name for name, _ in self._equations.most_common()), 3)
+            hint = (
+                f"An error in {equations} would explain it. " if 2 * self._equations.total() > counts["model"] else ""
+            )
+            warnings.append(
+                f"Model mismatch, rather than a meter, is the likely cause of the misfit{where}: neither a few bad "
+                f"meters nor other parameter values explain it simply. {hint}Check the model and that the sigmas are "
+                "not too small. Until then, eliminate=False keeps every reading."
+            )
+        if where := often(counts["parameters"]):
+            warnings.append(
+                f"Model mismatch, rather than a meter, is the likely cause of the misfit{where}: other values of the "
+                f"parameters ({listing(self._problem.flowsheet.parameters)}) explain it better. Estimate them, or let "
+                "them move with prior=."
+            )
+        return Findings(self._causes, doubted, warnings)
+
+    @cached_property
+    def _free(self) -> Estimation | None:
+        """The same problem with the parameters free, if they are not already."""
+        problem = self._problem
+        if isinstance(problem, Estimation) or not problem.flowsheet.parameters:
+            return None
+        return Estimation(problem.flowsheet, problem.sensors, eliminate=True, alpha=problem._alpha)
+
+    def _explanation(self, result: Any, leaks: bool) -> Any:
+        return Diagnosis(result._program, result._solution, result._given, self._problem._alpha).glr(leaks)

@@ -1,0 +1,256 @@
+"""What a plant's history says, period by period."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from copy import copy
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from rto.data.plant_data import PlantData
+from rto.files import PathLike
+from rto.history.mismatch import Findings
+from rto.history.patterns import beyond_chance, trend
+from rto.history.record import METER_COLUMNS, Period, Pooled
+from rto.result import Result
+from solvers.errors import listing
+
+
+class HistoryResult(Result):
+    """Every steady period, reconciled. Periods are labelled by their start, or by their row.
+
+    Attributes:
+        data: the readings after screening, with the counts of those that were bad.
+        latest: the whole result of the last period that was solved.
+    """
+
+    data: PlantData
+    latest: Any
+    _periods: pd.DataFrame
+    _means: pd.DataFrame
+    _records: list[Period]
+    _findings: Findings
+    _notes: list[str]
+    _wording: Callable[[str], str] = str
+    _fields: ClassVar[tuple[str, ...]] = (
+        *("table", "readings", "values", "sigmas", "adjustments", "statistics", "gross_errors", "suspects"),
+        "latest",
+    )
+
+    def __init__(
+        self,
+        data: PlantData,
+        periods: pd.DataFrame,
+        means: pd.DataFrame,
+        records: list[Period],
+        latest: Any,
+        findings: Findings,
+        notes: list[str],
+        pooled: Pooled | None = None,
+    ) -> None:
+        self.__dict__.update(data=data, latest=latest, _periods=periods, _means=means, _records=records)
+        self.__dict__.update(_findings=findings, _notes=notes, _pooled=pooled)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a period: `status` and `reason`, the global test, `gross_errors` and the likely `cause` of a misfit."""
+        records = self._records
+        return self._periods.assign(
+            status=["failed" if period.error else "ok" for period in records],
+            chi_square=[period.chi_square for period in records],
+            redundancy=pd.array([period.redundancy for period in records], dtype="Int64"),
+            p_value=[period.p_value for period in records],
+            gross_errors=[", ".join(period.gross_errors) for period in records],
+            cause=[self._findings.causes.get(label, "") for label in self._periods.index],
+            reason=[self._wording(str(period.error or "")) for period in records],
+        )
+
+    @property
+    def readings(self) -> pd.DataFrame:
+        """Each period's mean readings, a column a tag."""
+        return self._means.copy()
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """Every variable, mutable parameter and named expression. NaN where unobservable, or if the period failed."""
+        return self._frame(lambda period: period.values, self.latest.values.index)
+
+    @property
+    def sigmas(self) -> pd.DataFrame:
+        """The standard deviation of each of `values`."""
+        return self._frame(lambda period: period.sigmas, self.latest.values.index)
+
+    @property
+    def adjustments(self) -> pd.DataFrame:
+        """The estimate less the reading, a column a tag, in the sensors' units."""
+        return self._meters("adjustment")
+
+    @property
+    def statistics(self) -> pd.DataFrame:
+        """The measurement test, a column a tag."""
+        return self._meters("statistic")
+
+    @property
+    def suspects(self) -> pd.DataFrame:
+        """A row for each meter that ever failed its test, the most often first.
+
+        The columns are how many `periods` it failed in, the `first` and `last` of them, its mean `bias` there, the
+        meters it is `tied_with`, and a `verdict`: "meter", "meter or model", or "chance" if sound meters fail as often.
+        """
+        failed, bias = self._failed, -self.adjustments
+        counts = failed.sum()
+        certain, rows = beyond_chance(counts, self.statistics, self.latest._alpha), {}
+        for tag in counts[counts > 0].sort_values(ascending=False, kind="stable").index:
+            labels = failed.index[failed[tag]]
+            tied = Counter(other for p in self._records for group in p.groups if tag in group for other in group)
+            verdict = "chance" if not certain[tag] else "meter or model" if tag in self._findings.doubted else "meter"
+            others = ", ".join(other for other, count in tied.items() if other != tag and 2 * count >= counts[tag])
+            rows[tag] = len(labels), labels[0], labels[-1], bias[tag][failed[tag]].mean(), others, verdict
+        columns = ["periods", "first", "last", "bias", "tied_with", "verdict"]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="tag"), columns)
+
+    @property
+    def gross_errors(self) -> list[str]:
+        """The tags that failed more often, or by more, than chance explains."""
+        return list(self.suspects.query("verdict != 'chance'").index)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt this result, in words."""
+        own = self.latest.warnings if len(self._records) == 1 else self._period_warnings()
+        return [self._wording(text) for text in (*self._findings.warnings, *own, *self._notes)]
+
+    def save(self, folder: PathLike) -> Path:
+        """Write the tables, result.json and report.html. Returns the report's path."""
+        from rto.report.history import save
+
+        return save(self, Path(folder))
+
+    def _period_warnings(self) -> list[str]:
+        table, suspects, alpha, warnings = self.table, self.suspects, self.latest._alpha, []
+
+        def periods(count: int) -> str:
+            return f"{count:,} of {len(table):,} periods"
+
+        if len(failed := table[table.status == "failed"]):
+            warnings.append(f"{periods(len(failed))} failed. The first is {failed.index[0]}: {failed.reason.iloc[0]}")
+        for verdict, words in (
+            ("meter", "Suspect meters"),
+            ("meter or model", "Blamed, but the model may be at fault"),
+        ):
+            if len(named := suspects[suspects.verdict == verdict]):
+                each = (
+                    f"{row.Index}{f' or {row.tied_with}' if row.tied_with else ''} ({periods(row.periods)})"
+                    for row in named.itertuples()
+                )
+                warnings.append(f"{words}: {listing(each)}.")
+        if (count := table.p_value.lt(alpha).sum()) > alpha * len(table) + 2 * (alpha * len(table)) ** 0.5:
+            warnings.append(f"The global test fails in {periods(count)}. A reading, a sigma or the model is wrong.")
+        if count := sum(period.redundancy == 0 for period in self._records):
+            warnings.append(f"No reading is redundant in {periods(count)}, so nothing checks the readings there.")
+        unknown = self.values[table.status == "ok"].isna().sum()
+        for words, counts in (
+            ("Unobservable, and so NaN", Counter(unknown[unknown > 0].to_dict())),
+            ("Undetermined, and held at the given value", Counter(n for p in self._records for n in p.held)),
+            ("On a bound", Counter(name for period in self._records for name in period.at_bounds)),
+        ):
+            if counts:
+                warnings.append(f"{words}: {listing(f'{name} ({periods(n)})' for name, n in counts.most_common())}.")
+        return warnings
+
+    def _reworded(self, wording: Callable[[str], str], notes: list[str]) -> Self:
+        """With more warnings, and all of them in other words."""
+        other = copy(self)
+        other.__dict__.update(_wording=wording, _notes=[*self._notes, *notes])
+        return other
+
+    @property
+    def _failed(self) -> pd.DataFrame:
+        return self._frame(lambda period: period.status == "gross error", self._means.columns).eq(1)
+
+    def _meters(self, column: str) -> pd.DataFrame:
+        return self._frame(lambda period: period.meters[:, METER_COLUMNS.index(column)], self._means.columns)
+
+    def _frame(self, row: Callable[[Period], np.ndarray], columns: Any) -> pd.DataFrame:
+        rows = [np.full(len(columns), np.nan) if period.error else row(period) for period in self._records]
+        return pd.DataFrame(np.array(rows, dtype=float), self._periods.index, columns)
+
+    def _title(self) -> str:
+        return "Reconciliation of plant history"
+
+    def _facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"rows": len(self.data.table), "steady periods": len(self._records)}
+        if failed := sum(bool(period.error) for period in self._records):
+            facts["failed"] = failed
+        return facts | {"suspect meters": listing(self.suspects.query("verdict == 'meter'").index, 3) or "none"}
+
+    def _table(self) -> pd.DataFrame:
+        return self.table.drop(columns=["end", "reason"], errors="ignore")
+
+
+class EstimatedHistory(HistoryResult):
+    """The same, with the parameters estimated in each period and from all periods at once."""
+
+    _pooled: Pooled
+    _fields = ("parameters", "standard_errors", "covariance", "trends", "drifting", *HistoryResult._fields)
+
+    @property
+    def parameters(self) -> pd.Series:
+        """The estimates from all periods at once, by name. Each period's own are columns of `values`."""
+        return self._pooled.parameters.copy()
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Their covariance, if the parameters are constant and the periods' errors independent."""
+        return self._pooled.covariance.copy()
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """The standard deviation of each."""
+        return pd.Series(np.sqrt(np.diag(self._pooled.covariance)), self._pooled.parameters.index)
+
+    @property
+    def trends(self) -> pd.DataFrame:
+        """A row a parameter: the `overall` and `latest` estimates, the `slope`, and the `p_value` of a constant.
+
+        The slope is per day; without dates, per unit of the time column or per row.
+        """
+        names, times = self.parameters.index, self._times
+        estimates, errors = self.values[names], self.sigmas[names]
+        if isinstance(times, pd.DatetimeIndex):
+            times = (times - times[0]) / pd.Timedelta(days=1)
+        lines = [trend(np.asarray(times, float), estimates[name].to_numpy(), errors[name].to_numpy()) for name in names]
+        slope, error, p_value = np.array(lines).T
+        columns = {"overall": self.parameters, "overall_error": self.standard_errors}
+        columns |= {"latest": self.latest.parameters, "latest_error": self.latest.standard_errors}
+        columns |= {"slope": slope, "slope_error": error, "p_value": p_value}
+        return pd.DataFrame(columns).rename_axis("parameter")
+
+    @property
+    def drifting(self) -> list[str]:
+        """The parameters that change between periods by more than their errors explain."""
+        p_values = self.trends.p_value.dropna()
+        return list(p_values.index[p_values * len(p_values) < self.latest._alpha])
+
+    @property
+    def _times(self) -> pd.Index:
+        """The middle of each period."""
+        start = self._periods.index
+        return start + (pd.Index(self._periods.end) - start) / 2 if "end" in self._periods else start
+
+    def _period_warnings(self) -> list[str]:
+        drift = f"Changing between periods: {listing(self.drifting)}. Prefer the latest estimates to the overall ones."
+        return [*[drift] * bool(self.drifting), *super()._period_warnings(), *self._pooled.warnings]
+
+    def _title(self) -> str:
+        return "Estimation from plant history"
+
+    def _facts(self) -> dict[str, Any]:
+        return {"method": self.latest.method, **super()._facts(), "drifting": listing(self.drifting, 3) or "none"}
+
+    def _table(self) -> pd.DataFrame:
+        return self.trends
