@@ -1,4 +1,4 @@
-"""The stages: modifier adaptation (Marchetti, Chachuat and Bonvin 2009) and ISOPE (Roberts 1979)."""
+"""The stages: modifier adaptation, and Roberts' ISOPE (Koninckx 1988, section 3.5.3.4)."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """The mismatch between plant and model as a smooth function, learned from past operating points.
 
-Each function is a Gaussian process (del Rio Chanona et al. 2021) in the scaled setpoints, the measured disturbances and
-time. Its length, amplitude, noise and speed of drift are the most probable on a grid, so nothing needs tuning.
+Each function is a Gaussian process in the scaled setpoints, the measured disturbances and time.
+Its length, amplitude, noise and speed of drift are the most probable on a grid, so nothing needs tuning.
 """
 
 from __future__ import annotations
