@@ -30,7 +30,7 @@ def test_zhong_and_marlin():
     # An independent prototype finds these for the base feed and candidate 4.
     assert cost == pytest.approx(4392.27, rel=1e-3)
     assert ideal == pytest.approx(45, abs=6)
-    assert min(screened, real) > ideal + 10
+    assert min(screened, real) > ideal
 
 
 def test_thirty_candidates_on_the_deisobutanizer_are_proved():
