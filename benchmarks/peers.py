@@ -54,7 +54,7 @@ class SameProblem(WarmIpopt):
 
     def start_at(self, solution):
         n, duals = self._nlp.n, solution.multipliers * self._sizes / self._objective_size
-        return {"x0": solution.x / self.size, "lam_x0": duals[:n], "lam_g0": duals[n:]}
+        return {"x0": ca.DM(solution.x / self.size), "lam_x0": ca.DM(duals[:n]), "lam_g0": ca.DM(duals[n:])}
 
     def solve(self, p, start=None, bounds=None):
         """`bounds` are those of one of our solves, if that overrides any."""

@@ -82,11 +82,12 @@ def sweeps(share):
 
 
 def recorded(loop, cycles):
-    """Each solve of a run, as its solver, its parameters and its solution."""
+    """Each solve of a run, as its solver, the solution that it started from, and the one that it found."""
     solves, solve = [], Solver.solve
 
     def recording(solver, p, **options):
-        solves.append((solver, p, solution := solve(solver, p, **options)))
+        start = options.get("start") or solver.last
+        solves.append((solver, start, solution := solve(solver, p, **options)))
         return solution
 
     Solver.solve = recording
@@ -98,7 +99,7 @@ def recorded(loop, cycles):
 
 
 def cycles(share):
-    """Our time is the whole run's. The peer's is only that of solving the same sequence of problems."""
+    """Our time is the whole run's. The peer's is only that of solving the same problems from the same starts."""
     for name, count in ((REACTOR, int(share * 2000)), (COLUMN, int(share * 300))):
         loop = rto.Loop(rto.load_case(name))
         solves, peers = recorded(loop, count), {}
@@ -106,7 +107,8 @@ def cycles(share):
             if solver not in peers:
                 peers[solver] = SameProblem(solution)
         before = timed(lambda loop=loop, count=count: loop.run(count, seed=0).table)[1]
-        answers, seconds = timed(list, (peers[s].solve(p, bounds=found.active.bounds) for s, p, found in solves))
+        work = [(peers[k], s.p, start and peers[k].start_at(start), s.active.bounds) for k, start, s in solves]
+        answers, seconds = timed(list, (peer.solve(*given) for peer, *given in work))
         after = timed(lambda loop=loop, count=count: loop.run(count, seed=0).table)[1]
         # Ipopt stops a little short of a bound that has a low price, so the largest differences are not tiny.
         gaps = [np.abs(x - s.x) / (np.abs(s.x) + peers[k].size) for x, (k, _, s) in zip(answers, solves, strict=True)]

@@ -97,6 +97,12 @@ class ActiveSet:
         # Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right.
         self.orientation = np.where(side == EQUAL, 0.0, side * size / objective)
 
+    def shares_matrix(self, other: ActiveSet | None) -> bool:
+        """Whether both give the same KKT matrix, as they do when only the bounds' values differ."""
+        if other is self or other is None:
+            return other is self
+        return other.bounds.scaling is self.bounds.scaling and other.side.tobytes() == self.side.tobytes()
+
     def changed(self, item: np.ndarray | int, side: np.ndarray | int) -> ActiveSet:
         sides = self.side.copy()
         sides[item] = side

@@ -57,11 +57,8 @@ class CondensedSystem(EvaluatedSystem):
             (len(keys), len(entries)),
         )
         self._second, self._curvature = second, np.zeros(len(curved))
-        self._factors: qdldl.Solver | None = None
-
-    def use(self, active: ActiveSet) -> None:
-        super().use(active)
         self._scaled_for: ActiveSet | None = None
+        self._factors: qdldl.Solver | None = None
 
     @property
     def dual_shift(self) -> float:
@@ -69,7 +66,7 @@ class CondensedSystem(EvaluatedSystem):
 
     def factor(self, shift: float = 0.0) -> bool:
         rows, slopes = self.nlp.rows, self._jacobian.data
-        if self._scaled_for is not self.active:
+        if not self.active.shares_matrix(self._scaled_for):
             self._scale()
         np.multiply(
             rows.jacobian.entries(self.x, self.p, None, self.needed)[: len(slopes)], self._slope_scale, out=slopes

@@ -118,6 +118,7 @@ class Corrector:
 
     def _use(self, active: ActiveSet) -> None:
         if active is not self._loaded:
+            self._factored = active if active.shares_matrix(self._factored) else None
             self.system.use(active)
             self._loaded = active
         if active.pinned.size:
