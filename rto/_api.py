@@ -9,10 +9,14 @@ from rto.data.sensor_table import read_sensors
 from rto.design.comparison import DesignComparison, compare_designs
 from rto.design.cost import DesignCost, ssdc
 from rto.design.cost_result import SsdcResult
+from rto.design.feasibility import assess_feasibility
+from rto.design.feasibility_result import Feasibility
 from rto.design.instruments import Instrument, read_instruments
 from rto.design.ranking import DesignRanking, rank_designs
 from rto.design.search import SensorSearch
 from rto.design.search_result import SensorSearchResult
+from rto.design.selection import select_parameters
+from rto.design.selection_result import ParameterSelection
 from rto.design.simulated_cost import SimulatedCost
 from rto.flowsheet import Flowsheet
 from rto.history.fitting import fit_history
@@ -70,6 +74,7 @@ __all__ = [
     "Estimation",
     "EstimationResult",
     "Failure",
+    "Feasibility",
     "Flowsheet",
     "GlrResult",
     "HistoryResult",
@@ -84,6 +89,7 @@ __all__ = [
     "MovingAverageTest",
     "Optimization",
     "OptimizationResult",
+    "ParameterSelection",
     "Plant",
     "PlantData",
     "Prediction",
@@ -113,6 +119,7 @@ __all__ = [
     "WilcoxonTest",
     "as_ipopt",
     "assert_checks_pass",
+    "assess_feasibility",
     "check",
     "compare_designs",
     "compare_runs",
@@ -127,6 +134,7 @@ __all__ = [
     "read_sensors",
     "sample",
     "screen",
+    "select_parameters",
     "ssdc",
     "steady_periods",
     "sweep",
