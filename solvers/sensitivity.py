@@ -15,7 +15,6 @@ from solvers.solution import Solution
 from solvers.sparse import SparseSystem
 
 _TOUCHING = 1e-8  # A scaled slack or multiplier below this counts as zero.
-_INFINITE = "No sensitivity: a derivative of the model is infinite at this point."
 _MANY = 50  # Columns for which a second factorization pays.
 _WORKSPACE = 2_000_000  # Numbers in one block of back-solves.
 _DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
@@ -47,8 +46,8 @@ class Linearization:
         """dx, or `of` @ dx, for each column of a change. Raises `SensitivityError` if there is no such derivative."""
         of = sparse.eye_array(self.nlp.n, format="csr") if of is None else of
         width = max(1, _WORKSPACE // len(self.values))
-        if change.shape[1] > max(width, _MANY) and self._is_regular and not self._moves_bounds(change):
-            return self._many_derivatives(change[: len(self.nlp.p)], of, width)
+        if change.shape[1] > max(width, _MANY) and self._is_plain(change):
+            return self._many_derivatives(change, of, width)
         blocks = [of @ self._derivative(change[:, j : j + width]) for j in range(0, change.shape[1], width)]
         return np.hstack([np.zeros((of.shape[0], 0)), *blocks])
 
@@ -73,25 +72,27 @@ class Linearization:
         return step[: self.nlp.n]
 
     def _many_derivatives(self, change: sparse.csc_array, of: sparse.csr_array, width: int) -> np.ndarray:
-        """With nothing to check, and factors free of regularization, each column takes one back-solve and no more."""
+        """With factors free of regularization, each column takes one back-solve and little more."""
         nlp, solution, active = self.nlp, self.solution, self.solution.active
         mixed = nlp.rows.mixed_hessian(solution.x, solution.p, self.system.weights)
-        drift = sparse.vstack([mixed, self._parameter_jacobian[: nlp.m]]) @ change
+        drift = sparse.vstack([mixed, self._parameter_jacobian[: nlp.m]]) @ change[: len(nlp.p)]
         loads = (sparse.diags_array(-active.scale / active.bounds.scaling.objective) @ drift).tocsc()
-        read = (of @ sparse.diags_array(active.scale[: nlp.n], shape=(nlp.n, len(active.scale)))).tocsc()
-        used = np.flatnonzero(np.diff(read.indptr))
-        solve, read = self.system.unregularized(), read[:, used]
-        blocks = [read @ solve(loads[:, j : j + width].toarray("F"))[used] for j in range(0, loads.shape[1], width)]
-        if not np.isfinite(derivatives := np.hstack(blocks)).all():
-            raise SensitivityError(_INFINITE)
-        return derivatives
+        read = (of @ sparse.diags_array(active.scale[: nlp.n])).tocsc()
+        used, touching = np.flatnonzero(np.diff(read.indptr)), np.concatenate(self._touching)
+        solve, read, blocks = self.system.unregularized(), read[:, used], []
+        for j in range(0, loads.shape[1], width):
+            steps = solve(loads[:, j : j + width].toarray("F"))[: nlp.n]
+            plain = (np.abs(steps[touching]) <= self._still[touching, None] * np.abs(steps).max(axis=0)).all()
+            plain = plain and np.isfinite(block := read @ steps[used]).all()
+            blocks.append(block if plain else of @ self._derivative(change[:, j : j + width]))
+        return np.hstack(blocks)
 
-    @property
-    def _is_regular(self) -> bool:
-        return self._factor(self.solution.active) and not self.dependent.size and not any(map(len, self._touching))
-
-    def _moves_bounds(self, change: sparse.csc_array) -> bool:
-        return self.nlp.has_moving_bounds or change[len(self.nlp.p) :].nnz > 0
+    def _is_plain(self, change: sparse.csc_array) -> bool:
+        """Whether the change moves no bound, and the constraints are independent and clearly active or not."""
+        active, touching = self.solution.active, np.concatenate(self._touching)
+        if self.nlp.has_moving_bounds or change[len(self.nlp.p) :].nnz or (touching >= self.nlp.n).any():
+            return False
+        return (active.side[touching] == FREE).all() and self._factor(active) and not self.dependent.size
 
     def objective_derivative(self, change: sparse.csc_array) -> np.ndarray:
         """The optimal objective's derivative. It needs unique multipliers, but not a unique solution."""
@@ -183,7 +184,7 @@ class Linearization:
         left = scale * (target - drift - self.matrix @ step) / active.bounds.scaling.objective
         step += scale * system.solve(left * ~conflict)
         if not np.isfinite(step).all():
-            raise SensitivityError(_INFINITE)
+            raise SensitivityError("No sensitivity: a derivative of the model is infinite at this point.")
         return step, np.vstack([step[:n], (self.matrix @ step + drift)[n:]]), conflict
 
     @cached_property
