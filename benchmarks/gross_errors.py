@@ -143,7 +143,8 @@ def compare(method: Callable, cases: dict[str, list]) -> list[str]:
                 squares.append(np.mean(((estimates - flows) / SIGMAS) ** 2))
         faults = sum(len(trial[2]) for trial in trials)
         cells += [found / faults, false / len(trials)] if faults else [alarms / len(trials)]
-    return [*(f"{cell:.2f}" for cell in cells), f"{np.mean(squares) ** 0.5:.2f}" if squares else ""]
+    errors = [f"{error:.1f}" for error in np.quantile(squares, [0.5, 0.95]) ** 0.5] if squares else ["", ""]
+    return [*(f"{cell:.2f}" for cell in cells), *errors]
 
 
 def main() -> None:
@@ -161,7 +162,7 @@ def main() -> None:
     cases = scenarios(few)
     header = [f"{name}: {figure}" for name in list(cases)[1:] for figure in ("power", "false")]
     print_table(
-        ["Method", "False alarms", *header, "RMS error"],
+        ["Method", "False alarms", *header, "Median error", "95th percentile"],
         ([name, *compare(method, cases)] for name, method in methods().items()),
     )
 

@@ -33,6 +33,7 @@ _ADVICE = {
     "such as [0] or [192]": "such as --good-quality 0 or --good-quality 192",
     'method="evm"': "--method evm",
     "or robust=None": "or none",
+    "Check the sensors' tag=, or give": "List its tags in a --sensors table, or give",
     "sentinels=": "--sentinel",
     "key_tags=": "--key-tag",
 }
@@ -134,8 +135,8 @@ def with_flags(message: str, prefix: str = "") -> str:
         message = message.replace(python, flag)
     names = _TABLE if prefix else (*_DATA, "good_quality", "window", "prior", "robust")
     return re.sub(
-        rf"(?<![\w'\"])({'|'.join(names)})=('[^']+')?",
-        lambda match: f"--{prefix}{match[1].replace('_', '-')} {match[2] or ''}".rstrip(),
+        rf"(?<![\w'\"])({'|'.join(names)})=(?:('[^']+')|\"(\w+)\")?",
+        lambda match: f"--{prefix}{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip(),
         message,
     )
 

@@ -67,7 +67,7 @@ def select_parameters(
     failures: list[SolveError] = []
     for name, inputs in _points(case, program, points).items():
         try:
-            solved[name] = Point(roles, model, {**shared, **inputs})
+            solved[name] = Point(roles, model, {**shared, **inputs}, given)
         except SolveError as error:
             failures.append(error)
             warnings.append(f"Point {name} is left out. {error}")

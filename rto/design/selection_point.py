@@ -9,11 +9,12 @@ from scipy.linalg import cholesky, solve_triangular
 
 from rto.case import Case
 from rto.design.feasibility_optimum import Model, Optimum
-from rto.design.selection_measures import ROUND_OFF, Gains
+from rto.design.selection_measures import Gains
 from rto.problems.simulation import Simulation
 from rto.units import conversion
 from solvers.errors import InputError
 
+_NOTHING = 1e-12
 _EXACT = 1e-6  # The relative sigma that stands in for an exact reading.
 
 
@@ -47,7 +48,9 @@ class Point:
     shared: how the meters' errors follow the outputs' whitened errors, and `unshared` the covariance of the rest.
     """
 
-    def __init__(self, roles: Roles, model: Model | Simulation, inputs: Mapping[str, float]) -> None:
+    def __init__(
+        self, roles: Roles, model: Model | Simulation, inputs: Mapping[str, float], scales: Mapping[str, float]
+    ) -> None:
         self.roles, count = roles, len(roles.sources)
         self.optimum: Optimum | None = None
         if isinstance(model, Model):
@@ -62,14 +65,15 @@ class Point:
         values = state._evaluate(roles.measured)
         slopes = roles.spans[:, None] * state._derivatives(roles.measured, [*roles.sources, *roles.metered])
         self.values = state._evaluate([roles.case.model._names.find(name) for name in roles.sources])
-        # A gain is round-off if it is nothing beside the same input's effect on the other readings.
         sizes = np.abs(roles.spans * values)
         noise = roles.case.sensors._covariance(roles.spans * values + roles.zeros).toarray()
         sizes = np.maximum(sizes, np.sqrt(noise.diagonal()))
         sizes[sizes == 0] = 1.0
+        # A gain is round-off if it is nothing beside the input's other gains, or if doubling the input does nothing.
         relative = np.abs(slopes) / sizes[:, None]
-        whole = np.append(np.abs(self.values), np.zeros(len(roles.metered)))
-        slopes[(relative < 1e-3 * ROUND_OFF * relative.max(axis=0)) | ((relative * whole < 1e-12) & (whole > 0))] = 0.0
+        whole = np.array([scales.get(name, 0.0) for name in (*roles.sources, *roles.metered)])
+        whole[:count] += np.abs(self.values)
+        slopes[(relative < _NOTHING * relative.max(axis=0)) | ((relative * whole < _NOTHING) & (whole > 0))] = 0.0
         self.gains = slopes[roles.outputs, :count]
 
         # The fit sees each output less what the meters' readings explain of it.

@@ -47,47 +47,14 @@ class Mismatch:
         self._blamed.update(blamed)
         self._causes[label] = "meter"
         with suppress(InputError, SolveError):
-            held = self._explanation(result, leaks=False)
-            loose = self._free.solve(readings, self._overrides) if self._free else result
-            free = self._explanation(loose, leaks=False) if self._free else held
-            any_fault = self._explanation(loose, leaks=True)
-            spare = free.redundancy + len(free.biases)
-            if len(any_fault.suspect_groups) < len(free.biases) and any_fault.leaks:
-                cause, left = "model", any_fault
-                self._equations.update(any_fault.leaks.keys())
-            elif (
-                free.p_value < alpha
-                or len(free.biases) > max(_MOST_METERS, spare / 4)
-                or 2 <= len(free.biases) >= spare - 1
-            ):
-                cause, left = "model", None
-            else:
-                # Freeing the parameters always costs redundancy. They take the blame if they are the better fit too,
-                # by Akaike's criterion, or clear several meters at once.
-                better = free.chi_square - 2 * free.redundancy < held.chi_square - 2 * held.redundancy
-                cleared = len(held.biases) - len(free.biases)
-                cause, left = "parameters" if self._free and (cleared > 1 or better) else "meter", free
-            self._causes[label] = cause
-            still = {tag for group in left.suspect_groups for tag in group} if left else set()
-            if self._free or cause == "model":
-                self._cleared.update(set(blamed) - still)
+            self._causes[label], still = self._cause(readings, result)
+            self._cleared.update(set(blamed) - still)
 
     def findings(self) -> Findings:
         counts, warnings = Counter(self._causes.values()), []
         doubted = {tag for tag, count in self._cleared.items() if 2 * count > self._blamed[tag]}
 
-        def often(count: int) -> str:
-            """Where, if that is more often than sound readings would fail."""
-            rare = count and bdtrc(count - 1, self._tested, self._problem._alpha) < _CHANCE
-            return (
-                ""
-                if not (rare or 2 * count > self._tested)
-                else f" in {count} of {self._tested} periods"
-                if self._tested > 1
-                else " here"
-            )
-
-        if where := often(counts["model"]):
+        if where := self._often(counts["model"]):
             equations = listing((name for name, _ in self._equations.most_common()), 3)
             hint = (
                 f"An error in {equations} would explain it. " if 2 * self._equations.total() > counts["model"] else ""
@@ -97,13 +64,39 @@ class Mismatch:
                 f"meters nor other parameter values explain it simply. {hint}Check the model and that the sigmas are "
                 "not too small. Until then, eliminate=False keeps every reading."
             )
-        if where := often(counts["parameters"]):
+        if where := self._often(counts["parameters"]):
             warnings.append(
                 f"Model mismatch, rather than a meter, is the likely cause of the misfit{where}: other values of the "
                 f"parameters ({listing(self._problem.flowsheet.parameters)}) explain it better. Estimate them, or let "
                 "them move with prior=."
             )
         return Findings(self._causes, doubted, warnings)
+
+    def _often(self, count: int) -> str:
+        """In how many periods, if that is most of them, or more than sound readings would fail in."""
+        if not (2 * count > self._tested or (count and bdtrc(count - 1, self._tested, self._problem._alpha) < _CHANCE)):
+            return ""
+        return f" in {count:,} of {self._tested:,} periods" if self._tested > 1 else " here"
+
+    def _cause(self, readings: dict[str, float], result: Any) -> tuple[str, set[str]]:
+        """The likely cause of a misfit, and the meters that stay suspect whatever the model's side may explain."""
+        loose = self._free.solve(readings, self._overrides) if self._free else result
+        diagnosis = self._diagnosis(loose)
+        free, any_fault = diagnosis.glr(leaks=False), diagnosis.glr(leaks=True)
+        count = len(free.biases)
+        if any_fault.leaks and len(any_fault.suspect_groups) < count:
+            self._equations.update(any_fault.leaks.keys())
+            return "model", set()
+        too_many = count > max(_MOST_METERS, (free.redundancy + count) / 4) or (count > 1 and free.redundancy <= 1)
+        if too_many or free.p_value < self._problem._alpha:
+            return "model", set()
+        if not self._free:
+            return "meter", set(result.gross_errors)
+        # Free parameters always fit better, so Akaike's criterion charges for the redundancy that they use up.
+        held = self._diagnosis(result).glr(leaks=False)
+        better = free.chi_square - 2 * free.redundancy < held.chi_square - 2 * held.redundancy
+        cause = "parameters" if better or len(held.biases) - count > 1 else "meter"
+        return cause, {tag for group in free.suspect_groups for tag in group}
 
     @cached_property
     def _free(self) -> Estimation | None:
@@ -113,5 +106,5 @@ class Mismatch:
             return None
         return Estimation(problem.flowsheet, problem.sensors, eliminate=True, alpha=problem._alpha)
 
-    def _explanation(self, result: Any, leaks: bool) -> Any:
-        return Diagnosis(result._program, result._solution, result._given, self._problem._alpha).glr(leaks)
+    def _diagnosis(self, result: Any) -> Diagnosis:
+        return Diagnosis(result._program, result._solution, result._given, self._problem._alpha)

@@ -16,6 +16,7 @@ from rto.files import PathLike
 from rto.history.mismatch import Findings
 from rto.history.patterns import beyond_chance, trend
 from rto.history.record import METER_COLUMNS, Period, Pooled
+from rto.problems.reconciliation import SEVERAL
 from rto.result import Result
 from solvers.errors import listing
 
@@ -148,6 +149,9 @@ class HistoryResult(Result):
                     for row in named.itertuples()
                 )
                 warnings.append(f"{words}: {listing(each)}.")
+        several = any(len(p.gross_errors) > 1 and c == "meter" for p, c in zip(self._records, table.cause, strict=True))
+        if several and self.latest._found is not None:
+            warnings.append(SEVERAL)
         if (count := table.p_value.lt(alpha).sum()) > alpha * len(table) + 2 * (alpha * len(table)) ** 0.5:
             warnings.append(f"The global test fails in {periods(count)}. A reading, a sigma or the model is wrong.")
         if count := sum(period.redundancy == 0 for period in self._records):

@@ -85,6 +85,8 @@ class Diagnosis:
     def subsystems(self, subsystems: Mapping[str, Equations] | None) -> pd.DataFrame:
         if subsystems is None:
             subsystems = self._blocks()
+            if not subsystems:
+                raise InputError("The flowsheet is not divided into blocks. Give the subsystems as a dict of lists.")
         if not (isinstance(subsystems, Mapping) and subsystems):
             raise InputError("Give the subsystems as a dict: by name, a list of each one's constraints or blocks.")
         parts = {name: self._part(self._rows(equations)) for name, equations in subsystems.items()}

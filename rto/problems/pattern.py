@@ -94,6 +94,8 @@ class Patterns:
         # Of many pins at the model's initial values, some are sure to be in the way.
         solution = self._attempt(request, pattern, start) if trusted or len(pattern.pinned) < _MANY else None
         if solution is None:
+            pattern, solution = self._repinned(request, pattern, near)
+        if solution is None:
             pattern, solution = self._unblocked(request, pattern, start)
         # Rank is local: away from this solution it may be another.
         elif not (trusted and solution.strict) or self._pushing(solution, pattern.held).size:
@@ -101,7 +103,11 @@ class Patterns:
             self.latest = None if found.held.size else (solution, linear)
             if not found.like(pattern):
                 with suppress(SolveError):
-                    solution = self._attempt(request, found, solution) or self._unblocked(request, found, solution)[1]
+                    solution = (
+                        self._attempt(request, found, solution)
+                        or self._repinned(request, found, solution)[1]
+                        or self._unblocked(request, found, solution)[1]
+                    )
                     pattern = found
         self._remember(key, pattern)
         return solution
@@ -193,6 +199,23 @@ class Patterns:
                 return None
             raise
         return None if self._pushing(solution, pattern.pinned).size else solution
+
+    def _repinned(self, request: Request, pattern: Pattern, near: Solution | None) -> tuple[Pattern, Solution | None]:
+        """Start again without pins, and put them where that ends.
+
+        A parameter that is pinned in the way can drive another to an asymptote, where the first seems determined.
+        """
+        if not np.isin(pattern.pinned, self.fit.inputs[1]).any():
+            return pattern, None
+        plain, given = self._plain(request), self.fit.nlp.x[pattern.held]
+        loose = replace(pattern, entries=plain.entries, values=plain.values, pinned=_NONE)
+        self.fit.solver.last = near
+        with suppress(SolveError):
+            free = self._solve(request, loose.bounding(pattern.held, given, given, self._items), near)
+            moved = self._analysed(request, free.x, stay=True)[0]
+            if solution := self._attempt(request, moved, free):
+                return moved, solution
+        return pattern, None
 
     def _unblocked(self, request: Request, pattern: Pattern, start: Solution | None) -> tuple[Pattern, Solution]:
         """The pattern for next time, and the solution: with the pins moved, else without them, else with no hold."""

@@ -19,6 +19,8 @@ from rto.problems.readings import as_array
 from rto.sensors import Sensors
 from solvers.solution import Solution
 
+SEVERAL = 'Several errors at once can mislead serial elimination. Compare the answer with robust="hampel".'
+
 
 class Reconciliation(Fitting):
     """Adjusts readings as little as their errors allow, so that they satisfy the flowsheet's equations and bounds.
@@ -72,7 +74,11 @@ class ReconciliationResult(Fitted):
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
-        return [*super().warnings, *broken_closures(self._program, self._solution)]
+        return [
+            *super().warnings,
+            *[SEVERAL] * (len(self._found or ()) > 1),
+            *broken_closures(self._program, self._solution),
+        ]
 
     def nodal_test(self) -> pd.DataFrame:
         """Test each balance by itself. Equations that share an unmeasured variable are merged into one node.

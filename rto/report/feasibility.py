@@ -71,6 +71,9 @@ def _accuracy(page: Page, result: Feasibility) -> None:
 
 
 def _curve(page: Page, result: Feasibility, table: pd.DataFrame, meaning: str, scale: str) -> None:
+    if table.filter(like="loss").isna().all(axis=None):
+        page.paragraph("This loop has no such figures. The warnings say why.")
+        return
     with page.plot("The loop pays where it lies below the fixed policy.", height=3.2) as (axes,):
         axes.plot(table.index, table["linear_loss"], ".-", label="linear")
         axes.axhline(result.gain, color=COLORS[0], linestyle="--", label="fixed policy, linear")

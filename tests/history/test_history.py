@@ -114,6 +114,7 @@ def test_a_model_of_the_wrong_structure_is_blamed_before_the_meters():
     history = rto.fit_history(rto.Estimation(case.model, sensors, eliminate=True), states(case.plant, sensors, 6))
     assert history.warnings[0].startswith("Model mismatch, rather than a meter")
     assert set(history.table.cause) == {"model"}
+    assert "meter" not in set(history.suspects.verdict)
 
 
 def test_rows_without_times_are_pooled_as_rooney_and_biegler_do_and_a_failed_one_is_recorded():

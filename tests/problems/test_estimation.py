@@ -228,3 +228,12 @@ def test_a_bad_table_names_its_row_and_spoils_nothing():
     with pytest.raises(rto.InputError, match=r"Unknown tag 'Y'. Did you mean 'y'"):
         problem.solve(DEMAND.rename(columns={"y": "Y"}))
     assert problem.solve(DEMAND).chi_square == pytest.approx(25.9903, abs=1e-4)
+
+
+def test_a_pinned_parameter_does_not_drive_another_to_an_asymptote_where_it_seems_determined():
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.y = pyo.Var(initialize=15), pyo.Var(initialize=0.5), pyo.Var()
+    m.law = pyo.Constraint(expr=m.y == m.a * (1 - pyo.exp(-3 * m.b)))
+    problem = rto.Estimation(rto.Flowsheet(m, parameters=[m.a, m.b]), [rto.Sensor("y", 1)])
+    for reading in (19, 10, 25):  # No value of b gives 19 while a is 15.
+        assert problem.solve({"y": reading}).parameters.isna().all()

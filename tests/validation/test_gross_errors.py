@@ -101,6 +101,7 @@ def test_glr_estimates_a_leak_and_biases_jointly_as_least_squares_does():
 def test_a_leak_is_told_from_the_meters_that_elimination_blames():
     result = bypass([100, 64, 36, 52, 36, 88])
     assert len(result.gross_errors) > 1
+    assert "can mislead serial elimination" in str(result)
     found = result.glr_test(leaks="node")
     assert (found.leaks, found.biases, found.warnings) == (near({"node[2]": 12}), {}, [])
 
