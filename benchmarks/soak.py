@@ -52,13 +52,13 @@ def faults(sensors: rto.SensorSet, cycles: int) -> list[Any]:
     tags, found = sensors.tags, []
     for spell, start in enumerate(range(0, cycles, SPELL)):
         biased, frozen = sensors[tags[spell % len(tags)]], tags[(spell + 4) % len(tags)]
-        found.append(rto.Bias(biased.tag, 12 * (biased.sigma or 0), start=start + 100, end=start + 120))
-        found.append(rto.Failure(frozen, frozen=True, start=start + 300, end=start + 320))
-        found += [rto.Failure(tag, start=start + 500, end=start + 503) for tag in tags]
-    found += [rto.Failure(tag, probability=0.01) for tag in tags]
+        found.append(rto.SensorBias(biased.tag, 12 * (biased.sigma or 0), start=start + 100, end=start + 120))
+        found.append(rto.SensorFailure(frozen, frozen=True, start=start + 300, end=start + 320))
+        found += [rto.SensorFailure(tag, start=start + 500, end=start + 503) for tag in tags]
+    found += [rto.SensorFailure(tag, probability=0.01) for tag in tags]
     # Readings that no range check stops, and that the solver has to cope with.
     wild = {"F_A": 0.0, "F_R": -9999.0, "T_R": 0.0, "X[P]": 99.0}
-    return [*found, *(rto.Failure(tag, value=value, probability=2e-4) for tag, value in wild.items())]
+    return [*found, *(rto.SensorFailure(tag, value=value, probability=2e-4) for tag, value in wild.items())]
 
 
 def soak(cycles: int, full: bool) -> tuple[dict[str, str], bool]:

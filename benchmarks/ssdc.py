@@ -68,7 +68,7 @@ def size(quick: bool) -> None:
     rows = []
     for equations, sensors in [(2000, 300), (20_000, 1000), (200_000, 3000)][: 2 if quick else None]:
         case, times = tubular_reactor(equations, sensors), [time.process_time()]
-        cost = rto.DesignCost(case)
+        cost = rto.Ssdc(case)
         for overrides in ({}, {"activity[0]": 0.9}):
             result = cost.solve(overrides)
             times.append(time.process_time())

@@ -30,7 +30,7 @@ def run(points: pd.DataFrame, workers: int, folder: Path) -> tuple[Any, pd.DataF
     def note(done: int) -> None:
         trace.append((done, time.perf_counter() - start, process.memory_info().rss / 2**20))
 
-    result = rto.sweep(problem, points, workers=workers, store=folder, progress=note)
+    result = rto.sweep(problem, points, workers=workers, out=folder, progress=note)
     return result, pd.DataFrame(trace, columns=["done", "seconds", "memory"]), time.perf_counter() - start
 
 

@@ -1,40 +1,42 @@
 """The public interface. Everything that is not listed here is private, and may change."""
 
+from rto.batch.points import grid, sample
+from rto.batch.result import SweepResult
 from rto.case import Case, Design
 from rto.checks.checker import assert_checks_pass, check
 from rto.checks.findings import CheckResult
 from rto.data.plant_data import PlantData
 from rto.data.reader import read_data
 from rto.data.sensor_table import read_sensors
-from rto.design.comparison import DesignComparison, compare_designs
-from rto.design.cost import DesignCost, ssdc
-from rto.design.cost_result import SsdcResult
-from rto.design.feasibility import assess_feasibility
-from rto.design.feasibility_result import Feasibility
-from rto.design.instruments import Instrument, read_instruments
-from rto.design.ranking import DesignRanking, rank_designs
-from rto.design.search import SensorSearch
-from rto.design.search_result import SensorSearchResult
-from rto.design.selection import select_parameters
-from rto.design.selection_result import ParameterSelection
-from rto.design.simulated_cost import SimulatedCost
+from rto.design.feasibility.result import Feasibility
+from rto.design.feasibility.study import assess_feasibility
+from rto.design.search.instruments import Instrument, read_instruments
+from rto.design.search.result import SensorSearchResult
+from rto.design.search.study import SensorSearch
+from rto.design.selection.result import ParameterSelection
+from rto.design.selection.study import select_parameters
+from rto.design.ssdc.comparison import DesignComparison, compare_designs
+from rto.design.ssdc.cost import Ssdc, ssdc
+from rto.design.ssdc.ranking import DesignRanking, rank_designs
+from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.simulated import SimulatedSsdc
 from rto.flowsheet import Flowsheet
 from rto.history.fitting import fit_history
 from rto.history.result import HistoryResult
 from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.driver import Loop
-from rto.loop.dynamic_plant import DynamicPlant
-from rto.loop.faults import Bias, Failure
-from rto.loop.kalman import KalmanFilter
-from rto.loop.kalman_gain import KalmanGain
-from rto.loop.lagged_plant import LaggedPlant
 from rto.loop.plant import Plant
-from rto.loop.replay import ReplayPlant
+from rto.loop.plants.dynamic import DynamicPlant
+from rto.loop.plants.faults import SensorBias, SensorFailure
+from rto.loop.plants.lagged import LaggedPlant
+from rto.loop.plants.replay import ReplayPlant
+from rto.loop.plants.steady import SteadyPlant
 from rto.loop.result import LoopResult
 from rto.loop.signals import Ramp, Step, Wander
 from rto.loop.stages import Cycle, Stage
-from rto.loop.steady_plant import SteadyPlant
 from rto.loop.store import load_run
+from rto.loop.update.kalman import KalmanFilter
+from rto.loop.update.kalman_gain import KalmanGain
 from rto.problems.diagnosis import GlrResult
 from rto.problems.estimation import Estimation, EstimationResult
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
@@ -43,8 +45,6 @@ from rto.problems.simulation import Simulation, SimulationResult
 from rto.registry import list_cases, load_case
 from rto.sensors import Sensor, SensorSet
 from rto.sweeps.entry import sweep
-from rto.sweeps.points import grid, sample
-from rto.sweeps.result import SweepResult
 from rto.validation.screening import screen
 from rto.validation.steady_state import (
     BandTest,
@@ -61,19 +61,16 @@ from solvers.plugin import as_ipopt
 
 __all__ = [
     "BandTest",
-    "Bias",
     "Case",
     "CheckResult",
     "Cycle",
     "Design",
     "DesignComparison",
-    "DesignCost",
     "DesignRanking",
     "DriftTest",
     "DynamicPlant",
     "Estimation",
     "EstimationResult",
-    "Failure",
     "Feasibility",
     "Flowsheet",
     "GlrResult",
@@ -100,13 +97,16 @@ __all__ = [
     "ReplayPlant",
     "SensitivityError",
     "Sensor",
+    "SensorBias",
+    "SensorFailure",
     "SensorSearch",
     "SensorSearchResult",
     "SensorSet",
-    "SimulatedCost",
+    "SimulatedSsdc",
     "Simulation",
     "SimulationResult",
     "SolveError",
+    "Ssdc",
     "SsdcResult",
     "Stage",
     "SteadyPeriods",

@@ -122,7 +122,7 @@ class Shapes:
         try:
             visit(expression)
         finally:
-            del visit  # It refers to itself, and would wait for the garbage collector.
+            visit = None  # type: ignore[assignment]  # It refers to itself, and would wait for the garbage collector.
         return tuple(program), slots, constants
 
     def _operation(self, node: Any) -> tuple[Callable[..., Any], Sequence[Any]]:

@@ -10,7 +10,7 @@ import numpy as np
 import rto
 from benchmarks.literature.table import Row, Table
 from flowsheets import williams_otto_reactor
-from rto.design.linear_loop import criteria
+from rto.design.linear.loop import criteria
 
 READINGS = {"F_A": 14_500, "F_B": 38_000, "F_R": 52_500, "T_R": 653.2}
 READINGS |= {f"X[{i}]": x for i, x in zip("ABCEPG", (0.0874, 0.3896, 0.0153, 0.2907, 0.1095, 0.1075), strict=True)}
@@ -101,7 +101,7 @@ def _plant(case: rto.Case, draws: int) -> Iterator[Table]:
         "The return validates nothing: we calibrated the price of water to it.",
     )
 
-    cost = rto.DesignCost(case, closed_loop=False, benchmark="all")
+    cost = rto.Ssdc(case, closed_loop=False, benchmark="all")
     results = {name: cost.solve(design=name) for name in TABLE_4_4}
     yield Table(
         "Table 4.4, setpoints after one update without noise",

@@ -23,7 +23,7 @@ def check_sensors(state: SimulationResult, case: Case) -> tuple[list[Finding], d
     try:
         readings, problem = _readings(state, case.sensors), Estimation(case.model, case.sensors)
         result = problem.solve(readings)
-        findings = [*_blind(result, case.updates), *_doubts(result)]
+        findings = [*_blind(result, case.updates), *_warnings(result)]
         reconciled = problem.solve(readings, {name: state[name] for name in case.model.parameters})
         return findings, {"reconciliation": reconciled.redundancy, "estimation": result.redundancy}
     except (InputError, SolveError) as error:
@@ -70,7 +70,7 @@ def _blind(result: EstimationResult, needed: list[str]) -> Iterator[Finding]:
         )
 
 
-def _doubts(result: EstimationResult) -> Iterator[Finding]:
+def _warnings(result: EstimationResult) -> Iterator[Finding]:
     if held := tuple(result.held):
         problem = "These disturbances are unobservable, and keep their given values"
         yield Finding(_CHECK, CAUTION, problem, held, "Measure them, or their changes will go into the parameters.")

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import sys
-import sysconfig
 import traceback
 from contextlib import redirect_stdout
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import click

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from rto.cli import common, ssdc
-from rto.design.comparison import SCREENING_POINTS, compare_designs
 from rto.design.options import chosen_designs
+from rto.design.ssdc.comparison import SCREENING_POINTS, compare_designs
 from rto.registry import load_case
 
 

@@ -9,7 +9,7 @@ import click
 
 from rto.cli import common, ssdc
 from rto.cli.select import list_option, pairs_option
-from rto.design.feasibility import NOISES, assess_feasibility
+from rto.design.feasibility.study import NOISES, assess_feasibility
 
 
 def _ends(text: str) -> tuple[float, float]:

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from rto.cli import common, ssdc
-from rto.design.instruments import read_instruments
-from rto.design.search import SensorSearch
+from rto.design.search.instruments import read_instruments
+from rto.design.search.study import SensorSearch
 
 
 @click.command("search")

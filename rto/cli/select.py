@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from rto.cli import common
-from rto.design.selection import select_parameters
+from rto.design.selection.study import select_parameters
 from solvers.errors import InputError
 
 

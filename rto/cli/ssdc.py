@@ -9,7 +9,7 @@ import click
 
 from rto.cli import common
 from rto.design.options import chosen_designs
-from rto.design.ranking import rank_designs
+from rto.design.ssdc.ranking import rank_designs
 from rto.problems.fit import METHODS
 from rto.registry import load_case
 from solvers.errors import InputError

@@ -10,16 +10,16 @@ import click
 import numpy as np
 import pandas as pd
 
+from rto.batch.points import LABELS, METHODS, check_size, grid, read_points, sample
+from rto.batch.result import FORMATS
+from rto.batch.store import ChangedSettings, discard
+from rto.batch.study import FAILED
 from rto.cli import common
-from rto.design.cost import DesignCost
+from rto.design.ssdc.cost import Ssdc
 from rto.loop.driver import Loop
 from rto.problems.optimization import Optimization
 from rto.problems.simulation import Simulation
 from rto.sweeps.entry import sweep
-from rto.sweeps.points import LABELS, METHODS, check_size, grid, read_points, sample
-from rto.sweeps.result import FORMATS
-from rto.sweeps.store import ChangedSettings, discard
-from rto.sweeps.study import FAILED
 from solvers.errors import InputError, SolveError
 
 # The options that each study takes, besides those that all do.
@@ -103,7 +103,7 @@ def command(
                 discard(folder)
             where = int(workers) if workers.isdecimal() else workers
             result = sweep(
-                subject, points, outputs=outputs, options=options, workers=where, store=folder, progress=advance
+                subject, points, outputs=outputs, options=options, workers=where, out=folder, progress=advance
             )
         result.save(folder, format=kind)
     except ChangedSettings as error:
@@ -121,7 +121,7 @@ def _subject(case_name: str, study: str, chosen: dict[str, Any]) -> Any:
         flowsheet = common.load_flowsheet(case_name, chosen.get("plant", False))
         return Optimization(flowsheet) if study == "optimize" else Simulation(flowsheet)
     case = common.load_design(case_name, chosen.pop("design", None))
-    return DesignCost(case, **chosen) if study == "ssdc" else Loop(case, **chosen)
+    return Ssdc(case, **chosen) if study == "ssdc" else Loop(case, **chosen)
 
 
 def _points(

@@ -73,5 +73,5 @@ def chosen_designs(case: Case, designs: Iterable[str] | None) -> list[str]:
 
 
 def design_of(case: Case, name: str) -> str | None:
-    """What `DesignCost.solve` takes for one of `chosen_designs`."""
+    """What `Ssdc.solve` takes for one of `chosen_designs`."""
     return name if name in case.designs else None

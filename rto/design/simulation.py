@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.batch.engine import run_study
+from rto.batch.study import Study
 from rto.case import Case
 from rto.loop.driver import Loop
 from rto.loop.stages import FAILED, Cycle, Stage
 from rto.loop.statistics import standard_error
-from rto.sweeps.engine import run_study
-from rto.sweeps.study import Study
 
 LEAST_CYCLES = 10
 MOST_CYCLES = 1_000_000

@@ -15,15 +15,15 @@ from solvers.errors import InputError, listing, unknown
 # By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.
 CATALOG: dict[str, dict[str, str]] = {
     "validation": {
-        "screen": "gates:Screen",
-        "steady-state": "gates:SteadyState",
-        "gross-errors": "gross_errors:GrossErrors",
+        "screen": "validation.gates:Screen",
+        "steady-state": "validation.gates:SteadyState",
+        "gross-errors": "validation.gross_errors:GrossErrors",
     },
     "update": {
-        "fit": "refit:Refit",
-        "filter": "parameter_filter:ParameterFilter",
-        "data-base": "data_base:DataBase",
-        "kalman": "kalman:KalmanFilter",
+        "fit": "update.refit:Refit",
+        "filter": "update.parameter_filter:ParameterFilter",
+        "data-base": "update.data_base:DataBase",
+        "kalman": "update.kalman:KalmanFilter",
         "none": "stages:NoUpdate",
     },
     "adaptation": {
@@ -33,23 +33,23 @@ CATALOG: dict[str, dict[str, str]] = {
         "none": "stages:Monitor",
     },
     "analysis": {
-        "confidence": "accuracy:Confidence",
-        "objective-gate": "accuracy:ObjectiveGate",
-        "setpoint-gate": "accuracy:SetpointGate",
-        "back-off": "moves:BackOff",
-        "significance": "significance:Significance",
-        "move-filter": "moves:MoveFilter",
-        "move-limit": "moves:MoveLimit",
-        "still-steady": "gates:StillSteady",
+        "confidence": "analysis.accuracy:Confidence",
+        "objective-gate": "analysis.accuracy:ObjectiveGate",
+        "setpoint-gate": "analysis.accuracy:SetpointGate",
+        "back-off": "analysis.moves:BackOff",
+        "significance": "analysis.significance:Significance",
+        "move-filter": "analysis.moves:MoveFilter",
+        "move-limit": "analysis.moves:MoveLimit",
+        "still-steady": "validation.gates:StillSteady",
     },
     "plant": {
-        "steady": "steady_plant:SteadyPlant",
-        "lagged": "lagged_plant:LaggedPlant",
-        "dynamic": "dynamic_plant:DynamicPlant",
-        "replay": "replay:ReplayPlant",
+        "steady": "plants.steady:SteadyPlant",
+        "lagged": "plants.lagged:LaggedPlant",
+        "dynamic": "plants.dynamic:DynamicPlant",
+        "replay": "plants.replay:ReplayPlant",
     },
     "signal": {"step": "signals:Step", "ramp": "signals:Ramp", "wander": "signals:Wander"},
-    "fault": {"bias": "faults:Bias", "failure": "faults:Failure"},
+    "fault": {"bias": "plants.faults:SensorBias", "failure": "plants.faults:SensorFailure"},
 }
 
 # The stages of `Loop(case, full=True)`.

@@ -158,15 +158,15 @@ class Loop:
         most = self.plant._length
         return (most or 100) if cycles is None else counted("cycles", cycles, 1, most or _MOST_CYCLES)
 
-    def _doubts(self, conditions: Conditions) -> list[str]:
-        doubts, case = [doubt for part in (self.plant, *self.stages) for doubt in part.doubts()], self.case
+    def _warnings(self, conditions: Conditions) -> list[str]:
+        warnings, case = [doubt for part in (self.plant, *self.stages) for doubt in part.warnings()], self.case
         ignored = [name for name in self._problems.estimated if name not in case.updates]
         if unseen := [name for name in ignored if case.aliases.get(name, name) in conditions.scenario]:
-            doubts.append(
+            warnings.append(
                 f"The scenario changes {listing(unseen)}, but the case's updates= keeps that estimate from the "
                 "optimizer. To announce the change, give it as an override."
             )
-        return doubts
+        return warnings
 
     def _about(self, conditions: Conditions, record: Record) -> dict[str, Any]:
         """What a result needs besides its cycles."""
@@ -176,7 +176,7 @@ class Loop:
             "settings": {**self._settings, **described(vars(conditions))},
             "versions": _versions(),
             "fingerprint": self._fingerprint,
-            "doubts": self._doubts(conditions),
+            "warnings": self._warnings(conditions),
             "sign": self.case.plant._sign,
             "clock": self.plant._clock,
             "tags": list(problems.tags),

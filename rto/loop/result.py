@@ -123,7 +123,7 @@ class LoopResult(Result):
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
         table, about = self._frame.iloc[self._warmup :], self._about
-        found, total = list(about.get("doubts", ())), len(table)
+        found, total = list(about.get("warnings", ())), len(table)
         if self.cycles < about["settings"]["cycles"]:
             found.append(f"The run stopped after {self.cycles:,} of {about['settings']['cycles']:,} cycles.")
         if len(failed := table[table.status == FAILED]):

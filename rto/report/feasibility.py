@@ -6,8 +6,8 @@ import math
 
 import pandas as pd
 
-from rto.design.feasibility_result import Feasibility
-from rto.design.simulated_cost import Z_95
+from rto.design.feasibility.result import Feasibility
+from rto.design.ssdc.simulated import Z_95
 from rto.files import PathLike
 from rto.report.page import COLORS, Page
 from rto.report.ssdc import bars, height, opening, write

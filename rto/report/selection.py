@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from rto.design.selection_ranking import SINGULAR, label
-from rto.design.selection_result import ParameterSelection
+from rto.design.selection.ranking import SINGULAR, label
+from rto.design.selection.result import ParameterSelection
 from rto.files import PathLike
 from rto.report.page import COLORS, Page
 from rto.report.ssdc import bars, height, opening, write

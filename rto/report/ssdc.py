@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.design.cost_result import SsdcResult
-from rto.design.ranking import DesignRanking
-from rto.design.simulated_cost import Z_95
+from rto.design.ssdc.ranking import DesignRanking
+from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.simulated import Z_95
 from rto.files import PathLike, make_folder, write_json, write_table
 from rto.report.page import COLORS, Page
 from rto.result import Result

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from rto.design.comparison import DesignComparison
-from rto.design.simulated_cost import Z_95
+from rto.design.ssdc.comparison import DesignComparison
+from rto.design.ssdc.simulated import Z_95
 from rto.files import PathLike
 from rto.report.ssdc import bars, height, opening, write
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from rto.design.search_result import SensorSearchResult
+from rto.design.search.result import SensorSearchResult
 from rto.files import PathLike
 from rto.report.page import COLORS, Page
 from rto.report.ssdc import bars, height, opening, write

@@ -13,7 +13,7 @@ from rto.report.sweep_plots import default_axes, draw_contours, draw_lines, is_a
 from solvers.errors import InputError, unknown
 
 if TYPE_CHECKING:
-    from rto.sweeps.result import SweepResult
+    from rto.batch.result import SweepResult
 
 _MOST_POINTS = 50_000
 _MOST_OUTPUTS, _MOST_INPUTS, _SHOWN_ROWS = 4, 6, 20

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.batch.study import FAILED
 from rto.report.page import COLORS
 from rto.result import text
-from rto.sweeps.study import FAILED
 
 _MOST_DOTS = 5000
 _MOST_OUTLINES = 4

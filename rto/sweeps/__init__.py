@@ -1,1 +1,1 @@
-"""Run one study at many points. Only `entry` and `cases` know the closed loop and sensor design."""
+"""The studies that `rto.sweep` knows how to run."""

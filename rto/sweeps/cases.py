@@ -13,16 +13,16 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from rto.batch.study import Study, numbers
 from rto.case import Case
-from rto.design.cost import DesignCost
-from rto.design.linearize import Linearizer
+from rto.design.linear.linearize import Linearizer
+from rto.design.ssdc.cost import Ssdc
 from rto.loop.driver import Loop
 from rto.loop.parts import checked, counted
 from rto.loop.stages import FAILED as FAILED_CYCLE
 from rto.loop.warm import restart
 from rto.problems.optimization import Optimization
 from rto.problems.program import Program
-from rto.sweeps.study import Study, numbers
 from solvers.errors import InputError, SolveError, listing, unknown
 
 # A column with this before its name sets the plant alone, and the optimizer is not told.
@@ -142,10 +142,10 @@ class LoopStudy(_CaseStudy):
 
 class CostStudy(_CaseStudy):
     title = "sensor system design cost"
-    call = DesignCost.solve
+    call = Ssdc.solve
     most_points = 64
 
-    def __init__(self, cost: DesignCost, options: Mapping[str, Any]) -> None:
+    def __init__(self, cost: Ssdc, options: Mapping[str, Any]) -> None:
         build = {name: getattr(cost, name) for name in ("method", "closed_loop", "benchmark", "alpha")}
         super().__init__(cost.case, build, options)
 
@@ -159,7 +159,7 @@ class CostStudy(_CaseStudy):
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
         arguments = self._arguments(point)
         if (method := arguments.pop("method")) not in self._built:
-            self._built[method] = DesignCost(self.case, **self.build | {"method": method})
+            self._built[method] = Ssdc(self.case, **self.build | {"method": method})
         cost = self._built[method].solve(**arguments)
         figures = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss", "weighted")
         limits = cost.limits
@@ -179,7 +179,9 @@ def _unprepared(part: Any) -> Any:
         return replace(part)
     part = copy(part)
     for name, held in list(vars(part).items()):
-        if type(held).__module__.startswith(("solvers.", "rto.problems.", "rto.loop.problems", "rto.loop.truth")):
+        if type(held).__module__.startswith(
+            ("solvers.", "rto.problems.", "rto.loop.problems", "rto.loop.plants.truth")
+        ):
             delattr(part, name)
     return part
 
@@ -188,6 +190,6 @@ def _programs(holder: Any) -> Iterator[Program]:
     """The compiled problems in a design study."""
     if isinstance(holder, Program):
         yield holder
-    elif isinstance(holder, dict | DesignCost | Linearizer):
+    elif isinstance(holder, dict | Ssdc | Linearizer):
         for held in (holder if isinstance(holder, dict) else vars(holder)).values():
             yield from _programs(held)

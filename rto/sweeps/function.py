@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.batch.study import VERDICT, Study
 from rto.result import Result
-from rto.sweeps.study import VERDICT, Study
 
 
 class FunctionStudy(Study):

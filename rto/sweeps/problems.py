@@ -14,13 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyomo.core import Expression
 
+from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
 from rto.names import Reference
 from rto.problems.optimization import Optimization, active_items, label
 from rto.problems.program import Quantities
 from rto.problems.simulation import Simulation
 from rto.problems.solved import OBJECTIVE
 from rto.sweeps.recipe import Recipe
-from rto.sweeps.study import FAILED, OK, VERDICT, Study, numbers
 from solvers.active_set import ActiveSet, Override
 from solvers.errors import InputError, SolveError, listing
 from solvers.solution import Solution

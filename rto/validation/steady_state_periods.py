@@ -52,7 +52,7 @@ def steady_periods(
     *,
     test: SteadyStateTest | str = "drift",
     key_tags: Sequence[str] | None = None,
-    units: Mapping[str, Sequence[str]] | None = None,
+    subsystems: Mapping[str, Sequence[str]] | None = None,
 ) -> SteadyPeriods:
     """Find the periods in which every key tag is steady, and average the readings over each.
 
@@ -64,14 +64,16 @@ def steady_periods(
         test: a test, or its name: "drift", "band", "two-filter", "moving-average", "wilcoxon" or "ratio".
             A test chosen by name shares its `alpha` among the key tags.
         key_tags: the tags that must be steady. By default all, except those read too seldom to test.
-        units: the tags of each process unit, by its name, to find each unit's periods separately.
+        subsystems: the tags of each process unit, by its name, to find each unit's periods separately.
     """
     sensors, window = as_sensor_set(sensors), as_test(test).window
     data = as_plant_data(data, sensors)
     table, warnings = data.table, list(data.warnings)
     index = table.index
     times = np.asarray((index - index[0]).total_seconds() if isinstance(index, pd.DatetimeIndex) else index, float)
-    groups = {name: _tags(tags, sensors) for name, tags in units.items()} if units else {"the plant": sensors.tags}
+    groups = (
+        {name: _tags(tags, sensors) for name, tags in subsystems.items()} if subsystems else {"the plant": sensors.tags}
+    )
     if key_tags is None:
         keys = _testable(table[list(dict.fromkeys(tag for tags in groups.values() for tag in tags))], times, window)
         if skipped := [tag for tags in groups.values() for tag in tags if tag not in keys]:
@@ -103,7 +105,7 @@ def steady_periods(
 
     parts = {name: _summarize(table, spans[name], tags) for name, tags in groups.items()}
     periods, means, counts = (
-        pd.concat(dict(zip(parts, frames, strict=True)), names=["unit"]) if units else frames[0]
+        pd.concat(dict(zip(parts, frames, strict=True)), names=["subsystem"]) if subsystems else frames[0]
         for frames in zip(*parts.values(), strict=True)
     )
     return SteadyPeriods(periods, means, counts, pd.Series(fractions, name="steady_fraction"), tuple(warnings))

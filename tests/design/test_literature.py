@@ -7,7 +7,7 @@ import rto
 from benchmarks import ssdc, ssdc_search
 from benchmarks.literature import fraleigh, zhong_marlin
 from benchmarks.literature.table import Row
-from rto.design.linear_loop import criteria
+from rto.design.linear.loop import criteria
 
 
 def test_fraleigh():

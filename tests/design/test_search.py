@@ -52,7 +52,7 @@ def test_one_linearization_prices_the_eight_systems(reactor, optional, method):
 def test_failures_match_designs_without_that_sensor(reactor, optional):
     result = rto.SensorSearch(reactor.with_design("8"), optional).solve(horizon=16_000)
     assert result.instruments == ["F_A", "X[G]"]
-    cost, sensors = rto.DesignCost(reactor), result.design.sensors
+    cost, sensors = rto.Ssdc(reactor), result.design.sensors
     for tag in ("X[C]", "F_B", "T_R"):
         rest = sensors.select(other for other in sensors.tags if other != tag)
         assert result.failures.loc[tag, "loss"] == pytest.approx(cost.solve(design=rest).total_loss)

@@ -17,7 +17,7 @@ Z_ONE_SIDED = 1.6448536
 
 @pytest.fixture(scope="module")
 def cost(reactor):
-    return rto.DesignCost(reactor)
+    return rto.Ssdc(reactor)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_the_bias_is_the_plants_true_loss():
 
 
 def test_a_benchmark_design_has_no_bias_of_its_own():
-    cost = rto.DesignCost(williams_otto_mismatch.case(), benchmark="ABEPG")
+    cost = rto.Ssdc(williams_otto_mismatch.case(), benchmark="ABEPG")
     own, other = cost.solve(design="ABEPG"), cost.solve(design="PG")
     assert own.bias_loss == pytest.approx(0, abs=1e-5)
     assert other.bias.tolist() == pytest.approx((own.setpoints - other.setpoints).tolist())
@@ -163,7 +163,7 @@ def test_overrides_reach_model_and_plant_and_leave_no_trace(cost):
 
 def test_a_sensors_share_is_what_its_noise_adds(reactor):
     # Equation error ignores sigmas, so silencing one sensor changes nothing else.
-    fixed = rto.DesignCost(reactor, method="least-squares")
+    fixed = rto.Ssdc(reactor, method="least-squares")
     quiet = rto.SensorSet(
         [replace(s, sigma=0) if s.tag == "X[G]" else s for s in reactor.sensors], reactor.sensors.correlation
     )

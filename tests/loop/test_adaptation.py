@@ -129,7 +129,7 @@ def test_a_measured_disturbance_and_a_new_limit_are_followed():
 
 
 def test_an_outlier_and_a_missing_reading_move_nothing():
-    faults = [rto.Bias(tag="X[P]", size=0.02, start=15, end=16), rto.Failure(tag="X[E]", start=20, end=22)]
+    faults = [rto.SensorBias(tag="X[P]", size=0.02, start=15, end=16), rto.SensorFailure(tag="X[E]", start=20, end=22)]
     run = rto.Loop(case(FREE), adaptation="modifier", plant=rto.SteadyPlant(faults=faults)).run(25, noise=0)
     reasons = run.table["reason"]
     assert "outlier" in reasons[16]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rto
-from rto.loop.significance import distance
+from rto.loop.analysis.significance import distance
 from tests.loop.toys import bowl, bowl_case, bowl_sensors
 
 

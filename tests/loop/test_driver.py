@@ -112,7 +112,7 @@ def test_an_infeasible_optimization_holds_and_the_loop_recovers(loop):
 
 
 def test_a_missing_reading_that_hides_a_parameter_holds():
-    plant = rto.SteadyPlant(faults=[rto.Failure("y[2]", start=2, end=3)])
+    plant = rto.SteadyPlant(faults=[rto.SensorFailure("y[2]", start=2, end=3)])
     table = rto.Loop(bowl_case(), plant=plant).run(4, noise=0, scenario={"a[2]": 5}).table
     assert table.status[2] == "held"
     assert "cannot determine a[2]" in table.reason[2]
@@ -172,7 +172,7 @@ def test_bad_conditions_are_refused_and_spoil_nothing(loop, options, message):
         ({"validation": 3}, "Stage object"),
         ({"update": []}, "needs a stage"),
         ({"plant": {"name": "lagged", "period": 2.5}}, "whole number of intervals"),
-        ({"plant": rto.SteadyPlant(faults=[rto.Bias("y3", 1)])}, "Unknown tag"),
+        ({"plant": rto.SteadyPlant(faults=[rto.SensorBias("y3", 1)])}, "Unknown tag"),
     ],
 )
 def test_bad_stages_are_refused(options, message):

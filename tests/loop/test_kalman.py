@@ -115,7 +115,7 @@ def test_missing_readings_and_held_cycles_only_widen_the_covariance():
             if cycle.number in range(10, 15):
                 cycle.hold("Paused.")
 
-    failure = rto.Failure("x", start=9, end=14)  # A cycle reads the last sample of the period before it.
+    failure = rto.SensorFailure("x", start=9, end=14)  # A cycle reads the last sample of the period before it.
     runs = [
         rto.Loop(tank_case(), update="kalman", adaptation="none", **options).run(16, scenario={"k": 1.2})
         for options in (

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import rto
-from rto.loop.window import best_lengths, expected_error
+from rto.loop.update.window import best_lengths, expected_error
 from tests.loop.toys import bowl_case
 
 SIGMA = 0.1
@@ -89,7 +89,7 @@ def test_noise_alone_is_seldom_novel():
 
 def test_an_outlier_is_left_out_but_a_lasting_change_is_taken():
     scenario = {"d": lambda t: 1 + t, "a": rto.Step(at=12, to=3.0)}
-    spike = [rto.Bias("y", 2.0, start=6, end=7)]
+    spike = [rto.SensorBias("y", 2.0, start=6, end=7)]
     table = data_base(line_case(["a"]), spike, length=6).run(20, noise=0, scenario=scenario).table
     assert table["reason"][6].endswith("counting back from the newest: 1.")
     assert list(table["a"][:13]) == pytest.approx([1] * 13)

@@ -29,16 +29,16 @@ def test_signals_combine_in_order():
 
 def test_faults_last_as_long_as_stated():
     faults = [
-        rto.Bias("y[1]", 0.5, start=1, end=3),
-        rto.Failure("y[2]", start=1, end=2),
-        rto.Failure("y[2]", value=0, start=2, end=3),
-        rto.Failure("y[2]", frozen=True, start=4),
+        rto.SensorBias("y[1]", 0.5, start=1, end=3),
+        rto.SensorFailure("y[2]", start=1, end=2),
+        rto.SensorFailure("y[2]", value=0, start=2, end=3),
+        rto.SensorFailure("y[2]", frozen=True, start=4),
     ]
     loop = rto.Loop(bowl_case(), plant=rto.SteadyPlant(faults=faults))
     readings = loop.run(6, noise=0, scenario={"a[2]": rto.Step(at=3, to=4)}).readings
     assert readings["y[1]"].tolist() == pytest.approx([1, 1.5, 1.5, 1, 1, 1])
     assert readings["y[2]"].tolist() == pytest.approx([2, np.nan, 0, 2, 2, 2], nan_ok=True)
-    flaky = rto.SteadyPlant(faults=[rto.Failure("y[1]", probability=0.2)])
+    flaky = rto.SteadyPlant(faults=[rto.SensorFailure("y[1]", probability=0.2)])
     run = rto.Loop(bowl_case(), update="none", plant=flaky).run(2000)
     assert run.readings["y[1]"].isna().mean() == pytest.approx(0.2, abs=0.03)
 

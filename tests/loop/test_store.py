@@ -11,7 +11,11 @@ from rto.loop.store import Store
 from tests.loop.toys import bowl, bowl_case, bowl_sensors
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-1"
-FAULTS = [rto.Failure("X[G]", probability=0.3), rto.Failure("F_A", frozen=True, start=6), rto.Bias("F_R", 9e3, start=9)]
+FAULTS = [
+    rto.SensorFailure("X[G]", probability=0.3),
+    rto.SensorFailure("F_A", frozen=True, start=6),
+    rto.SensorBias("F_R", 9e3, start=9),
+]
 LOOPS = {
     "full": {"full": True, "plant": rto.SteadyPlant(faults=FAULTS, autocorrelation=0.5)},
     "lagged": {"plant": rto.LaggedPlant(period=4, lag=2, sensor_lag=1, delay=1), "analysis": "move-filter"},

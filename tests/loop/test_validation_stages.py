@@ -10,7 +10,7 @@ def reactor():
 
 
 def test_screening_drops_wild_and_frozen_readings():
-    faults = [rto.Failure("y[1]", value=99, start=1, end=2), rto.Failure("y[2]", frozen=True, start=4)]
+    faults = [rto.SensorFailure("y[1]", value=99, start=1, end=2), rto.SensorFailure("y[2]", frozen=True, start=4)]
     loop = rto.Loop(bowl_case(), validation={"name": "screen", "frozen": 3}, plant=rto.SteadyPlant(faults=faults))
     table = loop.run(8).table
     assert table.dropped.tolist() == ["", "y[1]", "", "", "", "", "y[2]", "y[2]"]
@@ -29,7 +29,7 @@ def test_the_second_check_catches_an_upset_during_the_computing():
 
 
 def test_a_biased_meter_is_named_and_does_no_harm(reactor):
-    plant = rto.SteadyPlant(faults=[rto.Bias("F_B", 8000, start=50)])
+    plant = rto.SteadyPlant(faults=[rto.SensorBias("F_B", 8000, start=50)])
     run = rto.Loop(reactor, validation="gross-errors", plant=plant).run(150, warmup=50)
     assert run.dropped["F_B"] >= 98
     assert run.dropped.drop("F_B").sum() <= 5
@@ -53,7 +53,7 @@ def test_a_prior_finds_a_bias_that_the_parameters_could_absorb_but_not_for_ever(
 
 
 def test_too_many_gross_errors_hold(reactor):
-    faults = [rto.Bias("F_R", 20_000, start=5), rto.Bias("X[A]", 0.2, start=5)]
+    faults = [rto.SensorBias("F_R", 20_000, start=5), rto.SensorBias("X[A]", 0.2, start=5)]
     loop = rto.Loop(reactor, validation={"name": "gross-errors", "most": 1}, plant=rto.SteadyPlant(faults=faults))
     assert loop.run(30).table.status[5:].eq("held").all()
 

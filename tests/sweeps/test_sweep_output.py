@@ -29,7 +29,7 @@ def no_report(monkeypatch):
 @pytest.mark.usefixtures("no_report")
 def test_saved_tables_keep_order_labels_and_text_over_several_blocks(tmp_path):
     points = pd.DataFrame({"x.1": np.arange(70.0)[::-1], "tag": "=<b>"}, pd.Index(range(100, 170), name="run"))
-    result = rto.sweep(lambda p: {"y": p["x.1"] / 3, "reason": p["tag"]}, points, store=tmp_path)
+    result = rto.sweep(lambda p: {"y": p["x.1"] / 3, "reason": p["tag"]}, points, out=tmp_path)
     result.save(tmp_path, format="parquet")
     result.save(tmp_path)
     assert list(result.table.y) == list(points["x.1"] / 3)

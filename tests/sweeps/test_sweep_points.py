@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import rto
-from rto.sweeps.order import walking_order
-from rto.sweeps.plan import Plan
+from rto.batch.order import walking_order
+from rto.batch.plan import Plan
 
 
 def test_a_grid_has_every_combination_with_the_last_name_fastest():

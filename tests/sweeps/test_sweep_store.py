@@ -24,10 +24,10 @@ def stop_after(count):
 
 def test_an_interrupted_sweep_resumes_without_redoing_points(parabola, tmp_path):
     with pytest.raises(KeyboardInterrupt):
-        rto.sweep(rto.Optimization(parabola()), POINTS, store=tmp_path, progress=stop_after(16))
+        rto.sweep(rto.Optimization(parabola()), POINTS, out=tmp_path, progress=stop_after(16))
     assert len(pd.read_parquet(tmp_path / "chunks")) == 16
     counts = []
-    result = rto.sweep(rto.Optimization(parabola()), POINTS, store=tmp_path, progress=counts.append)
+    result = rto.sweep(rto.Optimization(parabola()), POINTS, out=tmp_path, progress=counts.append)
     assert (result.resumed, counts) == (16, [16, 24])
     pd.testing.assert_frame_equal(result.table, rto.sweep(rto.Optimization(parabola()), POINTS).table)
 
@@ -41,7 +41,7 @@ def test_an_interrupt_that_a_solver_swallows_is_not_stored_as_a_failure(tmp_path
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            rto.sweep(swallowing, {"x": [1]}, store=tmp_path)
+            rto.sweep(swallowing, {"x": [1]}, out=tmp_path)
     finally:
         signal.signal(signal.SIGINT, before)
     assert not list(tmp_path.rglob("*.parquet"))
@@ -49,18 +49,18 @@ def test_an_interrupt_that_a_solver_swallows_is_not_stored_as_a_failure(tmp_path
 
 def test_a_damaged_or_foreign_chunk_is_done_again(parabola, tmp_path):
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
-    whole = rto.sweep(rto.Optimization(parabola()), POINTS, store=ours).table
-    rto.sweep(rto.Optimization(parabola(2)), POINTS, store=theirs)
+    whole = rto.sweep(rto.Optimization(parabola()), POINTS, out=ours).table
+    rto.sweep(rto.Optimization(parabola(2)), POINTS, out=theirs)
     first, second, _ = sorted((ours / "chunks").iterdir())
     first.write_bytes(first.read_bytes()[:-20])
     shutil.copy(theirs / "chunks" / second.name, second)
-    result = rto.sweep(rto.Optimization(parabola()), POINTS, store=ours)
+    result = rto.sweep(rto.Optimization(parabola()), POINTS, out=ours)
     assert result.resumed == 8
     pd.testing.assert_frame_equal(result.table, whole)
 
 
 def test_changed_settings_are_refused(parabola, tmp_path):
-    rto.sweep(rto.Optimization(parabola()), POINTS[["a"]], store=tmp_path)
+    rto.sweep(rto.Optimization(parabola()), POINTS[["a"]], out=tmp_path)
     value, bound, limit = parabola(), parabola(), parabola()
     value.block.b = 1 + 1e-12
     bound.block.u.setub(9)
@@ -73,12 +73,12 @@ def test_changed_settings_are_refused(parabola, tmp_path):
     ]
     for problem, points, options, changed in changes:
         with pytest.raises(rto.InputError, match=f"Changed: {changed}"):
-            rto.sweep(problem, points, store=tmp_path, **options)
+            rto.sweep(problem, points, out=tmp_path, **options)
 
 
 def test_a_changed_loop_is_refused_and_the_same_one_resumes(reactor, tmp_path):
     def run(loop, cycles=2):
-        return rto.sweep(loop, {"seed": [0]}, options={"cycles": cycles}, store=tmp_path)
+        return rto.sweep(loop, {"seed": [0]}, options={"cycles": cycles}, out=tmp_path)
 
     run(loop := rto.Loop(reactor))
     loop.run(3)
@@ -93,22 +93,22 @@ def test_a_changed_function_is_refused(tmp_path):
     def scaling(factor):
         return lambda point: {"y": factor * point["x"]}
 
-    rto.sweep(scaling(2), {"x": [1]}, store=tmp_path)
-    assert rto.sweep(scaling(2), {"x": [1]}, store=tmp_path).resumed == 1
+    rto.sweep(scaling(2), {"x": [1]}, out=tmp_path)
+    assert rto.sweep(scaling(2), {"x": [1]}, out=tmp_path).resumed == 1
     for changed in (scaling(3), lambda point: {"y": 2 + point["x"]}):
         with pytest.raises(rto.InputError, match="Changed: function"):
-            rto.sweep(changed, {"x": [1]}, store=tmp_path)
+            rto.sweep(changed, {"x": [1]}, out=tmp_path)
 
 
 def test_a_sweep_that_finished_nothing_can_be_mended(tmp_path):
     with pytest.raises(KeyError):
-        rto.sweep(lambda point: {"y": point["X"]}, {"x": [1]}, store=tmp_path)
-    assert rto.sweep(lambda point: {"y": point["x"]}, {"x": [1]}, store=tmp_path).table.y[0] == 1
+        rto.sweep(lambda point: {"y": point["X"]}, {"x": [1]}, out=tmp_path)
+    assert rto.sweep(lambda point: {"y": point["x"]}, {"x": [1]}, out=tmp_path).table.y[0] == 1
 
 
 def test_version_1_resumes(parabola, tmp_path):
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
-    result = rto.sweep(rto.Optimization(parabola()), POINTS, store=tmp_path)
+    result = rto.sweep(rto.Optimization(parabola()), POINTS, out=tmp_path)
     assert result.resumed == 16
     assert np.allclose(result.table.u, np.minimum(POINTS.a, 5 - np.sqrt(POINTS.b)), atol=1e-6)
 
@@ -120,5 +120,5 @@ def test_version_1_resumes(parabola, tmp_path):
 def test_a_newer_or_damaged_store_is_refused(parabola, tmp_path, text, message):
     (tmp_path / "sweep.json").write_text(text)
     with pytest.raises(rto.InputError, match=message):
-        rto.sweep(rto.Optimization(parabola()), POINTS, store=tmp_path)
+        rto.sweep(rto.Optimization(parabola()), POINTS, out=tmp_path)
     assert (tmp_path / "sweep.json").read_text() == text

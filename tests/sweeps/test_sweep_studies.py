@@ -6,7 +6,7 @@ import rto
 from rto.sweeps.cases import CostStudy, LoopStudy
 
 
-@pytest.mark.parametrize(("made", "study"), [(rto.Loop, LoopStudy), (rto.DesignCost, CostStudy)])
+@pytest.mark.parametrize(("made", "study"), [(rto.Loop, LoopStudy), (rto.Ssdc, CostStudy)])
 def test_no_argument_is_lost_when_a_study_is_built_again(reactor, made, study):
     # All that `full` does is to choose stages, and those are kept.
     assert set(study(made(reactor), {}).build) == set(inspect.signature(made).parameters) - {"case", "full"}
@@ -47,7 +47,7 @@ def test_a_loop_keeps_its_stages(reactor):
 
 def test_each_row_is_the_ssdc_alone(reactor):
     points = rto.grid({"design": ["installed", "8"], "noise": [1, 2], "price[P]": 0.32})
-    table = rto.sweep(rto.DesignCost(reactor), points).table
+    table = rto.sweep(rto.Ssdc(reactor), points).table
     alone = rto.ssdc(reactor, design="8", overrides={"price[P]": 0.32})
     assert table.expected_loss[2] == pytest.approx(alone.expected_loss, rel=1e-6)
     assert table.expected_loss[1] == pytest.approx(4 * table.expected_loss[0])
@@ -68,7 +68,7 @@ def test_each_row_is_the_ssdc_alone(reactor):
 def test_bad_columns_are_refused_before_any_point_runs(reactor, points, options, message):
     done = []
     with pytest.raises(rto.InputError, match=message):
-        rto.sweep(rto.DesignCost(reactor), points, options=options, progress=done.append)
+        rto.sweep(rto.Ssdc(reactor), points, options=options, progress=done.append)
     assert not done
 
 
@@ -105,5 +105,5 @@ def test_what_no_table_can_hold_is_an_error(returned):
 
 def test_what_is_not_a_study_is_refused(reactor):
     for given in (reactor, rto.ssdc, rto.Loop):
-        with pytest.raises(rto.InputError, match=r"rto.DesignCost\(case\)"):
+        with pytest.raises(rto.InputError, match=r"rto.Ssdc\(case\)"):
             rto.sweep(given, {"noise": [1]})

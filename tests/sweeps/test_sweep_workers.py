@@ -18,8 +18,8 @@ import pytest
 from distributed import Client
 
 import rto
-from rto.sweeps import pickling
-from rto.sweeps.digest import digest
+from rto.batch import pickling
+from rto.batch.digest import digest
 
 posix = pytest.mark.skipif(os.name != "posix", reason="Sends signals.")
 
@@ -37,7 +37,7 @@ def pause(done):
         print("stored", flush=True)
         sys.stdin.read()
 
-rto.sweep(rto.Optimization(flowsheet()), points, workers=2, store="store", progress=pause)
+rto.sweep(rto.Optimization(flowsheet()), points, workers=2, out="store", progress=pause)
 """
 PLANT = """
 import pyomo.environ as pyo
@@ -192,7 +192,7 @@ def test_a_killed_script_takes_its_workers_along_and_resumes(tmp_path):
 
     until(lambda: all(map(has_ended, workers)))
     problem = rto.Optimization(runpy.run_path(str(tmp_path / "plant.py"))["flowsheet"]())
-    result = rto.sweep(problem, rto.sample({"a": (1, 2)}, 48), store=tmp_path / "store")
+    result = rto.sweep(problem, rto.sample({"a": (1, 2)}, 48), out=tmp_path / "store")
     assert result.resumed == 8
     assert list(result.table.u) == pytest.approx(list(result.table.a))
 

@@ -108,7 +108,7 @@ def test_a_slow_drift_is_not_averaged_into_one_period():
 
 def test_units_and_key_tags():
     frame = plant()
-    periods = steady_periods(frame, SENSORS, test="band", units={"feed": ["F"], "column": ["T"]})
+    periods = steady_periods(frame, SENSORS, test="band", subsystems={"feed": ["F"], "column": ["T"]})
     by_key = steady_periods(frame, SENSORS, test="band", key_tags=["T"])
     pd.testing.assert_frame_equal(periods.table.loc["column"], by_key.table)
     assert periods.means.loc["feed", "T"].isna().all()

@@ -99,8 +99,8 @@ class ModifierAdaptation(Stage):
         self._learner.restore(memory.pop("learned"))
         super().restore(memory)
 
-    def doubts(self) -> list[str]:
-        return self._sensing.doubts
+    def warnings(self) -> list[str]:
+        return self._sensing.warnings
 
     def step(self, cycle: Cycle) -> None:
         problems, size, sensing = self._problems, self._size, self._sensing

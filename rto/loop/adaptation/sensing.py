@@ -16,7 +16,7 @@ class Sensing:
         functions: those of the cost (0) and the limits (from 1) that the sensors give, and that need a modifier.
         disturbances: those that the sensors give, by their position among the estimated quantities.
         targets: both, as `Performance` numbers them.
-        doubts: what the result rests on besides the readings, in words.
+        warnings: what the result rests on besides the readings, in words.
     """
 
     def __init__(self, problems: Problems, performance: Performance) -> None:
@@ -41,7 +41,7 @@ class Sensing:
         self.disturbances = len(model.parameters) + measured
         self.targets = np.concatenate([self.functions, count + measured])
         groups = {basis: np.flatnonzero(plan.basis[:count] == basis) for basis in reversed(Basis) if basis > Basis.SUM}
-        self.doubts = [self._doubt(basis, targets) for basis, targets in groups.items() if len(targets)]
+        self.warnings = [self._doubt(basis, targets) for basis, targets in groups.items() if len(targets)]
 
     def lacking(self, readings: np.ndarray) -> str:
         """The targets that missing readings leave less sure than the balances would make them."""

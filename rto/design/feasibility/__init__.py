@@ -1,0 +1,1 @@
+"""Whether RTO pays."""

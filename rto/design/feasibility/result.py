@@ -1,0 +1,241 @@
+"""The outcome of a feasibility study."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.case import Case
+from rto.design.feasibility.gain import Gain
+from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.simulated import Z_95
+from rto.files import PathLike
+from rto.result import Result, text
+from solvers.errors import listing
+
+FAVOURABLE, DOUBTFUL, UNFAVOURABLE = "favourable", "doubtful", "unfavourable"
+# Koninckx accepts an interval of a quarter of the range. A wider one is only a doubt: the setpoints may still be good.
+ACCEPTED = 0.25
+_SHOWN = 8
+
+
+class Feasibility(Result):
+    """What real-time optimization could gain and would lose, in the units of the objective.
+
+    Attributes:
+        gain: the mean gain of a perfect optimizer over the fixed policy, if controllers keep the active limits.
+        back_off: the further cost to that policy of keeping those limits with constant setpoints, 95 % of the time.
+        objective: the nominal optimum, and `objective_range` its lowest and highest values over the ranges.
+    """
+
+    _fields = (
+        *("verdict", "findings", "gain", "back_off", "loop_loss", "fixed_loss", "objective", "objective_range"),
+        *("half_width", "accuracy_ratio", "gains", "mog", "accuracy", "limits", "by_period", "by_noise"),
+    )
+    gain: float
+    back_off: float
+    objective: float
+    objective_range: tuple[float, float]
+    _case: Case
+    _tables: dict[str, pd.DataFrame]
+    _loop: SsdcResult | None
+    _fixed: pd.Series | None
+    _warnings: Sequence[str]
+
+    def __init__(
+        self,
+        case: Case,
+        gain: Gain,
+        terms: pd.DataFrame,
+        loop: SsdcResult | None,
+        by_period: pd.DataFrame,
+        by_noise: pd.DataFrame,
+        fixed: pd.Series | None,
+        warnings: Sequence[str],
+    ) -> None:
+        shares = terms["variance"] / (terms["variance"].sum() or math.nan)
+        tables = {
+            "gains": gain.table,
+            "mog": pd.DataFrame(gain.matrix, pd.Index(gain.names, name="input"), gain.names),
+            "accuracy": terms.assign(share=shares).sort_values("variance", ascending=False, kind="stable"),
+            "limits": gain.limits(),
+            "by-period": by_period,
+            "by-noise": by_noise,
+        }
+        self.__dict__.update(gain=gain.mean, back_off=gain.back_off, objective=gain.objectives[0], _case=case)
+        self.__dict__.update(objective_range=(min(gain.objectives), max(gain.objectives)), _warnings=warnings)
+        self.__dict__.update(_tables=tables, _loop=loop, _fixed=fixed)
+
+    @property
+    def gains(self) -> pd.DataFrame:
+        """By input: the marginal optimization gain, the mean gain, and the gain at each end by re-solving."""
+        return self._tables["gains"].copy()
+
+    @property
+    def mog(self) -> pd.DataFrame:
+        """The marginal optimization gain: after a small change d in the inputs, re-optimizing gains d' mog d."""
+        return self._tables["mog"].copy()
+
+    @property
+    def accuracy(self) -> pd.DataFrame:
+        """Each sensor's and uncertain input's part in the variance of the optimal objective, largest first."""
+        return self._tables["accuracy"].copy()
+
+    @property
+    def limits(self) -> pd.DataFrame:
+        """By shadow price. "worth" is that of 1 % of the bound, and "binds" the share of points where it is active."""
+        return self._tables["limits"].copy()
+
+    @property
+    def by_period(self) -> pd.DataFrame:
+        """Lost profit at each execution period, while the inputs wander over their ranges."""
+        return self._tables["by-period"].copy()
+
+    @property
+    def by_noise(self) -> pd.DataFrame:
+        """Lost profit at each factor on the sensors' noise, with the inputs nominal."""
+        return self._tables["by-noise"].copy()
+
+    @property
+    def loop_loss(self) -> float:
+        """What the loop loses to noise and mismatch: the `expected_loss` of its design cost. NaN if unknown."""
+        return math.nan if self._loop is None else self._loop.expected_loss
+
+    @property
+    def fixed_loss(self) -> float:
+        """What the fixed policy loses in the simulated plant. NaN unless that was simulated."""
+        return math.nan if self._fixed is None else float(self._fixed["simulated_loss"])
+
+    @property
+    def half_width(self) -> float:
+        """Of the 95 % interval of the optimal objective. NaN if nothing is known of its errors."""
+        variances = self._tables["accuracy"]["variance"]
+        return Z_95 * math.sqrt(max(variances.sum(), 0.0)) if len(variances) else math.nan
+
+    @property
+    def accuracy_ratio(self) -> float:
+        """The width of that interval over the objective's range. Koninckx accepts 1/4, and rejects 3/4."""
+        low, high = self.objective_range
+        return 2 * self.half_width / (high - low) if high - low > 1e-9 * abs(high) else math.nan
+
+    @property
+    def verdict(self) -> str:
+        """The worst of the study's tests: "favourable", "doubtful" or "unfavourable". They are necessary conditions."""
+        grades = [grade for grade, _ in self._tests()]
+        return next(grade for grade in (UNFAVOURABLE, DOUBTFUL, FAVOURABLE) if grade in grades)
+
+    @property
+    def findings(self) -> list[str]:
+        """The reasons for the verdict, and what to do about them."""
+        found, gains, limits = [reason for _, reason in self._tests()], self._tables["gains"], self._tables["limits"]
+        if gains["gain"].iloc[0] > 0 and len(gains) > 1:
+            found.append(f"The most is gained by following {gains.index[0]}.")
+        if len(active := limits[limits["active"]]):
+            found.append(
+                f"The highest shadow price is that of {active.index[0]}: {active['shadow_price'].iloc[0]:.4g}."
+            )
+        column, fixed = (
+            ("linear_loss", self.gain) if math.isnan(self.fixed_loss) else ("simulated_loss", self.fixed_loss)
+        )
+        losses = self._tables["by-period"].get(column, pd.Series(dtype=float)).dropna()
+        if 0 < (late := int((losses < fixed).cummin().sum())) < len(losses):
+            longest, next_up = losses.index[late - 1 : late + 1]
+            found.append(f"The loop beats the fixed policy up to a period of {longest:g}, but not at {next_up:g}.")
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt this result, in words."""
+        found = list(self._warnings)
+        for table in (self._tables["by-period"], self._tables["by-noise"]):
+            if "simulated_loss" not in table:
+                continue
+            kind, linear = table.index.name, table["linear_loss"]
+            leeway = Z_95 * table["standard_error"] + 0.25 * linear.abs() + 1e-9 * abs(self.objective)
+            if len(apart := table.index[(table["simulated_loss"] - linear).abs() > leeway]):
+                found.append(f"The simulation departs from the linear loss at {kind} {_listed(apart)}.")
+            if len(broken := table.index[table["exceeded"] > 0]):
+                found.append(f"The plant broke limits at {kind} {_listed(broken)}, which lowers the simulated loss.")
+            if len(faults := table["reason"][table["reason"] != ""]):
+                found.append(f"Faults at {kind} {_listed(faults.index)}. At the first: {faults.iloc[0]}")
+        if self._fixed is not None and self._fixed["exceeded"] > 0:
+            found.append(f"The fixed policy broke limits in {100 * self._fixed['exceeded']:.0f} % of the draws.")
+        if self._fixed is not None and self._fixed["reason"]:
+            found.append(f"The fixed policy: {self._fixed['reason']}")
+        return list(dict.fromkeys(found))
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html, result.json, and each table as CSV."""
+        from rto.report.feasibility import save
+
+        save(self, folder)
+
+    def _tests(self) -> list[tuple[str, str]]:
+        tests = [self._test_gain()]
+        if not math.isnan(ratio := self.accuracy_ratio):
+            grade = FAVOURABLE if ratio <= ACCEPTED else DOUBTFUL
+            worst = f"; most of the error comes from {self._tables['accuracy'].index[0]}" if ratio else ""
+            width = f"{100 * ratio:.0f} % of its range{', where 25 % is acceptable' * (ratio > ACCEPTED)}"
+            tests.append((grade, f"The objective's 95 % interval is {width}{worst}."))
+        if (
+            not math.isnan(self.fixed_loss)
+            and not (self._tables["by-period"]["simulated_loss"] < self.fixed_loss).any()
+        ):
+            tests.append((DOUBTFUL, "In the simulation, the loop beats the fixed policy at none of the periods."))
+        return tests
+
+    def _test_gain(self) -> tuple[str, str]:
+        gains, loop = self._tables["gains"], self._loop
+        said = f"A perfect optimizer gains {self.gain:.4g} over the fixed policy"
+        if loop is not None and loop.status != "ok":
+            return UNFAVOURABLE, f"{said}, but the loop is {loop.status}. {loop.reason}"
+        loss = 0.0 if loop is None else loop.expected_loss
+        said += "." if loop is None else f", and the loop loses {loss:.4g} to noise and mismatch."
+        tests = [self.gain > max(loss, 0.0)]
+        if self.back_off or (loop is not None and loop.back_off_loss):
+            own = 0.0 if loop is None else loop.back_off_loss
+            tests.append(self.gain + self.back_off > max(loss + own, 0.0))
+            said += f" Backing off from the active limits costs the policy {self.back_off:.4g}"
+            said += "." if loop is None else f" and the loop {own:.4g}."
+        if all(tests):
+            return (DOUBTFUL, f"{said} What a real loop would lose is unknown.") if loop is None else (FAVOURABLE, said)
+        # The marginal gain is local. Further out, other limits may give the optimizer work.
+        if not any(tests) and (gains["reason"] != "").any():
+            return DOUBTFUL, f"{said} But that gain does not hold over the whole of the ranges."
+        return (DOUBTFUL if any(tests) else UNFAVOURABLE), said
+
+    def _title(self) -> str:
+        return "Feasibility of real-time optimization"
+
+    def _facts(self) -> dict[str, Any]:
+        low, high = self.objective_range
+        word = self._case.model._objective_word
+        facts = {
+            "verdict": self.verdict,
+            "gain over the fixed policy": self.gain,
+            "loss of the loop": self.loop_loss,
+            f"optimal {word}": text(self.objective) + f" ± {self.half_width:.3g}" * (not math.isnan(self.half_width)),
+            "its range": f"{low:.6g} to {high:.6g}",
+        }
+        if self._fixed is not None and not math.isnan(self.fixed_loss):
+            facts["fixed policy, simulated"] = f"{self.fixed_loss:.4g} ± {self._fixed['standard_error']:.2g}"
+        return {label: fact for label, fact in facts.items() if not (isinstance(fact, float) and math.isnan(fact))}
+
+    def _table(self) -> pd.DataFrame:
+        return self._tables["gains"][["low", "high", "mog", "gain", "gain_at_low", "gain_at_high"]]
+
+    def __repr__(self) -> str:
+        head, *warnings = super().__repr__().split("\nWarning: ")
+        limits = self._tables["limits"]
+        curves = [self._tables[name].filter(regex="loss|error") for name in ("by-period", "by-noise")]
+        tables = [limits[limits["binds"] > 0].head(_SHOWN), *curves]
+        shown = [table.to_string(float_format="{:.4g}".format) for table in tables if not table.empty]
+        return "\nWarning: ".join(["\n\n".join([head, *shown, "\n".join(self.findings)]), *warnings])
+
+
+def _listed(levels: Sequence[float] | np.ndarray | pd.Index) -> str:
+    return listing(f"{level:g}" for level in levels)

@@ -1,0 +1,1 @@
+"""The plant, the estimator and the optimizer, linearized: what the design studies share."""

@@ -1,0 +1,116 @@
+"""How the plant responds to the setpoints that it is sent, to second order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel, Constraint, Param
+from scipy import sparse
+
+from rto.design.linear.adjoint import respond
+from rto.flowsheet import Flowsheet
+from rto.problems.program import Program
+from solvers.errors import SensitivityError
+from solvers.expressions import Expressions
+from solvers.nlp import Nlp
+from solvers.sensitivity import Linearization
+from solvers.solution import Solution
+
+_LEAST_STEP = 1e-2
+_WORKSPACE = 2_000_000
+
+
+class HeldPlant(Program):
+    """A simulation whose setpoints are variables held by equations, so that it has second derivatives in them.
+
+    The targets come first in p.
+    """
+
+    def __init__(self, plant: Flowsheet, sent: Sequence[Any]) -> None:
+        self.sent = list(sent)
+        extra = ConcreteModel()
+        extra.target = Param(range(len(sent)), mutable=True, initialize=0.0)
+        extra.held = Constraint(range(len(sent)), rule=lambda _, i: sent[i] == extra.target[i])
+        super().__init__(
+            plant,
+            [*plant._equations(), *extra.held.values()],
+            free=plant._setpoints,
+            bounds={id(quantity): (None, None) for quantity in sent},
+            extra=extra,
+        )
+        self.bodies: dict[int, Any] = {}
+        self._curved: dict[tuple[int, ...], tuple[Sequence[Any], Expressions]] = {}
+
+    def start(self, p: np.ndarray, optimum: Solution, targets: np.ndarray) -> Solution:
+        """The plant's optimum, whose setpoints are `targets`, as a solution of this problem."""
+        p = np.concatenate([targets, p[len(targets) :]])
+        x = np.concatenate([optimum.x, optimum.p])[[optimum.nlp.position[id(v)] for v in self.nlp.variables]]
+        last = self.solver.last
+        start = last and Solution(self.nlp, p, np.append(x, np.zeros(self.nlp.m)), last.active, last.route, 0)
+        return self.solver.solve(p, start=start, guess=x)
+
+    def move(self, state: Solution, targets: np.ndarray) -> Solution | None:
+        """Follow the steady state to other targets, as a real plant would. None if its branch ends on the way."""
+        origin, done, step = state.p[: len(targets)], 0.0, 1.0
+        if not state.strict:  # Newton's method cannot follow it.
+            return self.solver.solve(np.concatenate([targets, state.p[len(targets) :]]), start=state)
+        while done < 1 and step > _LEAST_STEP:
+            share = min(done + step, 1.0)
+            p = np.concatenate([targets + (1 - share) * (origin - targets), state.p[len(targets) :]])
+            if moved := self.solver._correct(p, state, None):
+                state, done, step = moved, share, 1.5 * step
+            else:
+                step /= 3
+        return state if done == 1 else None
+
+    def curved(self, expressions: Sequence[Any]) -> Expressions:
+        """These expressions, compiled with their second derivatives."""
+        key = tuple(map(id, expressions))
+        if key not in self._curved:
+            shapes = self.nlp.read(expressions, lambda _: "The plant's objective or a limit")
+            self._curved[key] = expressions, Expressions(shapes, self.nlp.position, self.nlp.n)
+        return self._curved[key][1]
+
+
+class Response:
+    """The plant's derivatives in its setpoints at one steady state."""
+
+    def __init__(self, plant: HeldPlant, solution: Solution) -> None:
+        self._plant, self._solution = plant, solution
+        self._linear = linear = Linearization(solution)
+        count, moves = len(plant.sent), []
+        sizes = solution.active.bounds.scaling.items[: plant.nlp.n, None]
+        for changes in np.array_split(np.arange(count), min(count, 1 + count * len(sizes) // _WORKSPACE)):
+            try:
+                block = linear.derivative(linear.unit_changes([(i,) for i in changes]))
+            except SensitivityError as error:
+                raise SensitivityError(f"The plant's response to its setpoints is not defined. {error}") from None
+            # In a large plant, most variables feel a setpoint by no more than round-off.
+            felt = np.abs(block / sizes)
+            moves.append(sparse.csc_array(np.where(felt > 1e-16 * felt.max(axis=0), block, 0.0)))
+        self._moves = sparse.hstack(moves, format="csr")
+
+    def body(self, nlp: Nlp, item: int) -> Any:
+        """The expression that an item of another problem on this plant bounds: always the same object."""
+        if item < nlp.n:
+            return nlp.variables[item]
+        constraint = nlp.constraints[item - nlp.n]
+        return self._plant.bodies.setdefault(id(constraint), constraint.to_bounded_expression()[1])
+
+    def values(self, expressions: Sequence[Any]) -> np.ndarray:
+        return self._plant.quantities(expressions).values(self._solution)
+
+    def gains(self, expressions: Sequence[Any]) -> np.ndarray:
+        """A row for each expression, and a column for each setpoint."""
+        return (self._plant.quantities(expressions).jacobians(self._solution)[0] @ self._moves).toarray()
+
+    def hessian(self, expressions: Sequence[Any], weights: np.ndarray) -> np.ndarray:
+        """The second derivatives of a weighted sum of expressions."""
+        nlp, x, p = self._plant.nlp, self._solution.x, self._solution.p
+        rows = self._plant.curved(expressions)
+        load = np.append(-weights @ rows.jacobian(x, p), np.zeros(nlp.m))
+        multipliers = respond(self._linear, load[:, None])[nlp.n :, 0]
+        half = rows.hessian(x, p, weights) + nlp.rows.hessian(x, p, np.append(multipliers, 0.0))
+        return (self._moves.T @ ((half + half.T - sparse.diags_array(half.diagonal())) @ self._moves)).toarray()

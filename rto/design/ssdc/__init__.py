@@ -1,0 +1,1 @@
+"""The profit that a loop loses to its sensors."""

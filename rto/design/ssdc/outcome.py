@@ -1,0 +1,116 @@
+"""A design's cost in one scenario."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr
+
+from rto.design.linear.linearize import Linearizer
+from rto.design.linear.loop import LinearLoop, Unusable, criteria
+from solvers.errors import listing
+
+LOSSES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss")
+CRITERIA = ("weighted", "unweighted", "D", "weighted D", "T", "weighted T")
+LIMIT_COLUMNS = ["slack", "sigma", "exceeded", "back_off", "price", "loss"]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Attributes:
+    limits: a row of `LIMIT_COLUMNS` for each.
+    benchmark_loss: what the benchmark loses. The figures are net of it.
+    round_off: the size below which a loss means nothing.
+    """
+
+    scenario: str
+    weight: float
+    figures: dict[str, float]
+    arrays: dict[str, np.ndarray]
+    limits: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    status: str = "ok"
+    reason: str = ""
+    benchmark_loss: float = 0.0
+    round_off: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        scenario: str,
+        weight: float,
+        loop: LinearLoop,
+        benchmark: tuple[np.ndarray, float],
+        implementation_error: bool,
+        noise: float,
+        margin: float,
+    ) -> Outcome:
+        covariance, bias = noise**2 * loop.covariance(implementation_error), benchmark[0] - loop.settled
+        bias[np.abs(bias) < 1e-9 * np.abs(loop.settled)] = 0.0
+        curved, clipped = float((loop.hessian * covariance).sum()) / 2, loop.limits.clipping_loss(covariance)
+        bias_loss, variance_loss = loop.loss - benchmark[1], curved + clipped
+        expected, back_off = bias_loss + variance_loss, loop.limits.loss(covariance, margin) - clipped
+        losses = expected, bias_loss, variance_loss, back_off, expected + back_off
+        figures = {
+            **dict(zip(LOSSES, losses, strict=True)),
+            **criteria(bias, covariance, loop.hessian),
+            "spectral_radius": round(loop.radius, 10),
+        }
+        # Back-off grows as the square root of the covariance, so it is twice its slope times the covariance.
+        in_money = loop.hessian / 2 + 2 * loop.limits.slope(covariance, margin)
+        arrays = {
+            "setpoints": loop.settled,
+            "bias": bias,
+            "covariance": covariance,
+            "hessian": loop.hessian,
+            "gain": loop.gain,
+            "shares": noise**2 * loop.contributions(in_money, implementation_error),
+        }
+        limits, warnings = _limits(loop, covariance, margin)
+        if curved < -loop.round_off:
+            warnings.append("The plant's loss curves downwards where this loop settles, so noise seems to pay.")
+        warnings = [*loop.faults, *warnings]
+        return cls(scenario, weight, figures, arrays, limits, warnings, "ok", "", benchmark[1], loop.round_off)
+
+    @classmethod
+    def unusable(cls, scenario: str, weight: float, linearizer: Linearizer, fault: Unusable) -> Outcome:
+        figures = dict.fromkeys((*LOSSES, *CRITERIA, "spectral_radius"), math.nan)
+        if fault.status != "unreached":
+            figures |= dict.fromkeys(
+                ("expected_loss", "variance_loss", "total_loss", "weighted", "unweighted"), math.inf
+            )
+        s, z = len(linearizer.setpoints), len(linearizer.case.sensors)
+        shapes: dict[str, tuple[int, ...]] = {"covariance": (s, s), "hessian": (s, s), "gain": (s, z), "shares": (2, z)}
+        shapes |= dict.fromkeys(("setpoints", "bias"), (s,))
+        arrays = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+        return cls(scenario, weight, figures, arrays, {}, [str(fault)], fault.status, str(fault))
+
+
+def _limits(loop: LinearLoop, covariance: np.ndarray, margin: float) -> tuple[dict[str, tuple[float, ...]], list[str]]:
+    """A row for each limit that the optimizer rides or the plant comes near, and a warning for those exceeded."""
+    rows: dict[str, tuple[float, ...]] = {}
+    limits, warnings, unseen = loop.limits, [], []
+    columns = limits.excess, limits.sigmas(covariance), limits.back_offs(covariance, margin), limits.prices
+    for name, hard, excess, sigma, back_off, price in zip(limits.names, limits.hard, *columns, strict=True):
+        if hard:
+            rows[name] = 0.0 - excess, sigma, 0.0, 0.0, price, 0.0
+            continue
+        exceeded, loss = float(ndtr(excess / sigma) if sigma else excess > 0), max(price, 0.0) * back_off
+        if back_off or not math.isnan(price):
+            rows[name] = 0.0 - excess, sigma, exceeded, back_off, price, loss
+        if back_off and math.isnan(price):
+            unseen.append(f"{name} in {exceeded:.0%}")
+        elif back_off:
+            warnings.append(
+                f"The plant exceeds {name} in {exceeded:.0%} of cycles. Backing off by {back_off:.3g} costs "
+                f"{loss:.3g}, which total_loss includes and expected_loss does not."
+            )
+    if unseen:
+        warnings.append(
+            f"No back-off is priced for limits that the optimizer finds slack, but the plant exceeds "
+            f"{listing(unseen, 3)} of cycles."
+        )
+    return rows, warnings

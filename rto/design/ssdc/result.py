@@ -1,0 +1,187 @@
+"""What a design costs, and why."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.case import Case
+from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES, Outcome
+from rto.design.ssdc.simulated import SimulatedSsdc
+from rto.files import PathLike
+from rto.result import Result
+
+# A simulation this many standard errors from the linear figure disagrees with it.
+_DISAGREES = 3.0
+
+
+class SsdcResult(Result):
+    """The cost of a design. Over several scenarios, every figure is their weighted mean.
+
+    Losses are in the objective's units. They are infinite for an unobservable design or an unstable loop, and NaN if
+    the plant cannot reach its setpoints.
+
+    Attributes:
+        status: "ok", "unobservable", "unstable" or "unreached"; `reason` says more.
+        expected_loss: the mean profit that the loop loses: `bias_loss` + `variance_loss`.
+        bias_loss: what the plant loses where the loop settles without noise.
+        variance_loss: what the scatter of the setpoints adds: trace(H Q) / 2, and more if a variable's bound clips it.
+        back_off_loss: what it costs to move away from active limits until they are seldom exceeded.
+        total_loss: `expected_loss` + `back_off_loss`. Compare designs by this.
+        weighted: Fraleigh's weighted SSDC, b'Hb + trace(H Q), which is about twice the expected loss.
+        unweighted: b'b + s ||Q||, for s setpoints in their own units.
+        spectral_radius: the factor by which a cycle passes on an error in the setpoints; the largest of any scenario.
+        simulated: the Monte Carlo figures, if cycles were asked for.
+    """
+
+    _fields = (
+        *("status", "reason", "method", *LOSSES, "weighted", "unweighted", "criteria", "spectral_radius"),
+        *("setpoints", "bias", "covariance", "hessian", "shares", "limits", "scenarios", "simulated"),
+    )
+    status: str
+    reason: str
+    method: str
+    expected_loss: float
+    bias_loss: float
+    variance_loss: float
+    back_off_loss: float
+    total_loss: float
+    weighted: float
+    unweighted: float
+    spectral_radius: float
+    simulated: SimulatedSsdc | None
+    _case: Case
+    _outcomes: list[Outcome]
+
+    def __init__(
+        self, case: Case, method: str, outcomes: list[Outcome], simulated: SimulatedSsdc | None = None
+    ) -> None:
+        worst = next((outcome for outcome in outcomes if outcome.status != "ok"), outcomes[0])
+        state = self.__dict__
+        state.update(_case=case, _outcomes=outcomes, method=method, status=worst.status, reason=worst.reason)
+        state.update({name: self._figure(name) for name in (*LOSSES, "weighted", "unweighted")})
+        state["simulated"] = simulated
+        state["spectral_radius"] = float(np.max([outcome.figures["spectral_radius"] for outcome in outcomes]))
+
+    @property
+    def setpoints(self) -> pd.Series:
+        """Where the loop settles without noise."""
+        return pd.Series(self._array("setpoints"), self._names)
+
+    @property
+    def bias(self) -> pd.Series:
+        """b: the plant's best setpoints, or the benchmark's, less `setpoints`."""
+        return pd.Series(self._array("bias"), self._names)
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Q: the covariance of the setpoints as the plant receives them."""
+        return pd.DataFrame(self._array("covariance"), self._names, self._names)
+
+    @property
+    def hessian(self) -> pd.DataFrame:
+        """H: the second derivatives of the plant's loss in the setpoints, along any active limits."""
+        return pd.DataFrame(self._array("hessian"), self._names, self._names)
+
+    @property
+    def gain(self) -> pd.DataFrame:
+        """G: the change in each setpoint for a unit rise in each reading."""
+        return pd.DataFrame(self._array("gain"), self._names, self._case.sensors.tags)
+
+    @property
+    def criteria(self) -> pd.Series:
+        """The weighted and unweighted SSDC, D = det Q, T = b'b, and their forms weighted by H."""
+        return pd.Series({name: self._figure(name) for name in CRITERIA})
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """Each sensor's part of `variance_loss` and of the back-off for noise, largest first.
+
+        With implementation error, "implementation" is how much of its loss comes from controlling by it. An error that
+        partly cancels a correlated one can have a negative share.
+        """
+        estimation, implementation = self._array("shares")
+        loss = estimation + implementation
+        loss[np.abs(loss) < 1e-12 * np.abs(loss).max()] = 0.0
+        columns = {"loss": loss, "share": loss / (loss.sum() or np.nan)}
+        columns |= {"implementation": implementation} if np.nan_to_num(implementation).any() else {}
+        table = pd.DataFrame(columns, pd.Index(self._case.sensors.tags, name="sensor"))
+        return table.sort_values("loss", ascending=False, kind="stable")
+
+    @property
+    def limits(self) -> pd.DataFrame:
+        """Each limit that is active or near, by scenario if there are several.
+
+        The columns are the plant's slack without noise, its standard deviation, the share of cycles in which the limit
+        is exceeded, the back-off needed, the price of a unit of it, and the loss.
+        """
+        several = len(self._outcomes) > 1
+        rows = {
+            f"{name} ({outcome.scenario})" if several else name: row
+            for outcome in self._outcomes
+            for name, row in outcome.limits.items()
+        }
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="limit"), LIMIT_COLUMNS, dtype=float)
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """The weight, status and losses of each scenario."""
+        rows = [
+            {"weight": o.weight, "status": o.status, **{name: o.figures[name] for name in (*LOSSES, "weighted")}}
+            for o in self._outcomes
+        ]
+        return pd.DataFrame(rows, pd.Index([outcome.scenario for outcome in self._outcomes], name="scenario"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason to doubt this result, in words."""
+        several = len(self._outcomes) > 1
+        found = [f"{o.scenario}: {warning}" if several else warning for o in self._outcomes for warning in o.warnings]
+        if simulated := self.simulated:
+            slack = _DISAGREES * simulated.standard_error + 1e-5 * abs(self.expected_loss) + self._floor
+            if self.status == "ok" and abs(simulated.expected_loss - self.expected_loss) > slack:
+                found.append(
+                    f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
+                    f"cycles, which lost {simulated._words()}. At this noise, go by the simulation."
+                )
+            found += [f"Simulation: {warning}" for warning in simulated.warnings]
+        return found
+
+    def save(self, folder: PathLike) -> None:
+        """Write report.html, result.json, and the shares and limits as CSV."""
+        from rto.report.ssdc import save_cost
+
+        save_cost(self, folder)
+
+    @property
+    def _floor(self) -> float:
+        return max(outcome.round_off for outcome in self._outcomes)
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._case.design.setpoints or ())
+
+    def _figure(self, name: str) -> float:
+        return float(sum(outcome.weight * outcome.figures[name] for outcome in self._outcomes))
+
+    def _array(self, name: str) -> Any:
+        return sum(outcome.weight * outcome.arrays[name] for outcome in self._outcomes)
+
+    def _title(self) -> str:
+        return "Sensor system design cost"
+
+    def _facts(self) -> dict[str, Any]:
+        facts: dict[str, Any] = {"status": self.status}
+        if self.status == "ok":
+            facts = {"expected loss": self.expected_loss, "from bias": self.bias_loss, "from noise": self.variance_loss}
+            if self.back_off_loss:
+                facts |= {"back-off": self.back_off_loss, "total loss": self.total_loss}
+            facts["weighted SSDC"] = self.weighted
+        if self.simulated:
+            facts["simulated loss"] = self.simulated._words()
+        return {**facts, "method": self.method}
+
+    def _table(self) -> pd.DataFrame | None:
+        return self.shares.head(12) if self.status == "ok" else None

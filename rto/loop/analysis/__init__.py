@@ -1,0 +1,1 @@
+"""Stages that judge or temper the new setpoints."""

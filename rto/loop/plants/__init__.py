@@ -1,0 +1,1 @@
+"""Simulated and replayed plants for a loop to run on."""

@@ -1,0 +1,97 @@
+"""A simulated plant that integrates its flowsheet's own dynamics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rto.case import Case
+from rto.loop.dynamics import Dynamics
+from rto.loop.parts import checked
+from rto.loop.plant import Conditions
+from rto.loop.plants.lagged import LaggedPlant
+from rto.loop.plants.settling import outputs
+from rto.loop.plants.truth import Truth
+from rto.loop.problems import Problems, applicable
+from rto.loop.warm import freeze, restart, thaw
+from solvers.errors import InputError, SolveError
+
+
+class Transient(Truth):
+    """The truth, when each call of `settle` lets one interval pass."""
+
+    interval: float
+
+    def __init__(self, case: Case) -> None:
+        if not case.plant._states:
+            raise InputError(
+                "The plant has no dynamics to integrate. Name each state's derivative in rto.Flowsheet(dynamics=), "
+                'or use the plant "lagged".'
+            )
+        super().__init__(case)
+        self._dynamics = dynamics = Dynamics(case.plant, [case._in_plant(name) for name in self.names])
+        self._outputs = dynamics.quantities(outputs(case))
+
+    def start(self, conditions: Conditions, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        self.states: np.ndarray | None = None
+        setpoints, centres = super().start(conditions, times)
+        # The plant was steady before the scenario began.
+        before = {name: value for name, value in self._inputs.items() if name not in conditions.scenario}
+        p = self.simulation.apply(applicable(self.simulation, before))[0]
+        p[[self.simulation.rows(setpoint)[0] for setpoint in self._dynamics.setpoints]] = setpoints
+        steady = self.simulation.solver.solve(p)
+        self.states = self.simulation.quantities(self.case.plant._states).values(steady)
+        self.outputs = self.simulation.quantities(outputs(self.case)).values(steady)
+        restart(self._dynamics.solver, None, None)
+        return setpoints, centres
+
+    def settle(self, targets: np.ndarray, centres: np.ndarray | None) -> None:
+        if self.states is None:
+            return super().settle(targets, centres)
+        dynamics = self._dynamics
+        p = dynamics.apply(applicable(dynamics, self._inputs))[0]
+        p[dynamics.setpoint_rows] = targets
+        try:
+            states = dynamics.advance(p, self.states, self.interval)
+            self.outputs, self.states = self._outputs.values(dynamics.at(p, states)), states
+        except SolveError:
+            self.outputs = np.full(len(self.outputs), np.nan)
+            raise
+        return None
+
+    def state(self) -> dict[str, Any]:
+        solver = self._dynamics.solver
+        return {**super().state(), "states": self.states, "instants": [freeze(solver._first), freeze(solver.last)]}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore(state)
+        self.states = state["states"]
+        restart(self._dynamics.solver, *(thaw(self._dynamics.nlp, start) for start in state["instants"]))
+
+
+@dataclass(kw_only=True)
+class DynamicPlant(LaggedPlant):
+    """The case's plant, integrated in time. All times are in the time unit of its derivatives.
+
+    It starts at the steady state of its inputs as they are written, so a scenario's constants are steps at time zero.
+
+    Args:
+        period: the time from one cycle to the next.
+        interval: the time between samples, over which the inputs are held. By default the period.
+        lag, sensor_lag, delay, history, faults, autocorrelation: as for `LaggedPlant`, but with no lags by default.
+    """
+
+    period: float = field()
+    interval: float = 0.0
+    lag: float | Mapping[str, float] = 0.0
+
+    _truth_type: ClassVar[type[Truth]] = Transient
+
+    def prepare(self, problems: Problems) -> None:
+        self.interval = self.interval or checked("period", self.period, strict=True)
+        super().prepare(problems)
+        assert isinstance(self._truth, Transient)
+        self._truth.interval = self.interval

@@ -1,0 +1,106 @@
+"""A simulated plant that is at steady state whenever it is read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rto.loop.catalog import build
+from rto.loop.parts import checked
+from rto.loop.plant import Conditions, Plant
+from rto.loop.plants.faults import Fault
+from rto.loop.plants.instruments import Instruments
+from rto.loop.plants.truth import Truth
+from rto.loop.problems import Problems
+from rto.loop.stages import FAILED, Cycle
+from rto.problems.program import Program
+from solvers.errors import SolveError
+
+
+@dataclass(kw_only=True)
+class SteadyPlant(Plant):
+    """The case's plant, simulated. It settles between one cycle and the next.
+
+    Args:
+        faults: `SensorBias` and `SensorFailure` objects.
+        autocorrelation: of each sensor's noise from one sample to the next. The variance stays as stated.
+    """
+
+    faults: Sequence[Fault | Mapping[str, Any]] = ()
+    autocorrelation: float = 0.0
+
+    _truth_type: ClassVar[type[Truth]] = Truth
+
+    def prepare(self, problems: Problems) -> None:
+        checked("autocorrelation", self.autocorrelation, -1, 1, strict=True)
+        faults = self.faults if isinstance(self.faults, list | tuple) else [self.faults]
+        self._faults = [build("fault", fault, Fault) for fault in faults]
+        for fault in self._faults:
+            problems.sensors._index(fault.tag)
+        self._truth, self._sensors = self._truth_type(problems.case), problems.sensors
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "truth": self._truth.state(), "last": self._instruments.last}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        memory = dict(state)
+        self._truth.restore(memory.pop("truth"))
+        self._instruments.last = memory.pop("last")
+        super().restore(memory)
+
+    def _programs(self) -> list[Program]:
+        return [self._truth.economics]
+
+    def _start(self, problems: Problems, conditions: Conditions) -> np.ndarray:
+        return self._begin(conditions, np.arange(conditions.cycles, dtype=float), 1.0)
+
+    def _begin(self, conditions: Conditions, times: np.ndarray, interval: float) -> np.ndarray:
+        seed, noise = conditions.seed, conditions.noise
+        self._instruments = Instruments(self._sensors, self._faults, seed, noise, self.autocorrelation, interval)
+        self._imperfect = conditions.implementation_error
+        self.setpoints, self.centres = self._truth.start(conditions, times)
+        return self.setpoints
+
+    def _read(self, cycle: Cycle) -> None:
+        cycle.readings = self._instruments.read(self._truth.outputs[: len(self._sensors)], cycle.number)
+
+    def _read_again(self, cycle: Cycle) -> np.ndarray | None:
+        return None
+
+    def _send(self, cycle: Cycle) -> None:
+        self.setpoints = cycle.setpoints
+        if self.centres is not None and cycle.optimum is not None:
+            self.centres = cycle.optimizer.windows.values(cycle.optimum)
+
+    def _wait(self, cycle: Cycle) -> None:
+        self._settle(cycle, cycle.number, cycle.number + 1)
+        self._truth.record(cycle, self._truth.outputs)
+
+    def _settle(self, cycle: Cycle, time: int, sample: int) -> None:
+        """Find the steady state under the inputs at this time, as the controllers will see it at this sample."""
+        truth = self._truth
+        truth.move_to(time)
+        try:
+            truth.settle(self._targets(sample), self.centres)
+        except SolveError as error:
+            cycle.status = FAILED
+            cycle.note(f"The plant has no steady state at these setpoints, and keeps its last. {error}")
+            self.setpoints, self.centres = cycle.current, truth.centres
+            cycle.setpoints = cycle.current
+            with suppress(SolveError):
+                truth.settle(self._targets(sample), self.centres)
+
+    def _targets(self, sample: int) -> np.ndarray:
+        """Controllers hold the readings at the setpoints, so the true values are off by the sensors' errors."""
+        if not self._imperfect:
+            return self.setpoints
+        truth = self._truth
+        near = np.zeros(len(self._sensors))
+        near[truth.controls] = truth.gains * self.setpoints[truth.controlled] + truth.offsets
+        targets = self.setpoints.copy()
+        targets[truth.controlled] -= self._instruments.errors(near, sample)[truth.controls] / truth.gains
+        return targets

@@ -1,0 +1,1 @@
+"""Stages that update the model."""

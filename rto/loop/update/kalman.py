@@ -1,0 +1,109 @@
+"""An extended Kalman filter whose state is augmented by chosen parameters (Sandink, McAuley and McLellan 2001)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rto.case import Case, as_case
+from rto.loop.parts import checked
+from rto.loop.problems import Problems, applicable
+from rto.loop.stages import Cycle, Stage
+from rto.loop.update.augmented import Augmented
+from rto.loop.update.kalman_gain import KalmanGain
+from rto.names import Reference
+from solvers.errors import InputError, listing
+
+
+@dataclass(kw_only=True)
+class KalmanFilter(Stage):
+    """Update the model from every reading, whether or not the plant is steady. Each parameter is a random walk.
+
+    Measured disturbances are followed too. Unmeasured ones keep their given values, unless they are in `parameters`.
+
+    Args:
+        parameters: the inputs to track. By default the model's parameters.
+        drift: by name, the standard deviation of a parameter's, disturbance's or state's change in one period. By
+            default, a tenth of the change in a parameter that one steady reading resolves; and none for a state.
+        period: the time between readings, in the time unit of the model's derivatives. By default the plant's. A
+            model without dynamics needs none.
+    """
+
+    parameters: Sequence[Reference] | None = None
+    drift: Mapping[Reference, float] = field(default_factory=dict)
+    period: float | None = None
+
+    def steady_gain(self, case: Case, overrides: Mapping[Reference, float] | None = None) -> KalmanGain:
+        """The gain and covariance on which the filter settles at a steady state of the case's model.
+
+        Args:
+            overrides: the inputs at that steady state, where they are not as written.
+        """
+        model = copy(self)._augmented(as_case(case))
+        return KalmanGain(model, overrides, self._period(model, None))
+
+    def prepare(self, problems: Problems) -> None:
+        self._problems = problems
+        self._model = model = self._augmented(problems.case)
+        # The driver saves the warm start of each program that it finds here.
+        self._dynamics, self._steady = model.dynamics, model.steady
+        self._others = [i for i, name in enumerate(model.names) if name not in problems.estimated]
+        self._estimated = [i for i, name in enumerate(model.names) if name in problems.estimated]
+        self._places = [problems.estimated.index(model.names[i]) for i in self._estimated]
+        if problems.setpoints and (lost := [model.names[i] for i in self._others if i >= model.order]):
+            raise InputError(f"The optimizer would never see {listing(lost)}. Add it to the flowsheet's parameters.")
+        self._overrides: Any = None
+
+    def warnings(self) -> list[str]:
+        return self._model.warnings
+
+    def start(self) -> None:
+        self.mean: np.ndarray | None = None  # The states, then the tracked inputs.
+        self.spread = np.zeros(0)  # Their covariance, in `Augmented.sizes`.
+        self.updated = 0
+
+    def step(self, cycle: Cycle) -> None:
+        model, problems = self._model, self._problems
+        period = self._period(model, cycle._plant)
+        if self._overrides is not problems.overrides:
+            self._overrides = problems.overrides
+            self._p = model.dynamics.apply(applicable(model.dynamics, problems.overrides))[0]
+        if not np.isfinite(cycle.current).all():
+            raise InputError(
+                "The Kalman filter must know the setpoints in force. Return them from the plant's start()."
+            )
+        p = self._p.copy()
+        p[model.dynamics.setpoint_rows] = cycle.current
+        if self.mean is None:
+            mean, spread = model.first(p)
+        else:
+            mean, spread = model.predict(p, self.mean, self.spread, period, cycle.number - self.updated)
+        mean, spread, misfit = model.correct(p, mean, spread, cycle.readings)
+        self.mean, self.spread, self.updated = mean, spread, cycle.number
+
+        covariance = spread * np.outer(model.sizes, model.sizes)
+        cycle.estimates = problems.given.copy()
+        cycle.estimates[self._places] = mean[self._estimated]
+        cycle.covariance = np.zeros((len(problems.estimated),) * 2)
+        cycle.covariance[np.ix_(self._places, self._places)] = covariance[np.ix_(self._estimated, self._estimated)]
+        cycle.record(tuple(f"estimated {model.names[i]}" for i in self._others), mean[self._others])
+        cycle.record(tuple(f"sigma {name}" for name in model.names), np.sqrt(np.diag(covariance)))
+        cycle.record("innovation chi-square", misfit)
+
+    def _augmented(self, case: Case) -> Augmented:
+        if self.period is not None:
+            checked("period", self.period, strict=True)
+        return Augmented(case, self.parameters, self.drift)
+
+    def _period(self, model: Augmented, plant: object) -> float:
+        period = self.period or getattr(plant, "period", None)
+        if period is None and model.order:
+            raise InputError(
+                "The Kalman filter needs period=, the time between readings in the time unit of the model's "
+                'derivatives, unless the plant is "dynamic" or "lagged".'
+            )
+        return float(period or 1.0)

@@ -1,0 +1,75 @@
+"""The plain model update: one fit to one set of readings."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dnrm2
+
+from rto.loop.problems import Problems
+from rto.loop.stages import Cycle, Stage
+from rto.loop.warm import rebuilt
+from solvers.active_set import LOWER, UPPER
+from solvers.errors import InputError, SolveError, listing
+from solvers.solution import Solution
+
+_AVERAGED = 32  # Cycles.
+
+
+@dataclass
+class Refit(Stage):
+    """Estimate from this cycle's readings alone, by the loop's `method`.
+
+    Args:
+        hold_on_bound: whether to hold when a parameter ends on a bound. By default only the equation-error methods do:
+            they take readings as exact, so a bound means that one is impossible. EVM corrects the readings instead.
+    """
+
+    hold_on_bound: bool | None = None
+
+    def prepare(self, problems: Problems) -> None:
+        holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
+        self._watched = np.array([problems.fit.item(c) for c in problems.case.model._parameters if holds], dtype=int)
+        self._blind = problems.blind
+        self._nominal = problems.fit.solver.last, problems.optimizer.program.solver.last
+        typical = problems.fit.nlp.p[: len(problems.tags)]
+        self._scale = 1 / np.maximum(problems.sensors._sigmas(typical), 1e-3 * np.abs(typical) + 1e-12)
+
+    def start(self) -> None:
+        self.usual = tuple(map(rebuilt, self._nominal))
+
+    def warnings(self) -> list[str]:
+        blind = listing(self._blind)
+        return [f"One set of readings cannot determine {blind}, so the fit keeps the given values."] if blind else []
+
+    def step(self, cycle: Cycle) -> None:
+        problems = cycle.problems
+        try:
+            cycle.fit = fit = cycle.fit or self._fit(cycle)
+        except InputError as error:  # Too few readings for this method.
+            cycle.hold(str(error))
+            return
+        if (blind := problems.undetermined(fit)) and len(blind) + len(problems.fit_bounds) // 2 > len(self._blind):
+            cycle.hold(f"The readings cannot determine {listing(blind)}.")
+            return
+        cycle.estimates = problems.estimates.values(fit)
+        if self._watched.size and np.count_nonzero(sides := fit.active.side[self._watched]):
+            bound = np.flatnonzero((sides == LOWER) | (sides == UPPER))
+            if bound.size:
+                cycle.hold(f"Estimated on a bound: {listing(problems.estimated[i] for i in bound)}.")
+
+    def _fit(self, cycle: Cycle) -> Solution:
+        """On a quiet plant, the solutions for the mean readings are far better starts than the last noisy ones."""
+        problems, readings, start = cycle.problems, cycle.readings, None
+        fit, inputs, bounds = problems.fit, problems.fit_inputs, problems.fit_bounds
+        if cycle.number % _AVERAGED == _AVERAGED - 1:
+            with suppress(SolveError, InputError):
+                mean = fit.fit(cycle.past(_AVERAGED)[1].mean(axis=0), inputs, bounds=bounds)
+                self.usual = mean, problems.optimizer.solve(problems.estimates.values(mean))
+        if (usual := self.usual[0]) and (last := fit.solver.last):
+            count, scale = len(readings), self._scale
+            if dnrm2((readings - usual.p[:count]) * scale) <= 1.5 * dnrm2((readings - last.p[:count]) * scale):
+                start, cycle._near = self.usual
+        return fit.fit(readings, inputs, start, bounds=bounds)
