@@ -55,9 +55,7 @@ def test_the_interface_is_as_promised():
 
 def test_every_public_name_has_a_docstring_and_is_in_the_manual():
     manual = (DOCS / "api.md").read_text(encoding="utf-8")
-    assert [
-        name for name in rto.__all__ if not vars(getattr(rto, name)).get("__doc__", getattr(rto, name).__doc__)
-    ] == []
+    assert [name for name in rto.__all__ if not getattr(rto, name).__doc__] == []
     assert [name for name in rto.__all__ if f"`{name}`" not in manual] == []
 
 

@@ -71,9 +71,7 @@ def steady_periods(
     table, warnings = data.table, list(data.warnings)
     index = table.index
     times = np.asarray((index - index[0]).total_seconds() if isinstance(index, pd.DatetimeIndex) else index, float)
-    groups = (
-        {name: _tags(tags, sensors) for name, tags in subsystems.items()} if subsystems else {"the plant": sensors.tags}
-    )
+    groups = {name: _tags(tags, sensors) for name, tags in (subsystems or {"the plant": sensors.tags}).items()}
     if key_tags is None:
         keys = _testable(table[list(dict.fromkeys(tag for tags in groups.values() for tag in tags))], times, window)
         if skipped := [tag for tags in groups.values() for tag in tags if tag not in keys]:

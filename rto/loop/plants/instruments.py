@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rto.loop.noise import BLOCK, Noise, generator
-from rto.loop.plants.faults import Fault
+from rto.loop.plants.faults import Fault, SensorBias, SensorFailure
 from rto.sensors import SensorSet
 
 
