@@ -32,8 +32,7 @@ class Study:
         self.table = pd.DataFrame(1 + draws * spread.to_numpy(), columns=spread.index) * first.values[spread.index]
         self.points = self.table.to_dict("records")
         self.peer = ReactorByHand() if name == REACTOR else SameProblem(first._solution)
-        for solve in (self.ours, self.casadi):
-            solve(self.points[-1])
+        race([self.ours, self.casadi], (self.points * 60)[-60:])  # Compiling is not timed, on either side.
 
     def ours(self, point):
         result = self.problem.solve(point)
@@ -102,6 +101,7 @@ def cycles(share):
     """Our time is the whole run's. The peer's is only that of solving the same problems from the same starts."""
     for name, count in ((REACTOR, int(share * 2000)), (COLUMN, int(share * 300))):
         loop = rto.Loop(rto.load_case(name))
+        loop.run(60)
         solves, peers = recorded(loop, count), {}
         for solver, _, solution in solves:
             if solver not in peers:

@@ -30,7 +30,7 @@ def condenses(nlp: Nlp) -> bool:
 class CondensedSystem(EvaluatedSystem):
     def __init__(self, nlp: Nlp) -> None:
         super().__init__(nlp)
-        self.penalty = PENALTIES[0]
+        self.penalty = self.usual_penalty = self._wanted = PENALTIES[0]
         n, jacobian, hessian = nlp.n, nlp.rows.jacobian, nlp.rows.hessian
         self._jacobian = jacobian(nlp.x, nlp.p)[: nlp.m]
         pointers, columns = self._jacobian.indptr, self._jacobian.indices.astype(np.int64)
@@ -65,7 +65,7 @@ class CondensedSystem(EvaluatedSystem):
         return 1 / self.penalty
 
     def factor(self, shift: float = 0.0) -> bool:
-        rows, slopes = self.nlp.rows, self._jacobian.data
+        rows, slopes, self.penalty = self.nlp.rows, self._jacobian.data, self._wanted
         if not self.active.shares_matrix(self._scaled_for):
             self._scale()
         np.multiply(
@@ -96,15 +96,22 @@ class CondensedSystem(EvaluatedSystem):
         move = self._factors.solve(dual + self._transpose @ (self.penalty * primal))
         return np.concatenate([move, self.penalty * (self._jacobian @ move - primal)])
 
+    def stiffen(self) -> None:
+        self._wanted = min(100 * self.penalty, max(PENALTIES))
+
+    def relax(self) -> None:
+        self._wanted = self.usual_penalty
+
     def calibrate(self) -> bool:
         """Choose the penalty that gives the best steps at the point last evaluated. Returns whether they will do."""
         rates = {}
-        for self.penalty in PENALTIES:
-            rates[self.penalty] = self._contraction() if self.factor() else np.inf
-            if rates[self.penalty] < 1e-3:
+        for penalty in PENALTIES:
+            self._wanted = penalty
+            rates[penalty] = self._contraction() if self.factor() else np.inf
+            if rates[penalty] < 1e-3:
                 break
-        self.penalty = min(rates, key=rates.__getitem__)
-        return rates[self.penalty] < 0.1
+        self.usual_penalty = self._wanted = min(rates, key=rates.__getitem__)
+        return rates[self.usual_penalty] < 0.1
 
     def _contraction(self) -> float:
         """The share of an error in the variables that a step leaves behind."""

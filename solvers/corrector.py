@@ -17,6 +17,7 @@ from solvers.kkt import KktSystem
 _MAX_STEPS = 40
 _GROWTH = 10.0  # Newton's path is seldom monotone, but a violation that grows by more than this is a step too long.
 _STALE = 0.25  # Old factors serve while each step is shorter than this share of the one before.
+_MISSED = 0.05  # A step that leaves this share of the violation comes from too soft a matrix.
 _NEAR_ZERO = 0.02  # Of a variable's scale.
 _CONFLICT = 1e7  # No real step in the multipliers is this long.
 _SHIFTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4)
@@ -46,6 +47,7 @@ class Corrector:
         last, y = y, system.y
         if not system.has_objective:
             y[n:] = 0.0
+        system.relax()
         self._use(active)
         allowed = length = math.inf
         stepped, settled, stalls = False, False, 0
@@ -67,6 +69,8 @@ class Corrector:
                 if not verified and (error < TOLERANCE or not any(map(system.factor, _SHIFTS))):
                     break
                 step = system.solve(system.residual)
+                if violation > TOLERANCE and dnrm2(step) * system.dual_shift > _MISSED * violation:
+                    system.stiffen()
             length = dnrm2(step, n)
             if active.inequalities.size and self._is_conflict(dnrm2(step), error, violation):
                 if (active := self._exchange(step)) is None:  # type: ignore[assignment]
@@ -160,7 +164,7 @@ class Corrector:
         system, active = self.system, self.system.active
         rows = active.free_rows
         if rows.size:
-            values = system.item_values()[rows]
+            values = system.row_values(rows)
             below, above = active.floor[rows] - values, values - active.ceiling[rows]
             worst = self._worst(np.maximum(below, above) / active.bounds.scaling.items[rows])
             if worst.size:

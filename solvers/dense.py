@@ -7,10 +7,11 @@ import numpy as np
 from scipy.linalg.lapack import dsytrf, dsytrs
 
 from solvers.active_set import ActiveSet
-from solvers.kernel import Kernel
+from solvers.kernel import Kernel, compiled
 from solvers.kkt import KktSystem
 from solvers.nlp import Nlp
 
+_SWEPT = 400  # Variables.
 _FLAT = 1e-13  # A scaled pivot this small is round-off, not curvature.
 
 
@@ -22,19 +23,23 @@ class Conditions:
         matrix: the lower half of the residual's scaled derivative.
     """
 
-    def __init__(self, nlp: Nlp) -> None:
+    def __init__(self, nlp: Nlp, whole: bool = True) -> None:
         self.n, size = nlp.n, nlp.n + nlp.m
         self.y, self.p, self.packed = ca.SX.sym("y", size), ca.SX.sym("p", len(nlp.p)), ca.SX.sym("a", 3 * size + 1)
         self.scale, diagonal, target, per_objective = ca.vertsplit(
             self.packed, [*range(0, 4 * size, size), 3 * size + 1]
         )
         x, multipliers = ca.vertsplit(self.y, [0, nlp.n, size])
-        lagrangian = ca.dot(ca.vertcat(multipliers, nlp.sign), nlp.rows.symbolic(x, self.p))
+        lagrangian = ca.dot(ca.vertcat(multipliers, nlp.sign), nlp.rows.symbolic(x, self.p, whole))
         self.raw = ca.densify(ca.gradient(lagrangian, self.y))
         left = self.scale * per_objective
         # Selecting, not multiplying, keeps an infinite derivative of a pinned unknown out of the system.
         self.residual = ca.if_else(self.scale, left * (self.raw - target), 0)
-        slopes = ca.tril(ca.jacobian(self.raw, self.y, {"symmetric": True}))
+        gradient, values = ca.vertsplit(ca.cse(self.raw), [0, nlp.n, size])
+        # Plain forward sweeps give the shorter formula, but need one for each variable if any row is dense.
+        hessian = ca.jacobian(gradient, x, {"allow_reverse": False} if nlp.n <= _SWEPT else {"symmetric": True})
+        hessian = min(ca.tril(hessian), ca.triu(hessian).T, key=ca.n_nodes)
+        slopes = ca.horzcat(ca.vertcat(hessian, ca.jacobian(values, x)), ca.SX(size, nlp.m))
         self.matrix = ca.diag(left) @ slopes @ ca.diag(self.scale) + ca.diag(diagonal)
 
 
@@ -47,7 +52,7 @@ class DenseSystem(KktSystem):
         self.conditions = kkt = Conditions(nlp)
         self._packed = np.zeros(kkt.packed.numel())
         results = [kkt.raw, kkt.residual, ca.sqrt(ca.sumsqr(kkt.residual)), ca.densify(kkt.matrix)]
-        self._kernel = Kernel([kkt.y, kkt.p, kkt.packed], results, [self.y, self.p, self._packed])
+        self._kernel = Kernel(compiled([kkt.y, kkt.p, kkt.packed], results), [self.y, self.p, self._packed])
         self.raw, self.residual, self._norm, entries = self._kernel.outputs
         self._matrix = entries.reshape((n + m, n + m), order="F")
         self._primal_diagonal = entries[: n * (n + m + 1) : n + m + 1]

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from solvers.kernel import Kernel
+from solvers.kernel import Kernel, compiled
 from solvers.shapes import Shapes, evaluate
 
 # Up to this many operations, all rows form one graph, in which they share their common parts. Beyond it,
@@ -40,6 +40,10 @@ class _Group:
         return self.x if kind == "x" else self.p
 
     @cached_property
+    def formula(self) -> Any:
+        return compiled([self.x, self.p, self.constants], [ca.densify(self.body)])
+
+    @cached_property
     def weights(self) -> Any:
         return ca.SX.sym("weight", self.body.numel())
 
@@ -63,7 +67,9 @@ class Matrix:
                 gathers = [np.ascontiguousarray(a).ravel() for a in (*group.columns.values(), group.rows)]
                 symbols = [group.x, group.p, group.weights, group.constants]
                 arrays = [*(np.zeros(a.size) for a in gathers), group.data]
-                self._parts.append((Kernel(symbols, [local], arrays, len(group.rows)), gathers, group.optional))
+                self._parts.append(
+                    (Kernel(compiled(symbols, [local]), arrays, len(group.rows)), gathers, group.optional)
+                )
         entries, self._target = np.unique(np.concatenate(keys), return_inverse=True)
         self.rows, self.columns = (a.astype(np.int32) for a in np.divmod(entries, max(shape[1], 1)))
         self._pointers = np.searchsorted(self.rows, np.arange(shape[0] + 1)).astype(np.int32)
@@ -109,6 +115,10 @@ class Expressions:
         position: where each symbol, by `id`, stands in x followed by p.
         n: the length of x.
         optional: which rows are often not needed, such as inequalities.
+
+    Attributes:
+        optional: those of them that are long enough to be left out.
+        is_fused: whether the rows are few enough to be one graph.
     """
 
     def __init__(self, shapes: Shapes, position: Mapping[int, int], n: int, optional: np.ndarray | None = None) -> None:
@@ -116,13 +126,16 @@ class Expressions:
         self._size: dict[Kind, int] = {"x": n, "p": len(position) - n}
         self._groups = _groups(shapes, position, n, np.zeros(self.n_rows, bool) if optional is None else optional)
         operations = sum(len(program) * len(found.rows) for program, found in shapes.instances.items())
-        if operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS:
+        self.is_fused = operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS
+        if self.is_fused:
             kinds = ([group for group in self._groups if group.optional is kind] for kind in (False, True))
             self._groups = [self._fused(groups) for groups in kinds if groups]
+        left_out = [row for group in self._groups if group.optional for row in group.rows.ravel()]
+        self.optional = np.unique(np.array(left_out, dtype=int))
 
-    def symbolic(self, x: Any, p: Any) -> Any:
-        """The rows, as CasADi expressions of these symbols."""
-        return self._sum(self._groups, x, p)
+    def symbolic(self, x: Any, p: Any, whole: bool = True) -> Any:
+        """The rows, as CasADi expressions of these symbols. Unless `whole`, the optional ones are incomplete."""
+        return self._sum([group for group in self._groups if whole or not group.optional], x, p)
 
     def values_many(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
         """The rows' values at each line of `xs` and `ps`."""
@@ -130,8 +143,7 @@ class Expressions:
         for group in self._groups:
             taken = [source[:, group.columns[kind]] for source, kind in ((xs, "x"), (ps, "p"))]  # type: ignore[index]
             arrays = [np.ascontiguousarray(a, dtype=float) for a in (*taken, np.tile(group.data, (len(xs), 1)))]
-            count = len(xs) * len(group.rows)
-            kernel = Kernel([group.x, group.p, group.constants], [ca.densify(group.body)], arrays, count)
+            kernel = Kernel(group.formula, arrays, len(xs) * len(group.rows))
             kernel.run()
             terms = group.rows.size
             summing = sparse.csc_array((np.ones(terms), group.rows.ravel(), np.arange(terms + 1)), (self.n_rows, terms))
@@ -196,10 +208,9 @@ class Expressions:
     def _sum(self, groups: list[_Group], x: Any, p: Any) -> Any:
         rows = [ca.SX(0)] * self.n_rows
         for group in groups:
-            formula = ca.Function("shape", [group.x, group.p, group.constants], [group.body])
             count = len(group.rows)
             taken = [_columns(source, group.columns[kind]) for source, kind in ((x, "x"), (p, "p"))]  # type: ignore[index]
-            result = formula.map(count)(*taken, ca.DM(group.data.T) if group.data.size else ca.DM(0, count))
+            result = group.formula.map(count)(*taken, ca.DM(group.data.T) if group.data.size else ca.DM(0, count))
             for row, term in zip(group.rows.ravel(), ca.densify(result).nonzeros(), strict=True):
                 rows[row] = rows[row] + ca.SX(term)
         return ca.vertcat(ca.SX(0, 1), *rows)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from solvers.active_set import ActiveSet
+from solvers.chord import Chord
 from solvers.condensed import CondensedSystem, condenses
 from solvers.corrector import Corrector
 from solvers.dense import DenseSystem
@@ -17,6 +18,7 @@ from solvers.sprint import Sprint
 
 _DENSE_BELOW = 120  # KKT unknowns.
 _MAX_STAGES = 6
+_OFTEN = 50  # After this many re-solves, more are likely to follow, and repay compiling the chord steps.
 _CREDIT = 5  # Condensed steps are given up after failing this often in a row where exact ones succeed.
 
 Found = tuple[np.ndarray, ActiveSet] | None
@@ -33,24 +35,32 @@ class Follower:
         self.exact = Corrector(DenseSystem(nlp) if self._small else SparseSystem(nlp))
         self.steps = 0
         self._calibrated: Scaling | None = None
-        self._credit = 0
+        self._credit, self._count, self._penalty = 0, 0, 0.0
 
     def follow(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
-        """The optimum for the `new` parameters, from the one for the `old`. A long way is taken in stages."""
+        """The optimum for the `new` parameters, from the one for the `old`, by the quickest steps."""
         self.steps = 0
         if self._small:
-            correct = self._sprint_first
-            if found := correct(y, active, new):
-                return found
-        else:
-            quick = self._is_calibrated(y, active, old)
-            correct = self._by_condensed if quick else self._by_exact
-            if found := correct(y, active, new):
-                self._credit = _CREDIT if quick else 0
-                return found
-            if quick and (found := self._by_exact(y, active, new)):
-                self._credit -= 1
-                return found
+            return self._sprint_first(y, active, new)
+        if not self._is_calibrated(y, active, old):
+            return self._by_exact(y, active, new)
+        self._count += 1
+        if self._count > _OFTEN and self._nlp.rows.is_fused:
+            found = self._chord.run(y, active, new, self._penalty)
+            self.steps += self._chord.steps
+            if found is not None:
+                return found, active
+        if found := self._by_condensed(y, active, new):
+            self._credit = _CREDIT
+        return found
+
+    def persist(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
+        """After `follow` has failed from here: try exact steps, and then take the way in stages."""
+        quick = not self._small and self._is_calibrated(y, active, old)
+        if quick and (found := self._by_exact(y, active, new)):
+            self._credit -= 1
+            return found
+        correct = self._sprint_first if self._small else self._by_condensed if quick else self._by_exact
         done, stride = 0.0, 0.5
         for _ in range(0 if np.array_equal(old, new, equal_nan=True) else _MAX_STAGES):
             share = min(done + stride, 1.0)
@@ -91,12 +101,17 @@ class Follower:
             self.exact.forget()
             system.load(y, p, active)
             self._calibrated, self._credit = active.bounds.scaling, _CREDIT if system.calibrate() else 0
+            self._penalty = system.usual_penalty
         return self._credit > 0
 
     @cached_property
     def _sprint(self) -> Sprint:
         assert isinstance(self.exact.system, DenseSystem)
         return Sprint(self.exact.system.conditions)
+
+    @cached_property
+    def _chord(self) -> Chord:
+        return Chord(self._nlp)
 
     @cached_property
     def _condensed(self) -> Corrector | None:

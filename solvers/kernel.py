@@ -9,22 +9,24 @@ import casadi as ca
 import numpy as np
 
 
+def compiled(symbols: Sequence[Any], results: Sequence[Any]) -> Any:
+    return ca.Function("kernel", list(symbols), list(results), {"cse": True})
+
+
 class Kernel:
     """A function bound to its arrays: write `inputs` in place, call `run`, read `outputs`.
 
     Args:
-        symbols: the CasADi symbols of the inputs.
-        results: the CasADi expressions of the outputs, of which the nonzeros are kept, column by column.
+        function: from `compiled`. Of its outputs the nonzeros are kept, column by column.
         inputs: the array to read each input from.
         count: how many sets of inputs, one after the other, each array holds.
     """
 
-    def __init__(self, symbols: Sequence[Any], results: Sequence[Any], inputs: Sequence[np.ndarray], count: int = 1):
-        function = ca.Function("kernel", list(symbols), list(results), {"cse": True})
+    def __init__(self, function: Any, inputs: Sequence[np.ndarray], count: int = 1):
         if count > 1:
             function = function.map(count)
         self.inputs = list(inputs)
-        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(len(results))]
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
         self._buffer, self.run = function.buffer()
         for arrays, bind in ((self.inputs, self._buffer.set_arg), (self.outputs, self._buffer.set_res)):
             for i, array in enumerate(arrays):

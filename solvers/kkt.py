@@ -50,13 +50,19 @@ class KktSystem(ABC):
         """Whether a step meets the linearized constraints."""
         return self.dual_shift == DUAL_SHIFT or np.abs(step[self.n :]).max(initial=0.0) * self.dual_shift < 1e-12
 
-    def item_values(self) -> np.ndarray:
-        """The value of every item at the point last evaluated."""
-        return np.concatenate([self.x, self.raw[self.n :]])
+    def row_values(self, items: np.ndarray) -> np.ndarray:
+        """The values of these constraints, held or not, at the point last evaluated."""
+        return self.raw[items]
 
     def multipliers(self) -> np.ndarray:
         """The multiplier of every item: negative on a lower bound, positive on an upper one."""
         return np.concatenate([-self.raw[: self.n], self.y[self.n :]])
+
+    def stiffen(self) -> None:  # noqa: B027
+        """Make the next factors meet the linearized constraints more closely, if they can, until `relax`."""
+
+    def relax(self) -> None:  # noqa: B027
+        """Undo `stiffen`."""
 
     def release(self) -> None:  # noqa: B027
         """Free the memory of the factors."""
@@ -101,5 +107,7 @@ class EvaluatedSystem(KktSystem):
         residual *= self._factor
         return math.sqrt(residual.dot(residual))
 
-    def item_values(self) -> np.ndarray:
-        return np.concatenate([self.x, self.nlp.rows.values.vector(self.x, self.p)[:-1]])
+    def row_values(self, items: np.ndarray) -> np.ndarray:
+        if not self.nlp.rows.optional.size:
+            return self.raw[items]
+        return self.nlp.rows.values.vector(self.x, self.p)[items - self.n]

@@ -31,7 +31,7 @@ class Linearization:
         self.solution, self.nlp = solution, solution.nlp
         self.system = system = SparseSystem(self.nlp)
         system.load(solution.y, solution.p, solution.active)
-        self.values = system.item_values()
+        self.values = np.concatenate([solution.x, solution.rows[:-1]])
         self.multipliers = solution.multipliers
         self.matrix = system.matrix()
         self._factored: tuple[ActiveSet, bool] | None = None

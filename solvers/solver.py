@@ -69,7 +69,9 @@ class Solver:
         self.last = solution
         return solution
 
-    def _correct(self, p: np.ndarray, start: Solution, override: Override | None) -> Solution | None:
+    def _correct(
+        self, p: np.ndarray, start: Solution, override: Override | None, persist: bool = False
+    ) -> Solution | None:
         if not self.nlp.n:
             return None
         active = start.active
@@ -78,14 +80,16 @@ class Solver:
             values = self._bound_values(p, override)
             if override is not bounds.override or values.tobytes() != bounds.values.tobytes():
                 active = self._bounds(values, bounds.scaling, override).active_set(active.side)
-        found = self._follower.follow(start.y, active, start.p, p)
+        found = (self._follower.persist if persist else self._follower.follow)(start.y, active, start.p, p)
         return found and Solution(self.nlp, p, found[0], found[1], "corrector", self._follower.steps)
 
     def _fall_back(
         self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
     ) -> Solution:
-        if self._first not in (None, start) and (solution := self._correct(p, self._first, override)):  # type: ignore[arg-type]
-            return solution
+        others = [] if self._first in (None, start) else [(self._first, False)]
+        for near, persist in [*others, (start, True)]:
+            if near and (solution := self._correct(p, near, override, persist)):
+                return solution
         nlp, values = self.nlp, self._bound_values(p, override)
         if missing := [nlp.name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(p))]:
             raise InputError(f"No finite value for {listing(missing)}. Give one in the model, or as an override.")

@@ -12,7 +12,7 @@ import numpy as np
 from solvers.active_set import APPROACH, LEEWAY, SETTLED, TOLERANCE, WEAK, ActiveSet
 from solvers.condensed import MARGIN
 from solvers.dense import Conditions
-from solvers.kernel import Kernel
+from solvers.kernel import Kernel, compiled
 
 _PENALTY = 1e8
 _MAX_STEPS = 14
@@ -32,7 +32,8 @@ class Sprint:
         self.y, self._p = np.zeros(size), np.zeros(conditions.p.numel())
         self._packed, self._limits = np.zeros(conditions.packed.numel()), np.zeros((3, size))
         symbols = [conditions.y, conditions.p, conditions.packed, limits]
-        self._kernel = Kernel(symbols, _step(conditions, limits), [self.y, self._p, self._packed, self._limits])
+        step = compiled(symbols, _step(conditions, limits))
+        self._kernel = Kernel(step, [self.y, self._p, self._packed, self._limits])
         # Python reads and copies memory views several times faster than small arrays.
         self._views = tuple(map(memoryview, (self.y, *self._kernel.outputs)))
         self._loaded: ActiveSet | None = None

@@ -25,6 +25,11 @@ def test_the_corrector_crosses_a_bound_in_both_directions():
     assert solver.routes == {"cold start": 1, "corrector": 3}
 
 
+@pytest.fixture(autouse=True)
+def chord_steps_from_the_start(monkeypatch):
+    monkeypatch.setattr("solvers.follower._OFTEN", 0)
+
+
 @pytest.mark.parametrize("scales", [False, True], ids=["unit", "1e-4 to 1e15"])
 @pytest.mark.parametrize("n", [6, 15, 90])
 @pytest.mark.parametrize("seed", range(3))
@@ -125,3 +130,14 @@ def test_a_wide_constraint_among_many_free_directions():
         solution = solver.solve(np.array([total]))
         assert solution.strict
         assert solution.x == pytest.approx(np.arange(500) - 249.5 + total / 500)
+
+
+def test_chord_steps_settle_small_changes_alone(monkeypatch):
+    nlp = random_problem(1, 90)
+    solver = Solver(nlp)
+    first = solver.solve(nlp.p)
+    monkeypatch.delattr("solvers.corrector.Corrector.correct")
+    for p in 1e-4 * np.random.default_rng(0).normal(size=(5, 4)):
+        solution = solver.solve(p)
+        assert faults(solution) == []
+        assert 1e-5 < np.abs(solution.x - first.x).max() < 1e-2
