@@ -46,7 +46,7 @@ def save(history: HistoryResult, folder: Path) -> Path:
     page.warnings(warning for warning in history.warnings if warning not in about_data)
     if about_data:
         page.paragraph(
-            f"{history.data.bad.to_numpy().sum():,} readings were unusable. See the notes on the data, at the end."
+            f"Unusable readings: {history.data.bad.to_numpy().sum():,}. See the notes on the data, at the end."
         )
     if isinstance(history, EstimatedHistory):
         _parameters(page, history)

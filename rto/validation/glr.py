@@ -59,7 +59,8 @@ def identify(linear: WeightedLinearization, signatures: sparse.csr_array, alpha:
         tied = (left > 0) & (left - column**2 <= _TIED * information)
         tied[best] = True
         # Meters fail more often than pipes, and a small bias, in sigmas, is likelier than a large one.
-        rank = {i: -round(math.log(left[i] * linear.noise.sigmas[i] ** 2), 6) for i in np.flatnonzero(tied[:count])}
+        meters = np.flatnonzero(tied[:count]).tolist()
+        rank = {i: -round(math.log(left[i] * linear.noise.sigmas[i] ** 2), 6) for i in meters}
         groups.append(sorted(np.flatnonzero(tied).tolist(), key=lambda i: rank.get(i, math.inf)))
         statistics.append(ratios[best])
         scores -= column * scores[best] / column[best]
