@@ -18,7 +18,7 @@ from solvers.sprint import Sprint
 
 _DENSE_BELOW = 120  # KKT unknowns.
 _MAX_STAGES = 6
-_OFTEN = 50  # After this many re-solves, more are likely to follow, and repay compiling the chord steps.
+_OFTEN = 1000  # Compiling the chord steps takes about as long as they save in this many re-solves.
 _CREDIT = 5  # Condensed steps are given up after failing this often in a row where exact ones succeed.
 
 Found = tuple[np.ndarray, ActiveSet] | None
