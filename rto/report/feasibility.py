@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from rto.design.feasibility.result import Feasibility
@@ -71,7 +72,7 @@ def _accuracy(page: Page, result: Feasibility) -> None:
 
 
 def _curve(page: Page, result: Feasibility, table: pd.DataFrame, meaning: str, scale: str) -> None:
-    if table.filter(like="loss").isna().all(axis=None):
+    if not np.isfinite(table.filter(like="loss").to_numpy(dtype=float)).any():
         page.paragraph("This loop has no such figures. The warnings say why.")
         return
     with page.plot("The loop pays where it lies below the fixed policy.", height=3.2) as (axes,):

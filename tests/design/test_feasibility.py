@@ -135,6 +135,12 @@ def test_what_the_plant_lacks_is_not_simulated():
     assert list(study.by_period) == ["linear_loss"]
 
 
+def test_a_long_delay_casts_doubt():
+    prompt, late = (rto.assess_feasibility(tracking(), ranges={"d": (0, 2)}, delay=delay) for delay in (0, 5))
+    assert (prompt.verdict, late.verdict) == ("favourable", "doubtful")
+    assert "too stale" in " ".join(late.findings)
+
+
 def test_an_unobservable_design_is_a_finding(reactor, tmp_path):
     study = rto.assess_feasibility(reactor.with_design(reactor.sensors.select(["F_A", "F_B", "T_R"])), cycles=10)
     assert study.verdict == "unfavourable"

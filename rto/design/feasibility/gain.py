@@ -18,6 +18,7 @@ from solvers.errors import InputError, SolveError, listing
 from solvers.solution import Solution
 
 _MISFIT = 0.3  # The share by which a re-solve may differ from the quadratic form.
+_ROUND_OFF = 1e-9  # As a share of the objective.
 
 
 class Gain:
@@ -46,7 +47,8 @@ class Gain:
         widths = self.high - self.low
         self.misses = optimum.cleaned((optimum.slopes(self.names) - self._policy) * widths) / widths
         self.matrix = self.misses.T @ optimum.hessian @ self.misses / 2
-        self._first_order = -optimum.gradient @ self.misses * np.isfinite(optimum.limits.prices).any() + 0.0
+        self._first_order = -optimum.gradient @ self.misses * np.isfinite(optimum.limits.prices).any()
+        self._first_order[np.abs(self._first_order * widths) <= _ROUND_OFF * abs(optimum.result.objective)] = 0.0
         self.offsets = (self.low + self.high) / 2 - self.nominal
         self.spread, self.shift = self.misses * widths / math.sqrt(12), self.misses @ self.offsets[:, None]
         errors = np.hstack([self.spread, self.shift])
@@ -120,7 +122,7 @@ class Gain:
             return best.objective, math.nan, f"{where} the fixed policy has no steady state."
         flowsheet = optimum.model.flowsheet
         gain = flowsheet._sign * (held.quantities([flowsheet._objective]).values(state)[0] - best.objective)
-        gain = 0.0 if abs(gain) < (round_off := 1e-9 * abs(best.objective)) else gain
+        gain = 0.0 if abs(gain) < (round_off := _ROUND_OFF * abs(best.objective)) else gain
         quadratic, reason = (self._first_order[i] + self.matrix[i, i] * change) * change, ""
         if broken := self._broken(state):
             reason = f"{where} the fixed policy breaks {listing(broken)}."

@@ -136,14 +136,11 @@ class Feasibility(Result):
             found.append(f"The most is gained by following {gains.index[0]}.")
         if len(active := limits[limits["active"]]):
             found.append(
-                f"The highest shadow price is that of {active.index[0]}: {active['shadow_price'].iloc[0]:.4g}."
+                f"The largest shadow price is that of {active.index[0]}: {active['shadow_price'].iloc[0]:.4g}."
             )
-        column, fixed = (
-            ("linear_loss", self.gain) if math.isnan(self.fixed_loss) else ("simulated_loss", self.fixed_loss)
-        )
-        losses = self._tables["by-period"].get(column, pd.Series(dtype=float)).dropna()
-        if 0 < (late := int((losses < fixed).cummin().sum())) < len(losses):
-            longest, next_up = losses.index[late - 1 : late + 1]
+        beats = self._beats()
+        if 0 < (late := int(beats.cummin().sum())) < len(beats):
+            longest, next_up = beats.index[late - 1 : late + 1]
             found.append(f"The loop beats the fixed policy up to a period of {longest:g}, but not at {next_up:g}.")
         return found
 
@@ -181,12 +178,19 @@ class Feasibility(Result):
             worst = f"; most of the error comes from {self._tables['accuracy'].index[0]}" if ratio else ""
             width = f"{100 * ratio:.0f} % of its range{', where 25 % is acceptable' * (ratio > ACCEPTED)}"
             tests.append((grade, f"The objective's 95 % interval is {width}{worst}."))
-        if (
-            not math.isnan(self.fixed_loss)
-            and not (self._tables["by-period"]["simulated_loss"] < self.fixed_loss).any()
-        ):
-            tests.append((DOUBTFUL, "In the simulation, the loop beats the fixed policy at none of the periods."))
+        if not self._beats().any():
+            if not math.isnan(self.fixed_loss):
+                tests.append((DOUBTFUL, "In the simulation, the loop beats the fixed policy at none of the periods."))
+            elif tests[0][0] == FAVOURABLE:
+                tests.append((DOUBTFUL, "The setpoints are too stale to beat the fixed policy at any of the periods."))
         return tests
+
+    def _beats(self) -> pd.Series:
+        """By period, whether the loop loses less than the fixed policy: in the simulation, if there was one."""
+        column, fixed = (
+            ("linear_loss", self.gain) if math.isnan(self.fixed_loss) else ("simulated_loss", self.fixed_loss)
+        )
+        return self._tables["by-period"].get(column, pd.Series(dtype=float)).dropna() < fixed
 
     def _test_gain(self) -> tuple[str, str]:
         gains, loop = self._tables["gains"], self._loop

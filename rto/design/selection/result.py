@@ -130,7 +130,7 @@ class ParameterSelection(Result):
         read = {sensor.variable for sensor in self._roles.case.sensors}
         given = [*self._roles.setpoints, *self._roles.case.model.disturbances]
         if exact := [name for name in given if name not in read and name not in self._roles.sources]:
-            found.append(f"No sensor reads {listing(exact)}, which is taken as known exactly.")
+            found.append(f"No sensor reads {listing(exact)}. Such inputs are taken as known exactly.")
         return found
 
     def save(self, folder: PathLike) -> None:
