@@ -8,9 +8,9 @@ import rto
 import solvers.follower
 from benchmarks.optimality import faults
 from benchmarks.peers import SameProblem
+from benchmarks.problems import random_problem
 from benchmarks.timing import arguments, print_table
 from solvers.solver import Solver
-from tests.solvers.problems import random_problem
 
 VERDICTS = ("same point", "same optimum, ours closer", "other optimum, ours better", "other optimum, Ipopt's better")
 VERDICTS += ("only Ipopt failed", "only we failed", "both failed")

@@ -128,8 +128,10 @@ class Expressions:
         operations = sum(len(program) * len(found.rows) for program, found in shapes.instances.items())
         self.is_fused = operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS
         if self.is_fused:
-            kinds = ([group for group in self._groups if group.optional is kind] for kind in (False, True))
-            self._groups = [self._fused(groups) for groups in kinds if groups]
+            # Optional rows are mostly one formula on many trays, which is quicker to differentiate as it is.
+            main, apart = ([group for group in self._groups if group.optional is kind] for kind in (False, True))
+            self._groups = [self._fused(main)] if main else []
+            self._groups += apart if len(apart) < 4 else [self._fused(apart)]
         left_out = [row for group in self._groups if group.optional for row in group.rows.ravel()]
         self.optional = np.unique(np.array(left_out, dtype=int))
 

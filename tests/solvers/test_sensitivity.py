@@ -2,12 +2,12 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks.problems import random_problem, sipopt_example
 from solvers.errors import SensitivityError
 from solvers.nlp import Nlp
 from solvers.prediction import predict
 from solvers.sensitivity import Linearization
 from solvers.solver import Solver
-from tests.solvers.problems import random_problem, sipopt_example
 
 
 def linearized(nlp, p=None):

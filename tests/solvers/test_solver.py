@@ -4,10 +4,10 @@ import pytest
 
 from benchmarks.optimality import faults
 from benchmarks.peers import SameProblem
+from benchmarks.problems import random_problem, sipopt_example
 from solvers.errors import SolveError
 from solvers.nlp import Nlp
 from solvers.solver import Solver
-from tests.solvers.problems import random_problem, sipopt_example
 
 
 def test_both_ipopts_reach_the_published_optimum(each_ipopt):

@@ -1,4 +1,4 @@
-"""Small problems that several tests share."""
+"""Small problems that the audit and the tests of the solver share."""
 
 import numpy as np
 import pyomo.environ as pyo
