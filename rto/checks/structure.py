@@ -6,11 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
-from scipy import sparse
 
 from rto.checks.findings import CAUTION, ERROR, Finding, counted
-from rto.problems.freedom import require_square
-from rto.problems.matching import structural_rank
+from rto.problems.freedom import Incidence, require_square
 from rto.problems.program import Program
 from solvers.errors import InputError
 
@@ -35,19 +33,13 @@ def counts(program: Program) -> dict[str, dict[str, int]]:
 
 def check_structure(program: Program) -> Iterator[Finding]:
     """The under- and overdetermined parts of a simulation, by Dulmage and Mendelsohn's partition."""
-    nlp, (rows, columns) = program.nlp, _square_part(program)
-    pattern = nlp.rows.jacobian
-    incidence = sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
-    incidence = incidence[rows][:, columns]
-    rank = structural_rank(incidence) if incidence.nnz else 0
+    rows, columns = _square_part(program)
+    incidence = Incidence(program.nlp, rows, columns)
+    rank = incidence.rank
     if rank == len(rows) == len(columns):
         return
 
-    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
-
-    equations, variables = dulmage_mendelsohn(sparse.coo_matrix(incidence))
-    loose = tuple(nlp.item_name(columns[j]) for j in (*variables.unmatched, *variables.underconstrained))
-    tight = tuple(nlp.item_name(nlp.n + rows[i]) for i in (*equations.unmatched, *equations.overconstrained))
+    loose, tight = incidence.unmatched()
     check = "singularity" if len(rows) == len(columns) else "degrees-of-freedom"
     start = "The counts match, but the structure is singular. " if check == "singularity" else ""
     if loose:

@@ -11,8 +11,29 @@ from rto.problems.matching import structural_rank
 from rto.problems.program import Program
 from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing
+from solvers.nlp import Nlp
 from solvers.sensitivity import Linearization
 from solvers.solver import Solver
+
+
+class Incidence:
+    """Which of these variables (columns) appears in which of these equations (rows), and the structural `rank`."""
+
+    def __init__(self, nlp: Nlp, rows: np.ndarray, columns: np.ndarray) -> None:
+        pattern = nlp.rows.jacobian
+        whole = sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
+        self._nlp, self._rows, self._columns, self._matrix = nlp, rows, columns, whole[rows][:, columns]
+        self.rank = structural_rank(self._matrix) if self._matrix.nnz else 0
+
+    def unmatched(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The underdetermined variables and the overdetermined equations, by Dulmage and Mendelsohn's partition."""
+        from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+
+        nlp, (equations, variables) = self._nlp, dulmage_mendelsohn(sparse.coo_matrix(self._matrix))
+        return (
+            tuple(nlp.item_name(self._columns[j]) for j in (*variables.unmatched, *variables.underconstrained)),
+            tuple(nlp.item_name(nlp.n + self._rows[i]) for i in (*equations.unmatched, *equations.overconstrained)),
+        )
 
 
 def require_square(program: Program, independent: Sequence[int] = ()) -> None:
@@ -21,26 +42,22 @@ def require_square(program: Program, independent: Sequence[int] = ()) -> None:
     lower, upper = nlp.bounds(nlp.p)
     equal = lower == upper
     rows, columns = np.flatnonzero(equal[nlp.n :]), np.setdiff1d(np.flatnonzero(~equal[: nlp.n]), independent)
-    pattern = nlp.rows.jacobian
-    incidence = sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
-    incidence = incidence[rows][:, columns]
-    rank = structural_rank(incidence) if incidence.nnz else 0
+    incidence = Incidence(nlp, rows, columns)
+    rank = incidence.rank
     if rank == len(columns) and (rank == len(rows) or _surplus_is_dependent(program, independent)):
         return
 
-    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
-
-    equations, variables = dulmage_mendelsohn(sparse.coo_matrix(incidence))
+    loose, tight = incidence.unmatched()
     message = (
         f"Wrong degrees of freedom: with setpoints, disturbances and parameters given, {len(rows)} equations "
         f"are left for {len(columns)} variables."
     )
-    if loose := [nlp.item_name(columns[j]) for j in (*variables.unmatched, *variables.underconstrained)]:
+    if loose:
         message += (
             f" {len(columns) - rank} too few equations determine {listing(loose, 12)}: add the missing equation, "
             "or fix a variable or declare it a setpoint, disturbance or parameter."
         )
-    if tight := [nlp.item_name(nlp.n + rows[i]) for i in (*equations.unmatched, *equations.overconstrained)]:
+    if tight:
         message += f" {len(rows) - rank} too many are among {listing(tight, 12)}: remove one, or unfix a variable."
     raise InputError(message)
 
