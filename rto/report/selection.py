@@ -29,7 +29,8 @@ def save(result: ParameterSelection, folder: PathLike) -> None:
         page.section("Measures", "Each at its worst point. Sigma is the largest standard error, in scales.")
         page.table(usable[_MEASURES].head(_MOST_SETS))
 
-    page.section("Each input alone", "What a change of one scale does to the readings and to the optimal setpoints.")
+    affected = "the readings and to the optimal setpoints" if result._economic else "the readings"
+    page.section("Each input alone", f"What a change of one scale does to {affected}.")
     top, panels = effects.head(_MOST_BARS), {"signal": "shift of the readings, in sigmas"}
     panels |= {"loss": "lost profit if the optimizer is not told"} if result._economic else {}
     caption = "Candidates are blue, and disturbances grey."
@@ -53,7 +54,9 @@ def save(result: ParameterSelection, folder: PathLike) -> None:
 
 def _draw_ranking(page: Page, result: ParameterSelection, top: pd.DataFrame) -> None:
     caption = "The best sets, and how well their parameters can be told apart."
-    with page.plot(caption, columns=2, height=height(len(top)) + 0.3, sharey=True) as (left, right):
+    panels = 2 if result._economic or top["offset"].any() else 1
+    with page.plot(caption, columns=panels, height=height(len(top)) + 0.3, sharey=True) as axes:
+        left, right = axes[0], axes[-1]
         rows, start = bars(left, top.index), np.zeros(len(top))
         if result._economic:
             for (column, meaning), color in zip(_PARTS.items(), COLORS, strict=False):
@@ -62,7 +65,7 @@ def _draw_ranking(page: Page, result: ParameterSelection, top: pd.DataFrame) -> 
                     start = start + top[column].to_numpy()
             left.axvline(result.loss_without, color=COLORS[7], linestyle="--", label="no updating")
             left.set_xlabel("lost profit")
-        else:
+        elif panels == 2:
             left.barh(rows, top["offset"], 0.65)
             left.set_xlabel("offset left in the outputs, in sigmas")
         right.plot(top["dcn"], rows, "o", color=COLORS[3], label="largest DCN")

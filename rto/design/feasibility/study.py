@@ -67,7 +67,8 @@ def assess_feasibility(
         seed, workers: as for `ssdc`.
         progress: called with the number of simulations done.
     """
-    case, warnings = as_case(case), []
+    case = as_case(case)
+    warnings: list[str] = []
     timing = checked("time_constant", time_constant, strict=True), checked("delay", delay)
     periods = _levels("period", [share * timing[0] for share in PERIODS] if periods is None else periods, strict=True)
     noises = _levels("noise", noises, strict=False)

@@ -105,7 +105,7 @@ class ScaledPoint:
         rows = np.array([output_scales.get(tag, sigma) for tag, sigma in zip(roles.tags, point.sigmas, strict=True)])
         self.gains = point.gains * scales / rows[:, None]
         white = point.whitened(point.gains * scales)
-        self.information = np.linalg.qr(white, mode="r")
+        self.information = np.asarray(np.linalg.qr(white, mode="r"))
         if self.optimum is None:
             return
         self.moves = self.optimum.cleaned(point.moves * scales)

@@ -30,7 +30,7 @@ def ranking(
     """A row for each set of these sizes among the first `count` sources, best first."""
     first = next(iter(points.values()))
     batch = max(1, _WORKSPACE // (len(sources) * max(len(sources), *first.gains.shape) * len(points)))
-    rows = []
+    rows: list[dict[str, Any]] = []
     for size in sizes:
         every = combinations(range(count), size)
         while sets := list(islice(every, batch)):
@@ -64,7 +64,7 @@ def _rows(points: Mapping[str, ScaledPoint], sources: Sequence[str], sets: np.nd
     figures["fisher_log_det"] = found["fisher_log_det"].min(axis=0)
     flipped = np.zeros((len(points), len(sets)), dtype=bool)
     if len(points) > 1:
-        pooled = np.linalg.qr(np.vstack([point.information for point in points.values()]), mode="r")
+        pooled = np.asarray(np.linalg.qr(np.vstack([point.information for point in points.values()]), mode="r"))
         figures["pooled_sigma"] = Gains(columns(pooled, sets)).sigmas.max(axis=1)
         flipped = _flipped(list(points.values()), sets)
 

@@ -115,7 +115,9 @@ def _sizes(sizes: Any, candidates: int, outputs: int) -> Sequence[int]:
 
 def _scales(roles: Roles, scales: Any) -> tuple[dict[str, float], dict[str, float]]:
     """Those of the sources, and those of the outputs."""
-    names, sources, outputs = roles.case.model._names, {}, {}
+    names = roles.case.model._names
+    sources: dict[str, float] = {}
+    outputs: dict[str, float] = {}
     for key, value in items(scales, "scales"):
         name = key if isinstance(key, str) else names.of(names.find(key))
         if name not in (*roles.sources, *roles.tags):
