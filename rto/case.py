@@ -7,9 +7,11 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 from rto.flowsheet import Flowsheet, as_flowsheet
-from rto.names import Reference
+from rto.names import Reference, items
 from rto.sensors import Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, listing, unknown
+
+_SCENARIOS = 'a dict of dicts, such as {"rich-feed": {"x_F": 0.2}}'
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Case:
         updates: which estimates reach the optimizer. Defaults to all parameters and disturbances.
         designs: candidate designs, or plain sets of sensors, by name.
         scenarios: by name, the values that the plant's inputs take in each.
-        description: one line, for `rto list` and reports.
+        description: one line, for reports. Without one, `load_case` gives the name that it was asked for.
     """
 
     def __init__(
@@ -58,13 +60,16 @@ class Case:
         self.model = as_flowsheet(model)
         self.plant = model if plant is None else as_flowsheet(plant)
         self.description = description
-        self.aliases = {_name(model, ours): _name(self.plant, theirs) for ours, theirs in (aliases or {}).items()}
+        pairs = items(aliases, "aliases=", "a dict of the plant's names by the model's")
+        self.aliases = {_name(model, ours): _name(self.plant, theirs) for ours, theirs in pairs}
         self.updates = self._checked_updates(updates)
         self.design = self._checked(sensors)
-        self.designs = {str(name): self._checked(design) for name, design in (designs or {}).items()}
+        self.designs = {
+            str(name): self._checked(design) for name, design in items(designs, "designs=", "a dict by name")
+        }
         self.scenarios = {
-            str(name): {_name(self.plant, key): value for key, value in values.items()}
-            for name, values in (scenarios or {}).items()
+            str(name): {_name(self.plant, key): value for key, value in items(values, "scenarios=", _SCENARIOS)}
+            for name, values in items(scenarios, "scenarios=", _SCENARIOS)
         }
 
     @property
@@ -97,7 +102,7 @@ class Case:
             if scenario not in self.scenarios:
                 raise unknown("scenario", scenario, self.scenarios)
             return self.scenarios[scenario]
-        return {_name(self.plant, key): value for key, value in ({} if scenario is None else scenario).items()}
+        return {_name(self.plant, key): value for key, value in items(scenario, "scenario")}
 
     def _checked_updates(self, updates: Iterable[Reference] | None) -> list[str]:
         names, estimated = self.model._names, self.model.parameters + self.model.disturbances
@@ -113,7 +118,7 @@ class Case:
         own = design.setpoints is None
         setpoints = model.setpoints if own else [model._names.of(c) for c in model._names.expand(design.setpoints)]
         sensors = model._resolve(design.sensors)
-        windows = {_name(model, name): float(width) for name, width in design.windows.items()}
+        windows = {_name(model, name): float(width) for name, width in items(design.windows, "windows=")}
         if len(setpoints) != len(self.plant.setpoints):
             raise InputError(
                 f"The plant takes {len(self.plant.setpoints)} setpoints ({listing(self.plant.setpoints)}), "

@@ -20,6 +20,12 @@ PathLike = str | os.PathLike[str]
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
+def as_folder(folder: PathLike) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"Expected the path of a folder, got {type(folder).__name__}.")
+    return Path(folder)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path to write to, which takes the place of `path` if the block ends without an error."""
@@ -40,7 +46,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def make_folder(path: PathLike) -> Path:
     """Create a folder for results. Call it before long work, so that a bad path costs nothing."""
-    with replacing(Path(path) / ".writable") as probe:
+    with replacing(as_folder(path) / ".writable") as probe:
         probe.touch()
     (Path(path) / ".writable").unlink(missing_ok=True)
     return Path(path)

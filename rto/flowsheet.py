@@ -10,9 +10,10 @@ from typing import Any
 from pyomo.core import Constraint, Param, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.expr.numvalue import NumericValue
 from pyomo.network import Arc
 
-from rto.names import Names, Reference
+from rto.names import Names, Reference, items
 from rto.sensors import Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, listing
 
@@ -58,12 +59,17 @@ class Flowsheet:
         self._disturbances = names.expand(disturbances, "variable")
         self._parameters = names.expand(parameters, "variable")
         self._limits = names.expand(limits, "constraint")
-        self._states = names.expand(list(dynamics or {}), "variable")
-        self._rates = names.expand(list((dynamics or {}).values()), "variable")
+        pairs = list(items(dynamics, "dynamics=", "a dict of derivatives by state"))
+        self._states = names.expand([state for state, _ in pairs], "variable")
+        self._rates = names.expand([rate for _, rate in pairs], "variable")
         objective = cost if profit is None else profit
         self._objective = names.find(objective) if isinstance(objective, str | ComponentBase) else objective
         # Problems minimize sign * objective.
         self._sign = 1 if profit is None else -1
+        if objective is not None and not isinstance(self._objective, NumericValue):
+            raise InputError(
+                f"{self._objective_word}= takes one Pyomo expression, or its name; got {type(objective).__name__}."
+            )
 
         roles = Counter([*self.setpoints, *self.disturbances, *self.parameters, *self.limits])
         if repeated := [name for name, count in roles.items() if count > 1]:

@@ -42,9 +42,7 @@ class Names:
 
     def expand(self, references: Reference | Iterable[Reference], kind: str = "quantity") -> list[Any]:
         """The scalar components that these references mean; an indexed one stands for all its members."""
-        if isinstance(references, str | ComponentBase):
-            references = [references]
-        found = [self._component(reference, kind) for reference in references]
+        found = [self._component(reference, kind) for reference in several(() if references is None else references)]
         return [
             member for component in found for member in (component.values() if component.is_indexed() else [component])
         ]
@@ -63,12 +61,10 @@ class Names:
         if isinstance(reference, str) and component is None:
             raise unknown(kind, reference, map(self.of, self.members(*_TYPES[kind])))
         if not isinstance(component, ComponentBase) or (component.ctype is Param and not _is_mutable(component)):
-            raise InputError(
-                f"{reference if isinstance(reference, str) else repr(reference)} is not a {kind} of the flowsheet. "
-                "Use a Var, a Param with mutable=True, or the name of one."
-            )
+            use = "a Constraint of the block" if kind == "constraint" else "a Var, a Param with mutable=True"
+            raise InputError(f"{reference} is not {_a(kind)} of the flowsheet. Use {use}, or the name of one.")
         if component.ctype not in _TYPES[kind]:
-            raise InputError(f"{self.of(component)} is of type {component.ctype.__name__}, where a {kind} is needed.")
+            raise InputError(f"{self.of(component)} is of type {component.ctype.__name__}, where {_a(kind)} is needed.")
         if component.model() is not self.block.model():
             raise InputError(f"{component} belongs to another Pyomo model. Give its name as text instead.")
         return component
@@ -88,10 +84,19 @@ def _is_mutable(parameter: Any) -> bool:
     return parameter.parent_component().mutable
 
 
-def items(values: Any, what: str) -> Iterable[tuple[Any, Any]]:
+def _a(kind: str) -> str:
+    return f"an {kind}" if kind == "input" else f"a {kind}"
+
+
+def several(given: Any) -> list[Any]:
+    """A list of what was given, whether that is one thing or many."""
+    return [given] if isinstance(given, str | ComponentBase) or not isinstance(given, Iterable) else list(given)
+
+
+def items(values: Any, what: str, form: str = "a dict or Series of numbers by name") -> Iterable[tuple[Any, Any]]:
     """The pairs in a dict, a Series or a ComponentMap."""
     if values is None:
         return ()
     if not (isinstance(values, Mapping) or (hasattr(values, "items") and getattr(values, "ndim", 1) == 1)):
-        raise InputError(f"Give {what} as a dict or Series of numbers by name; got {type(values).__name__}.")
+        raise InputError(f"Give {what} as {form}; got {type(values).__name__}.")
     return values.items()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import re
 import runpy
@@ -11,6 +12,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 
 from rto.case import Case
+from rto.flowsheet import Flowsheet
 from solvers.errors import InputError, unknown
 
 
@@ -31,17 +33,28 @@ def load_case(name: str | os.PathLike[str]) -> Case:
     Args:
         name: a registered name, or `file.py[:function]`. The function, `case` by default, returns the `Case`.
     """
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(f"load_case takes a registered name or file.py[:function]; got {type(name).__name__}.")
     name = os.fspath(name)
     if found := re.fullmatch(r"(.*\.py)(?::(\w+))?", name):
         build = _from_file(Path(found[1]), found[2] or "case")
     else:
         entries = entry_points(group="rto.cases")
         if name not in entries.names:
+            if Path(f"{name}.py").is_file():
+                raise InputError(f"Unknown case {name!r}. For the file, write {name}.py.")
             raise unknown("case", name, entries.names)
         build = entries[name].load()
+    if inspect.isfunction(build):
+        try:
+            inspect.signature(build).bind()
+        except TypeError as error:
+            raise InputError(f"{name} is called without arguments, and is {error}. Give each a default.") from None
     case = build() if callable(build) else build
     if not isinstance(case, Case):
-        raise InputError(f"{name} gave {type(case).__name__}. It should return an rto.Case.")
+        advice = " Write rto.Case(flowsheet, sensors=...)." if isinstance(case, Flowsheet) else ""
+        raise InputError(f"{name} gave {type(case).__name__}. It should return an rto.Case.{advice}")
+    case.description = case.description or Path(name).name
     return case
 
 

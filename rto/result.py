@@ -43,6 +43,10 @@ class Result:
         """The one table to show with them."""
         return None
 
+    def _caption(self) -> str:
+        """What to say under the table, if it is only a part."""
+        return ""
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A result cannot be changed.")
 
@@ -51,13 +55,14 @@ class Result:
         width = max(map(len, facts), default=0)
         lines = [self._title(), *(f"  {label:<{width}}  {text(value)}" for label, value in facts.items())]
         if table is not None and len(table):
-            lines += ["", table.to_string(max_rows=_MOST_ROWS, float_format=text)]
+            lines += ["", table.to_string(max_rows=_MOST_ROWS, float_format=text), *filter(None, [self._caption()])]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
         table = self._table()
         facts = "".join(f"<tr><th>{escape(k)}</th><td>{escape(text(v))}</td></tr>" for k, v in self._facts().items())
         body = "" if table is None or not len(table) else table.to_html(max_rows=_MOST_ROWS, float_format=text)
+        body += f"<p>{escape(self._caption())}</p>" if self._caption() else ""
         warnings = "".join(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings)
         return f"<div><p><strong>{escape(self._title())}</strong></p><table>{facts}</table>{body}{warnings}</div>"
 
@@ -72,7 +77,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Result):
         return value.to_dict()
     if isinstance(value, pd.DataFrame):
-        rows = [plain(row) for row in value.to_dict("records")]
+        rows = [plain(row) for row in value.to_dict("records")] or [{} for _ in value.index]
         unlabelled = isinstance(value.index, pd.RangeIndex) and value.index.name is None
         return rows if unlabelled else dict(zip(map(str, value.index), rows, strict=True))
     if isinstance(value, pd.Series | Mapping):

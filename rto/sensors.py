@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from rto.names import items, several
 from solvers.errors import InputError, listing, unknown
 
 
@@ -45,7 +46,14 @@ class Sensor:
         for name, value in (("sigma", self.sigma), ("relative", self.relative)):
             if value is not None and not (isinstance(value, Real) and 0 <= value < math.inf):
                 raise InputError(f"Sensor {self.tag!r}: {name} must be a finite number, zero or more; got {value!r}.")
-        if self.range is not None and not (len(self.range) == 2 and self.range[0] < self.range[1]):
+        if self.relative is not None and self.relative >= 1:
+            raise InputError(
+                f"Sensor {self.tag!r}: relative is a fraction below 1. "
+                f"For {self.relative:g} %, write {self.relative / 100:g}."
+            )
+        span = several(self.range)
+        is_span = len(span) == 2 and all(isinstance(end, Real) for end in span) and span[0] < span[1]
+        if self.range is not None and not is_span:
             raise InputError(f"Sensor {self.tag!r}: range must be (low, high) with low < high; got {self.range!r}.")
 
 
@@ -58,14 +66,14 @@ class SensorSet:
     """
 
     def __init__(self, sensors: Iterable[Sensor], correlation: Mapping[tuple[str, str], float] | None = None) -> None:
-        self._sensors = tuple(sensors)
+        self._sensors = tuple(several(sensors))
         for sensor in self._sensors:
             if not isinstance(sensor, Sensor):
-                raise InputError(f"Expected rto.Sensor objects, got {sensor!r}. Write rto.Sensor(name, sigma=...).")
+                raise _not_a_sensor(sensor)
         self._position = {sensor.tag: i for i, sensor in enumerate(self._sensors)}
         if repeated := [tag for tag, count in Counter(sensor.tag for sensor in self).items() if count > 1]:
             raise InputError(f"More than one sensor has the tag {listing(repeated)}. Give each its own tag=.")
-        self._correlation = dict(correlation or {})
+        self._correlation = dict(items(correlation, "correlation=", "a dict of coefficients by pair of tags"))
         self._sigma = np.array([sensor.sigma or 0.0 for sensor in self], dtype=float)
         self._relative = np.array([sensor.relative or 0.0 for sensor in self], dtype=float)
         self._matrix = self._correlation_matrix()
@@ -135,6 +143,14 @@ class SensorSet:
                     "no set of errors has these correlations. Check their signs and sizes."
                 )
         return groups
+
+
+def _not_a_sensor(thing: object) -> InputError:
+    advice = "Write rto.Sensor(name, sigma=...), or read a table with rto.read_sensors."
+    if hasattr(thing, "sensors"):
+        advice = "Pass its .sensors."
+    shown = repr(thing) if isinstance(thing, str) else type(thing).__name__
+    return InputError(f"Expected rto.Sensor objects, got {shown}. {advice}")
 
 
 Sensors = SensorSet | Sequence[Sensor]

@@ -83,14 +83,14 @@ class SweepResult(Result):
 
         return figure(self, output, x, y)
 
-    def save(self, folder: PathLike, *, format: str = "csv") -> None:
+    def save(self, folder: PathLike, *, format: str = "csv") -> Path:
         """Write report.html, and the table as table.csv or table.parquet, without holding all of it in memory."""
         from rto.report.sweep import report
 
         if format not in FORMATS:
             raise unknown("format", format, FORMATS)
         self._write(make_folder(folder) / f"table.{format}")
-        report(self).save(Path(folder, "report.html"))
+        return report(self).save(Path(folder, "report.html"))
 
     def _write(self, path: Path) -> None:
         points = self._plan.points
@@ -163,6 +163,10 @@ class SweepResult(Result):
         facts = {"points": f"{len(self._plan.points):,}", "over": listing(self.inputs)}
         facts |= {status: f"{count:,}" for status, count in self.counts.items()}
         return facts | ({"resumed": f"{self.resumed:,}"} if self.resumed else {})
+
+    def _caption(self) -> str:
+        count = len(self._plan.points)
+        return f"The first {_SHOWN_ROWS} of {count:,} points." if count > _SHOWN_ROWS else ""
 
     def _table(self) -> pd.DataFrame:
         first = np.arange(min(len(self._plan.points), _SHOWN_ROWS))

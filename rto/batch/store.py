@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rto.batch.digest import digest
-from rto.files import PathLike, make_folder, replacing, write_json
+from rto.files import PathLike, as_folder, make_folder, replacing, write_json
 from solvers.errors import InputError, listing
 
 FORMAT, VERSION = "rto-sweep", 1
@@ -51,7 +51,7 @@ class Folder:
     """
 
     def __init__(self, path: PathLike, settings: Mapping[str, Any]) -> None:
-        self.path = Path(path).absolute()
+        self.path = as_folder(path).absolute()
         self._chunks, manifest = self.path / "chunks", self.path / "sweep.json"
         digests = {name.strip("_").replace("_", " "): digest(value) for name, value in settings.items()}
         # Each chunk carries this, so two sweeps that were started on one folder at once cannot mix.

@@ -105,13 +105,13 @@ def command(
             result = sweep(
                 subject, points, outputs=outputs, options=options, workers=where, out=folder, progress=advance
             )
-        result.save(folder, format=kind)
+        report = result.save(folder, format=kind)
     except ChangedSettings as error:
         raise InputError(f"{error} --out names the folder, and --restart discards what it holds.") from None
     except KeyboardInterrupt:
         click.echo(f"\nStopped. The finished points are in {folder}, and the same command resumes.", err=True)
         raise SystemExit(130) from None
-    common.show(result, as_json, folder)
+    common.show(result, as_json, report)
     if set(result.counts) == {FAILED}:
         raise SolveError(f"Every point failed. {next(iter(result._tally('reason')))}")
 

@@ -3,37 +3,55 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from typing import Any
 from unicodedata import normalize
 
 import pandas as pd
 
+from rto.result import Result
 from solvers.errors import listing
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class PlantData:
+class PlantData(Result):
     """Plant readings as numbers.
 
     Attributes:
         table: a column a tag, NaN where missing. Indexed by time, or by row if the source has no time column.
         bad: how many readings were made missing, a row a tag and a column a reason.
         units: the units that the source states, by tag.
-        warnings: what was dropped, merged or assumed.
     """
 
     table: pd.DataFrame
     bad: pd.DataFrame
     units: Mapping[str, str]
-    warnings: tuple[str, ...]
+    _warnings: tuple[str, ...]
+    _fields = ("table", "bad", "units")
 
-    def __repr__(self) -> str:
+    def __init__(
+        self, table: pd.DataFrame, bad: pd.DataFrame, units: Mapping[str, str], warnings: Iterable[str]
+    ) -> None:
+        self.__dict__.update(table=table, bad=bad, units=units, _warnings=tuple(warnings))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was dropped, merged or assumed."""
+        return list(self._warnings)
+
+    def _title(self) -> str:
+        return "Plant data"
+
+    def _facts(self) -> dict[str, Any]:
         index = self.table.index
-        span = f", {index[0]} to {index[-1]}" if isinstance(index, pd.DatetimeIndex) and len(index) else ""
-        summary = pd.concat([self.table.count().rename("readings"), self.bad], axis=1).to_string(max_rows=20)
-        title = f"Plant data: {len(index)} rows, {self.table.shape[1]} tags{span}"
-        return "\n".join([title, summary, *(f"Warning: {warning}" for warning in self.warnings)])
+        is_timed = isinstance(index, pd.DatetimeIndex) and len(index)
+        span = {"times": f"{index[0]} to {index[-1]}"} if is_timed else {}
+        return {"rows": len(index), "tags": self.table.shape[1], **span}
+
+    def _table(self) -> pd.DataFrame:
+        summary = pd.DataFrame({"mean": self.table.mean(), "readings": self.table.count()})
+        if self.units:
+            summary.insert(1, "units", [self.units.get(tag, "") for tag in summary.index])
+        return pd.concat([summary, self.bad.add_prefix("bad: ")], axis=1)
 
 
 def count_table(bad: Mapping[str, Counter[str]]) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from rto.data.layout import Layout, find_layout, upright
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import PlantData, count_table, count_warnings, fold
 from rto.data.times import DATE_ORDERS, Clock
-from rto.data.units import same_units
+from rto.data.units import NOT_CONVERTED, same_units
 from rto.sensors import Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, listing, unknown
 
@@ -180,7 +180,7 @@ def _sentinel_warnings(table: pd.DataFrame) -> list[str]:
 def _sensor_warnings(sensors: SensorSet | None, units: dict[str, str]) -> list[str]:
     return [
         f"The data give {sensor.tag} in {units[sensor.tag]}, but its sensor reads in {sensor.units}. "
-        "The numbers were not converted: correct the sensor's units= or the export."
+        f"{NOT_CONVERTED}: correct the sensor's units= or the export."
         for sensor in sensors or ()
         if sensor.units and sensor.tag in units and not same_units(units[sensor.tag], sensor.units)
     ]

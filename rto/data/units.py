@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from functools import cache
+from math import isclose
 from typing import Any
 
-from rto.data.plant_data import fold
+from pyomo.core.base.units_container import UnitsError
 
+from rto.data.plant_data import fold
+from rto.flowsheet import Flowsheet
+from rto.sensors import SensorSet
+from rto.units import declared_units
+
+NOT_CONVERTED = "The numbers were not converted"
 _PLANT_UNITS = re.compile(r"(bar|psi|kpa|mpa)[ag]|[ns]m3/\w+|(wt|mol|vol) ?%|% ?(wt|mol|vol)|ph|[km]*scf[mhd]|gpm|bpd")
 
 
@@ -47,4 +55,26 @@ def same_units(a: str, b: str) -> bool:
     if _plain(a) == _plain(b) or (a.isupper() and fold(a) == fold(b) and _parse(a) in (None, _parse(a.lower()))):
         return True
     first, second = _parse(a), _parse(b)
-    return fold(a) == fold(b) if first is None or second is None else first == second
+    if first is None or second is None:
+        return fold(a) == fold(b)
+    try:  # kJ/s is kW, but degC is not K.
+        return all(isclose(_registry().convert(value, first, second), value) for value in (1.0, 2.0))
+    except TypeError:  # Pint's error for other dimensions.
+        return False
+
+
+def unlike_model(stated: Mapping[str, str], sensors: SensorSet, flowsheet: Flowsheet) -> list[str]:
+    """A warning for each sensor that has no units of its own, if the data's are not those of the model."""
+    warnings = []
+    for sensor in sensors:
+        if sensor.units is None and is_unit(theirs := stated.get(sensor.tag, "")):
+            try:
+                own = declared_units(flowsheet._names.find(sensor.variable))
+            except UnitsError:  # An expression with mixed units, which `check` reports.
+                continue
+            if own and not same_units(theirs, own):
+                warnings.append(
+                    f"The data give {sensor.tag} in {theirs}, but the model has {sensor.variable} in {own}. "
+                    f"{NOT_CONVERTED}: give the sensor its units."
+                )
+    return warnings

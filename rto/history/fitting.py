@@ -11,6 +11,7 @@ import pandas as pd
 
 from rto.data.files import Source
 from rto.data.plant_data import PlantData
+from rto.data.units import unlike_model
 from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
 from rto.history.result import EstimatedHistory, HistoryResult
@@ -52,6 +53,7 @@ def fit_history(
     problem._program.apply(overrides)  # A wrong name is no fault of any period.
     data = screen(data, problem.sensors, frozen=frozen)
     periods, means, warnings = _steady_states(data, problem, test, key_tags)
+    warnings = unlike_model(data.units, problem.sensors, problem.flowsheet) + warnings
     mismatch, records, latest = Mismatch(problem, overrides), [], None
     for label, row in zip(means.index, means.to_numpy().tolist(), strict=True):
         readings = dict(zip(means.columns, row, strict=True))

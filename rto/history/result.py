@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rto.data.plant_data import PlantData
-from rto.files import PathLike
+from rto.files import PathLike, as_folder
 from rto.history.mismatch import Findings
 from rto.history.patterns import beyond_chance, trend
 from rto.history.record import METER_COLUMNS, Period, Pooled
@@ -129,7 +129,7 @@ class HistoryResult(Result):
         """Write the tables, result.json and report.html. Returns the report's path."""
         from rto.report.history import save
 
-        return save(self, Path(folder))
+        return save(self, as_folder(folder))
 
     def _period_warnings(self) -> list[str]:
         table, suspects, alpha, warnings = self.table, self.suspects, self.latest._alpha, []

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.files import PathLike
+from rto.files import PathLike, as_folder
 from rto.loop.result import LoopResult
 from rto.loop.statistics import standard_error
 from rto.loop.store import load_run
@@ -73,16 +73,36 @@ class LoopComparison(Result):
         first, *others = (run.settings for run in self._runs.values())
         unlike = [key for key in _SHARED if any(other[key] != first[key] for other in others)]
         own = [f"{name}: {warning}" for name, run in self._runs.items() for warning in run.warnings]
-        return [*([f"The runs differ in {listing(unlike)}, not only in strategy."] if unlike else []), *own]
+        return [
+            *([f"The runs differ in {listing(unlike)}, not only in strategy."] if unlike else []),
+            *self._start_up(),
+            *own,
+        ]
+
+    def _start_up(self) -> list[str]:
+        """A warning if the first cycles decide the order, as when a strategy pays to learn."""
+        halves = {name: run._loss[(run._warmup + run.cycles) // 2 :] for name, run in self._runs.items()}
+        later = pd.Series({name: pd.Series(loss).mean() for name, loss in halves.items()})
+        best = self.table.mean_loss.dropna().sort_values(kind="stable").index
+        if not len(best) or later.isna().any():
+            return []
+        overall, settled = best[0], later.idxmin()
+        error = np.hypot(standard_error(halves[overall]), standard_error(halves[settled]))
+        if not later[overall] - later[settled] > 2 * error:
+            return []
+        return [
+            f"In the later half, {settled} loses less than {overall}: {later[settled]:.3g} against "
+            f"{later[overall]:.3g}. Run more cycles, or leave out the first with warmup."
+        ]
 
     def save(self, folder: PathLike) -> Path:
         """Write comparison.csv and report.html. Returns the report's path."""
         from rto.report.loop_comparison import save
 
-        return save(self, Path(folder))
+        return save(self, as_folder(folder))
 
     def _title(self) -> str:
-        return f"Closed loop: {next(iter(self._runs.values())).settings['case']}"
+        return next(iter(self._runs.values()))._title()
 
     def _facts(self) -> dict[str, Any]:
         return {"least lost profit": self.table.mean_loss.idxmin()} if self.table.mean_loss.notna().any() else {}

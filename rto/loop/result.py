@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.files import PathLike
+from rto.files import PathLike, as_folder
 from rto.loop.record import SHARE
 from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE
 from rto.loop.statistics import standard_error
@@ -160,7 +160,7 @@ class LoopResult(Result):
         """Write cycles.csv, readings.csv, summary.json and report.html. Returns the report's path."""
         from rto.report.loop import save
 
-        return save(self, Path(folder))
+        return save(self, as_folder(folder))
 
     @property
     def _warmup(self) -> int:
@@ -221,7 +221,7 @@ class LoopResult(Result):
         return self._frame.reset_index() if name == "table" else getattr(self, name)
 
     def _title(self) -> str:
-        return f"Closed loop: {self._about['settings']['case']}"
+        return f"Closed loop: {self._about['settings']['case']}".removesuffix(": ")
 
     def _facts(self) -> dict[str, Any]:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items())

@@ -14,12 +14,11 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rto.files import PathLike, make_folder, write_text
+from rto.files import PathLike, as_folder, make_folder, write_text
 from rto.loop.encoding import decoded, encoded
 from rto.loop.record import TEXTS, Record
 from rto.loop.result import LoopResult
@@ -44,7 +43,7 @@ def load_run(folder: PathLike) -> LoopResult:
 
 class Store:
     def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder)
+        self.folder = as_folder(folder)
         self._head, self._cycles = self.folder / "run.json", self.folder / "cycles.jsonl"
         self._size = self.stored = 0
 

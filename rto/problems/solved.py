@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyomo.core.base.component import ComponentBase
 
-from rto.names import Reference
+from rto.names import Reference, several
 from rto.problems.program import SIDES, Program
 from rto.result import Result
 from solvers.errors import SensitivityError
@@ -112,7 +111,7 @@ class Differentiable(Solved):
         """What each reference means, under the label that the caller gave it."""
         names, objective = self._program.names, self._program.flowsheet._objective
         found: dict[str, Any] = {}
-        for reference in [references] if isinstance(references, str | ComponentBase) else references:
+        for reference in several(references):
             given = reference if isinstance(reference, str) else None
             if given == OBJECTIVE and kind == "quantity" and objective is not None:
                 found[OBJECTIVE] = objective

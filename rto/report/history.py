@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.data.units import NOT_CONVERTED
 from rto.files import write_json, write_table
 from rto.history.record import METER_COLUMNS
 from rto.history.result import EstimatedHistory, HistoryResult
@@ -42,7 +43,8 @@ def save(history: HistoryResult, folder: Path) -> Path:
         f"{history.latest._program.flowsheet.block.name}: {len(tags)} tags{span}".removeprefix("unknown: "),
     )
     page.facts(history._facts())
-    about_data = list(map(history._wording, history.data.warnings))
+    # Wrong units put every figure in doubt, so they stay at the top.
+    about_data = [history._wording(text) for text in history.data.warnings if NOT_CONVERTED not in text]
     page.warnings(warning for warning in history.warnings if warning not in about_data)
     if about_data:
         page.paragraph(

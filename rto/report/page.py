@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -92,8 +93,9 @@ class Page:
             title=self._title, subtitle=self._subtitle, parts=self._parts, version=version("pyomo-rto")
         )
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike) -> Path:
         write_text(self.html(), path)
+        return Path(path)
 
 
 def _is_missing(cell: Any) -> bool:

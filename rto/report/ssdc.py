@@ -21,13 +21,13 @@ _MOST_ELLIPSES = 8
 _PARTS = {"bias_loss": "bias", "variance_loss": "noise", "back_off_loss": "back-off"}
 
 
-def write(result: Result, page: Page, tables: Mapping[str, pd.DataFrame], folder: PathLike) -> None:
+def write(result: Result, page: Page, tables: Mapping[str, pd.DataFrame], folder: PathLike) -> Path:
     """Write a design study's files."""
     make_folder(folder)
     write_json(result.to_dict(), Path(folder, "result.json"))
     for name, table in tables.items():
         write_table(table, Path(folder, f"{name}.csv"))
-    page.save(Path(folder, "report.html"))
+    return page.save(Path(folder, "report.html"))
 
 
 def opening(result: Result, subtitle: str) -> Page:
@@ -50,13 +50,13 @@ def height(count: int) -> float:
     return max(2.2, 0.9 + 0.26 * count)
 
 
-def save_cost(result: SsdcResult, folder: PathLike) -> None:
+def save_cost(result: SsdcResult, folder: PathLike) -> Path:
     page = opening(result, result._case.description)
     _explain(page, result, "")
-    write(result, page, {"shares": result.shares, "limits": result.limits}, folder)
+    return write(result, page, {"shares": result.shares, "limits": result.limits}, folder)
 
 
-def save_ranking(ranking: DesignRanking, folder: PathLike) -> None:
+def save_ranking(ranking: DesignRanking, folder: PathLike) -> Path:
     page, table = opening(ranking, ranking._case.description), ranking.table
     page.section("Ranking", "Profit lost against the plant's own optimum, in the units of the objective.")
     page.table(ranking._table())
@@ -66,7 +66,7 @@ def save_ranking(ranking: DesignRanking, folder: PathLike) -> None:
         _draw_scatter(page, usable)
         _explain(page, usable[best := next(iter(usable))], f" of design {best}")
     shares = pd.concat({name: result.shares for name, result in ranking.designs.items()}, names=["design"])
-    write(ranking, page, {"ranking": table, "shares": shares}, folder)
+    return write(ranking, page, {"ranking": table, "shares": shares}, folder)
 
 
 def _draw_losses(page: Page, table: pd.DataFrame) -> None:
@@ -110,7 +110,9 @@ def _explain(page: Page, result: SsdcResult, whose: str) -> None:
         page.table(scenarios)
     if result.status != "ok":
         return
-    page.section(f"Sensors{whose}", "Each sensor's part of the loss from noise. Improve those at the top first.")
+    page.section(
+        f"Sensors{whose}", "Each sensor's part of the loss from noise, with its back-off. Improve the top ones first."
+    )
     shares = result.shares
     top = shares.head(_MOST_BARS)
     with page.plot("Lost profit by sensor.", height=height(len(top))) as (axes,):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 from rto.design.ssdc.comparison import DesignComparison
 from rto.design.ssdc.simulated import Z_95
 from rto.files import PathLike
@@ -11,7 +13,7 @@ _STEPS = {"without_error": "perfect controls", "screening": "screening", "with_e
 _MOST_DESIGNS = 20
 
 
-def save(result: DesignComparison, folder: PathLike) -> None:
+def save(result: DesignComparison, folder: PathLike) -> Path:
     page, table = opening(result, result._case.description), result.table
     page.section(
         "Ranking", "Mean lost profit over the scenarios; se is a standard error. Screening uses the first alone."
@@ -35,4 +37,4 @@ def save(result: DesignComparison, folder: PathLike) -> None:
     for (heading, explanation), step in zip(explanations.items(), steps.values(), strict=True):
         page.section(heading, explanation)
         page.table(step)
-    write(result, page, {"ranking": table, **steps}, folder)
+    return write(result, page, {"ranking": table, **steps}, folder)

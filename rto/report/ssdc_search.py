@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,7 @@ from rto.report.ssdc import bars, height, opening, write
 _MOST_BARS = 25
 
 
-def save(result: SensorSearchResult, folder: PathLike) -> None:
+def save(result: SensorSearchResult, folder: PathLike) -> Path:
     page = opening(result, result._search.case.description)
     front, next_best, failures = result.front, result.next_best, result.failures
 
@@ -41,7 +43,7 @@ def save(result: SensorSearchResult, folder: PathLike) -> None:
     page.section("If a sensor fails", "With the best set installed. An infinite loss means that the loop must stop.")
     _draw(page, failures["increase"], "Added loss while one sensor is out.", "the loop must stop")
     page.table(failures)
-    write(result, page, {"front": front, "next-best": next_best, "failures": failures}, folder)
+    return write(result, page, {"front": front, "next-best": next_best, "failures": failures}, folder)
 
 
 def _draw(page: Page, values: pd.Series, caption: str, infinite: str) -> None:

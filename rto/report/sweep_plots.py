@@ -65,7 +65,7 @@ def draw_contours(axes: Any, table: pd.DataFrame, output: str, x: str, y: str) -
     means = layers.groupby([table[x].rename("x"), table[y].rename("y")]).mean()
     surface = _surface(means)
     if surface and means.z.nunique() > 1:
-        filled = surface(axes, means.z, True, levels=14)
+        filled = surface(axes, means.z, True, levels=_levels(means.z))
     else:
         filled = axes.scatter(*(means.index.get_level_values(level) for level in "xy"), c=means.z, s=12)
     axes.figure.colorbar(filled, ax=axes)
@@ -78,6 +78,15 @@ def draw_contours(axes: Any, table: pd.DataFrame, output: str, x: str, y: str) -
     axes.set(xlabel=x, ylabel=y, title=output)
     axes.grid(False)
     _legend(axes, frameon=True)
+
+
+def _levels(values: pd.Series) -> np.ndarray:
+    """Round contour levels. Matplotlib's own can stop a rounding error short of a plateau, and leave it blank."""
+    from matplotlib.ticker import MaxNLocator
+
+    levels = np.array(MaxNLocator(15).tick_values(values.min(), values.max()))
+    levels[0], levels[-1] = min(levels[0], values.min()), max(levels[-1], values.max())
+    return levels
 
 
 def _surface(means: pd.DataFrame) -> Any:

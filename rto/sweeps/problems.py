@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pyomo.core import Expression
 
 from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
-from rto.names import Reference
+from rto.names import Reference, several
 from rto.problems.optimization import Optimization, active_items, label
 from rto.problems.program import Quantities
 from rto.problems.simulation import Simulation
@@ -150,7 +150,7 @@ class ProblemStudy(Study):
         flowsheet, program = self.flowsheet, self._program
         names, nlp = program.names, program.nlp
         if outputs is not None:
-            others = names.expand([o for o in _listed(outputs) if not (isinstance(o, str) and o == OBJECTIVE)])
+            others = names.expand([o for o in several(outputs) if not (isinstance(o, str) and o == OBJECTIVE)])
             nlp.read(others, lambda row: names.of(others[row]))
         elif nlp.n + len(expressions := list(names.members(Expression))) > MOST_DEFAULT_OUTPUTS:
             others = []
@@ -168,10 +168,6 @@ class ProblemStudy(Study):
         state = super().__getstate__()
         del state["_program"]
         return state | {"_solver": Recipe(self.flowsheet, self._solver)}
-
-
-def _listed(outputs: Any) -> list[Any]:
-    return [outputs] if isinstance(outputs, str) or hasattr(outputs, "ctype") else list(outputs)
 
 
 @contextmanager

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rto.data.plant_data import PlantData
 from rto.data.reader import as_plant_data
+from rto.names import several
+from rto.result import Result
 from rto.sensors import Sensor, Sensors, SensorSet, as_sensor_set
 from rto.validation.steady_state import SteadyStateTest, as_test, moving_mean
 from solvers.errors import InputError, listing
@@ -19,8 +21,7 @@ _GAP = 10  # A wait of more than this many usual intervals is a gap.
 _WANDER = 3.0  # A period ends when a key tag's level has crept this many sigmas from where it began.
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class SteadyPeriods:
+class SteadyPeriods(Result):
     """Steady periods, a row each, indexed by their start, or by unit and start.
 
     Attributes:
@@ -28,22 +29,38 @@ class SteadyPeriods:
         means: the mean readings, a column a tag; NaN for a tag with no readings or outside the unit.
         counts: the number of readings behind each mean.
         steady_fraction: the share of rows in which each key tag was steady. The lowest holds the plant back.
-        warnings: the data's warnings, and what could not be tested.
     """
 
     table: pd.DataFrame
     means: pd.DataFrame
     counts: pd.DataFrame
     steady_fraction: pd.Series
-    warnings: tuple[str, ...]
+    _warnings: tuple[str, ...]
+    _fields = ("table", "means", "counts", "steady_fraction")
+
+    def __init__(
+        self, table: pd.DataFrame, means: pd.DataFrame, counts: pd.DataFrame, fractions: pd.Series, warnings: list[str]
+    ) -> None:
+        self.__dict__.update(table=table, means=means, counts=counts, steady_fraction=fractions)
+        self.__dict__.update(_warnings=tuple(warnings))
+
+    @property
+    def warnings(self) -> list[str]:
+        """The data's warnings, and what could not be tested."""
+        return list(self._warnings)
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def __repr__(self) -> str:
-        table = self.table.drop(columns="start").to_string(max_rows=20)
-        lines = [f"Steady periods: {len(self)}", *([table] if len(self) else ())]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+    def _title(self) -> str:
+        return "Steady periods"
+
+    def _facts(self) -> dict[str, Any]:
+        fractions = self.steady_fraction
+        return {"periods": len(self), "least steady": f"{fractions.idxmin()}, in {fractions.min():.0%} of the rows"}
+
+    def _table(self) -> pd.DataFrame:
+        return self.table.drop(columns="start")
 
 
 def steady_periods(
@@ -106,11 +123,11 @@ def steady_periods(
         pd.concat(dict(zip(parts, frames, strict=True)), names=["subsystem"]) if subsystems else frames[0]
         for frames in zip(*parts.values(), strict=True)
     )
-    return SteadyPeriods(periods, means, counts, pd.Series(fractions, name="steady_fraction"), tuple(warnings))
+    return SteadyPeriods(periods, means, counts, pd.Series(fractions, name="steady_fraction"), warnings)
 
 
 def _tags(tags: Sequence[str], sensors: SensorSet) -> list[str]:
-    return [sensors[tag].tag for tag in ([tags] if isinstance(tags, str) else tags)]
+    return [sensors[tag].tag for tag in several(tags)]
 
 
 def _testable(table: pd.DataFrame, times: np.ndarray, window: int) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -141,11 +142,11 @@ class SensorSearchResult(Result):
             )
         return [*found, *full.warnings]
 
-    def save(self, folder: PathLike) -> None:
+    def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the next best, the front and the failures as CSV."""
         from rto.report.ssdc_search import save
 
-        save(self, folder)
+        return save(self, folder)
 
     @cached_property
     def _front(self) -> list[tuple[Choice, bool]]:

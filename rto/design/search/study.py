@@ -20,7 +20,7 @@ from rto.design.search.selector import Choice, Selector
 from rto.design.search.subsets import LEAST_WEIGHT, Subsets
 from rto.design.ssdc.cost import Ssdc
 from rto.loop.parts import checked, counted
-from rto.names import Reference
+from rto.names import Reference, several
 from solvers.errors import InputError, SolveError, listing, unknown
 
 MOST_INSTRUMENTS = 1000
@@ -139,7 +139,7 @@ class SensorSearch:
 
 def _checked(case: Case, instruments: Iterable[Instrument]) -> list[Instrument]:
     """The instruments, with their variables named as in the model."""
-    given = [instruments] if isinstance(instruments, Instrument | str) else list(instruments)
+    given = several(instruments)
     if odd := [item for item in given if not isinstance(item, Instrument)]:
         raise InputError(
             f"Expected rto.Instrument objects, got {odd[0]!r}. Write rto.Instrument(name, sensors, price)."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -191,11 +192,11 @@ class DesignComparison(Result):
             found[name].append(f"Not clearly worse than design {self.best}. More cycles would tell.")
         return by_design(found)
 
-    def save(self, folder: PathLike) -> None:
+    def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the four tables as CSV."""
         from rto.report.ssdc_comparison import save
 
-        save(self, folder)
+        return save(self, folder)
 
     def _blend(self, traces: Sequence[Trace] | None) -> np.ndarray:
         return blend(list(self._weights.values()), traces) if traces else np.zeros(0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -101,11 +102,11 @@ class DesignRanking(Result):
         own = {name: result.warnings for name, result in self.designs.items()}
         return by_design(own | {name: [reason] for name, reason in self._failures.items()})
 
-    def save(self, folder: PathLike) -> None:
+    def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the ranking and every design's shares as CSV."""
         from rto.report.ssdc import save_ranking
 
-        save_ranking(self, folder)
+        return save_ranking(self, folder)
 
     def _title(self) -> str:
         return "Sensor system design cost"
@@ -114,6 +115,8 @@ class DesignRanking(Result):
         loss: dict[str, Any] = {} if self.best is None else {"its expected loss": self.designs[self.best].expected_loss}
         if self.best is not None and (simulated := self.designs[self.best].simulated):
             loss["by simulation"] = simulated._words()
+        if self.best is not None and self.designs[self.best].back_off_loss > 0:
+            loss["with back-off"] = self.designs[self.best].total_loss
         return {"best design": self.best or "none", **loss, "method": self.method}
 
     def _table(self) -> pd.DataFrame:

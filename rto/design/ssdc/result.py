@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -149,11 +150,11 @@ class SsdcResult(Result):
             found += [f"Simulation: {warning}" for warning in simulated.warnings]
         return found
 
-    def save(self, folder: PathLike) -> None:
+    def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the shares and limits as CSV."""
         from rto.report.ssdc import save_cost
 
-        save_cost(self, folder)
+        return save_cost(self, folder)
 
     @property
     def _floor(self) -> float:

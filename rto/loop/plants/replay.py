@@ -11,6 +11,7 @@ import pandas as pd
 
 from rto.data.plant_data import PlantData
 from rto.data.reader import as_plant_data, read_data
+from rto.data.units import unlike_model
 from rto.files import PathLike
 from rto.loop.parts import counted
 from rto.loop.plant import Conditions, Plant
@@ -46,7 +47,8 @@ class ReplayPlant(Plant):
         self._values = data.table.reindex(columns=list(problems.tags)).to_numpy(float)
         self._digest = f"sha256:{sha256(self._values.tobytes()).hexdigest()[:16]}"
         self._is_timed = not isinstance(data.table.index, pd.RangeIndex)
-        self._length, self._warnings = len(self._values) // self.every, list(data.warnings)
+        self._length = len(self._values) // self.every
+        self._warnings = unlike_model(data.units, sensors, problems.case.model) + data.warnings
         if not self._length:
             raise InputError(f"The data have {len(self._values)} rows, fewer than every={self.every}.")
         times = data.table.index
