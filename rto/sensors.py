@@ -124,7 +124,7 @@ class SensorSet:
         for pair, value in self._correlation.items():
             if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
                 raise InputError(f"A correlation is keyed by two different tags; got {pair!r}.")
-            if not (isinstance(value, Real) and abs(value) < 1):
+            if not (isinstance(value, Real) and abs(float(value)) < 1):
                 raise InputError(f"The correlation of {pair} must lie strictly between -1 and 1; got {value!r}.")
             if self._correlation.get(pair[::-1], value) != value:
                 raise InputError(f"The correlation of {pair} is given twice with different values. Keep one.")

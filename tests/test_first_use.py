@@ -132,7 +132,7 @@ def test_contours_cover_a_plateau_with_rounding_error():
 def test_a_comparison_says_when_the_first_cycles_decide_it():
     def boiler(power):
         m = block()
-        m.boil.set_value(m.V == m.k * m.F**power)
+        m.boil.set_value(m.k * m.F**power == m.V)
         return rto.Flowsheet(m, setpoints="F", parameters="k", cost=(m.V - 6 * u.kg / u.s) ** 2 + 4 * m.F)
 
     mismatched = rto.Case(boiler(1), plant=boiler(0.8), sensors=SENSORS)
