@@ -19,4 +19,4 @@ else:
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return __getattr__("__all__")
+        return _import_module("rto._api").__all__

@@ -124,7 +124,7 @@ class CondensedSystem(EvaluatedSystem):
             dual = curvature @ error[:n] + self._transpose @ error[n:]
             error -= self.solve(np.concatenate([dual, self._jacobian @ error[:n]]))
             sizes.append(np.linalg.norm(error[:n]))
-        return 0.0 if sizes[-1] < 1e-12 else sizes[-1] / sizes[-2]
+        return 0.0 if sizes[-1] < 1e-12 else float(sizes[-1] / sizes[-2])
 
     def _scale(self) -> None:
         jacobian, hessian, count = self.nlp.rows.jacobian, self.nlp.rows.hessian, self._jacobian.nnz

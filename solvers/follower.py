@@ -46,10 +46,10 @@ class Follower:
             return self._by_exact(y, active, new)
         self._count += 1
         if self._count > _OFTEN and self._nlp.rows.is_fused:
-            found = self._chord.run(y, active, new, self._penalty)
+            settled = self._chord.run(y, active, new, self._penalty)
             self.steps += self._chord.steps
-            if found is not None:
-                return found, active
+            if settled is not None:
+                return settled, active
         if found := self._by_condensed(y, active, new):
             self._credit = _CREDIT
         return found

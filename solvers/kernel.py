@@ -31,4 +31,4 @@ class Kernel:
         for arrays, bind in ((self.inputs, self._buffer.set_arg), (self.outputs, self._buffer.set_res)):
             for i, array in enumerate(arrays):
                 if array.size:
-                    bind(i, memoryview(array.reshape(-1)))
+                    bind(i, array.reshape(-1).data)

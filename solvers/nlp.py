@@ -125,7 +125,7 @@ class Nlp:
     def _split_bounds(self, sides: list[Range]) -> Shapes:
         """Store the bounds that are numbers, and return those that are formulas."""
         flat = [lower for lower, _ in sides] + [upper for _, upper in sides]
-        self._bounds = np.repeat([-math.inf, math.inf], len(sides))
+        self._bounds: np.ndarray = np.repeat([-math.inf, math.inf], len(sides))
         moving = []
         for i, bound in enumerate(flat):
             if bound.__class__ in native_numeric_types:

@@ -193,7 +193,7 @@ class Solver:
         return values
 
     def _bounds(self, values: np.ndarray, scaling: Scaling, override: Override | None) -> Bounds:
-        if crossed := [self.nlp.item_name(i) for i in np.flatnonzero(values[0] > values[1])]:
+        if crossed := [self.nlp.item_name(i) for i in np.flatnonzero(values[0] > values[1]).tolist()]:
             message = f"No solution: the problem is infeasible, as the bounds of {listing(crossed)} cross."
             raise SolveError(
                 message, worst_constraints=dict(zip(crossed, np.sort(values[0] - values[1])[::-1], strict=False))

@@ -35,7 +35,7 @@ class Sprint:
         step = compiled(symbols, _step(conditions, limits))
         self._kernel = Kernel(step, [self.y, self._p, self._packed, self._limits])
         # Python reads and copies memory views several times faster than small arrays.
-        self._views = tuple(map(memoryview, (self.y, *self._kernel.outputs)))
+        self._views = [array.data for array in (self.y, *self._kernel.outputs)]
         self._loaded: ActiveSet | None = None
         self.steps = 0
 

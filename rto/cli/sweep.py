@@ -90,7 +90,7 @@ def command(
     points = _points(vary, file, samples, sampling or METHODS[0], seed or 0, overrides)
     if seed is not None and not samples and (study != "run" or "seed" in points):
         raise InputError("--seed has nothing to act on here. It is for --samples, or a run whose seed is not varied.")
-    options = {name: chosen.pop(name) for name in ("cycles", "warmup") if name in chosen}
+    options: dict[str, Any] = {name: chosen.pop(name) for name in ("cycles", "warmup") if name in chosen}
     if study == "run" and seed is not None and "seed" not in points:
         options["seed"] = seed
     outputs = chosen.pop("output", None)

@@ -168,7 +168,7 @@ class Quantities:
         self._source[computed] = len(nlp.position) + np.arange(len(computed))
         self._computed: Expressions | None = None
         if len(computed):
-            shapes = nlp.read([expressions[i] for i in computed], lambda row: self._describe(computed[row]))
+            shapes = nlp.read([expressions[i] for i in computed.tolist()], lambda row: self._describe(computed[row]))
             self._computed = Expressions(shapes, nlp.position, nlp.n)
         self._in_x = bool((self._source < nlp.n).all())
 

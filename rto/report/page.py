@@ -76,8 +76,9 @@ class Page:
         """Yields a flat array of Matplotlib axes to draw on, each `height` inches tall. `shared` goes to `subplots`."""
         import matplotlib as mpl
         from matplotlib.figure import Figure
+        from matplotlib.rcsetup import cycler
 
-        with mpl.rc_context({**_STYLE, "axes.prop_cycle": mpl.rcsetup.cycler(color=COLORS)}):
+        with mpl.rc_context({**_STYLE, "axes.prop_cycle": cycler(color=COLORS)}):
             figure = Figure(figsize=(10, rows * height), layout="constrained")
             yield figure.subplots(rows, columns, squeeze=False, **shared).ravel()
             image = io.BytesIO()

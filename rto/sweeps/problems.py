@@ -115,7 +115,7 @@ class ProblemStudy(Study):
         if isinstance(outcome, SolveError):
             return FAILED, str(outcome), ""
         active, remark = (outcome.active, _NOT_UNIQUE) if isinstance(outcome, Solution) else (outcome, "")
-        items = active_items(self.flowsheet, active) if self._optimizes else []
+        items: list[int] = active_items(self.flowsheet, active).tolist() if self._optimizes else []
         return OK, remark, ", ".join(label(self._solver.nlp, item, active) for item in items)
 
     def _limit_columns(self, table: dict[str, Any], lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> dict:
