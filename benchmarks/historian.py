@@ -77,9 +77,7 @@ def measure_pandas(path: Path) -> dict[str, float]:
     if path.suffix == ".parquet":
         table = pd.read_parquet(path)
     else:
-        kinds = {"Tag": "category", "Time": "category"} if path.stem == "long" else None
-        table = pd.read_csv(path, na_values=["I/O Timeout"], dtype=kinds)
-        table = table.pivot(index="Time", columns="Tag", values="Value") if kinds else table.set_index("Time")
+        table = pd.read_csv(path, na_values=["I/O Timeout"]).set_index("Time")
         table.index = pd.to_datetime(table.index.astype(str), format="ISO8601")
     figures = {"pandas read, s": time.process_time() - start, "pandas peak, GB": peak_gb()}
     for i, tag in enumerate(TAGS):
@@ -96,9 +94,11 @@ def main() -> None:
                 path = Path(folder, form)
                 pool.submit(write, path).result()
                 results[form] = {"file, GB": path.stat().st_size / 1e9}
-                results[form] |= pool.submit(measure, path).result() | pool.submit(measure_pandas, path).result()
+                results[form] |= pool.submit(measure, path).result()
+                if path.stem != "long":  # To read and pivot that, pandas needs 15 GB.
+                    results[form] |= pool.submit(measure_pandas, path).result()
     table = pd.DataFrame(results)
-    table.loc["read / pandas"] = table.loc["read, s"] / table.loc["pandas read, s"]
+    table.loc["read / pandas"] = table.loc["read, s"] / table.reindex(["pandas read, s"]).iloc[0]
     print(table.round(2).to_string())
 
 

@@ -74,7 +74,7 @@ def sweeps(share):
     for name in (REACTOR, COLUMN):
         study = Study(name, int(share * 10_000))
         rto.sweep(study.problem, study.table[:2])  # Imports and compiling are not timed, on either side.
-        table, taken = timed(lambda study=study: rto.sweep(study.problem, study.table).table)
+        table, taken = timed(lambda study=study: rto.sweep(study.problem, study.table, outputs=[]).table)
         ours, each = table[study.setpoints].to_numpy(), taken / len(table)
         sample = len(ours) if name == REACTOR else len(ours) // 10
         (theirs,), (seconds,) = race([study.casadi], study.points[:sample])

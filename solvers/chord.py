@@ -31,18 +31,24 @@ class Chord:
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp, kkt = nlp, Conditions(nlp, whole=False)
-        n, size, symbols = nlp.n, nlp.n + nlp.m, [kkt.y, kkt.p, kkt.packed]
-        self._inputs = self._y, self._p, self._packed, self._penalty = [
-            *(np.zeros(symbol.numel()) for symbol in symbols),
-            np.zeros(1),
-        ]
-        self._symbols = [ca.MX.sym("input", len(array)) for array in self._inputs]
-        self._raw, self._residual = compiled(symbols, [kkt.raw, ca.densify(kkt.residual)])(*self._symbols[:3])
-        blocks = compiled(symbols, [kkt.matrix[:n, :n].T, kkt.matrix[n:size, :n]])
-        hessian, jacobian = blocks(*self._symbols[:3])
-        upper = hessian + self._symbols[3] * ca.mac(jacobian.T, jacobian, ca.MX.zeros(ca.triu(_pattern(jacobian))))
+        n, size = nlp.n, nlp.n + nlp.m
+        self._inputs = [np.zeros(size), np.zeros(len(nlp.p)), np.zeros(kkt.packed.numel()), np.zeros(1)]
+        self._y, self._p, self._packed, self._penalty = self._inputs
+        self._symbols = y, p, packed, penalty = [ca.MX.sym("input", len(array)) for array in self._inputs]
+        # Scaling whole vectors here is quicker than scaling entry by entry inside the formulas.
+        scale, diagonal, target, per_objective = ca.vertsplit(packed, [*range(0, 4 * size, size), 3 * size + 1])
+        left = scale * per_objective
+        self._raw = compiled([kkt.y, kkt.p], [kkt.raw])(y, p)
+        self._residual = left * (self._raw - target)
+        hessian, jacobian = compiled([kkt.y, kkt.p], [kkt.hessian.T, kkt.jacobian])(y, p)
+        jacobian = _scaled(jacobian, left[n:size], scale)
+        upper = penalty * ca.mac(jacobian.T, jacobian, ca.MX.zeros(ca.triu(_pattern(jacobian))))
+        upper += _scaled(hessian, left, scale) + ca.diag(diagonal[:n])
         upper -= MARGIN * ca.fabs(ca.project(upper, ca.Sparsity.diag(n)))
         self._assemble = Kernel(ca.Function("assemble", self._symbols, [upper, jacobian]), self._inputs)
+        x = ca.SX.sym("x", n)
+        optional = ca.densify(nlp.rows.symbolic(x, kkt.p)[nlp.rows.optional.tolist(), 0])
+        self._optional = Kernel(compiled([x, kkt.p], [optional]), [self._y[:n], self._p])
         self._slopes, pattern = ca.MX.sym("slopes", jacobian.sparsity()), upper.sparsity()
         self._upper = sparse.csc_matrix((np.ones(pattern.nnz()), pattern.row(), pattern.colind()), (n, n))
         self._upper.data = self._assemble.outputs[0]
@@ -109,16 +115,28 @@ class Chord:
 
     def _is_optimal(self, active: ActiveSet, raw: np.ndarray) -> bool:
         """Whether the free items are within their bounds, and the held ones push the right way."""
-        nlp, rows = self._nlp, active.free_rows
-        x = self._y[: nlp.n]
-        if np.count_nonzero((x < active.floor[: nlp.n]) | (x > active.ceiling[: nlp.n])):
+        n, rows = self._nlp.n, active.free_rows
+        x = self._y[:n]
+        if np.count_nonzero((x < active.floor[:n]) | (x > active.ceiling[:n])):
             return False
         if rows.size:
-            values = nlp.rows.values.vector(x, self._p)[rows - nlp.n] if nlp.rows.optional.size else raw[rows]
-            if not ((values >= active.floor[rows]) & (values <= active.ceiling[rows])).all():
+            self._optional.run()
+            raw[n + self._nlp.rows.optional] = self._optional.outputs[0]
+            values = raw[rows]
+            if np.count_nonzero((values >= active.floor[rows]) & (values <= active.ceiling[rows])) < len(rows):
                 return False
-        pushes = np.concatenate([-raw[: nlp.n], self._y[nlp.n :]]) * active.orientation
+        if not active.inequalities.size:
+            return True
+        pushes = np.concatenate([-raw[:n], self._y[n:]]) * active.orientation
         return bool((pushes[active.inequalities] > WEAK).all())
+
+
+def _scaled(matrix: ca.MX, by_row: ca.MX, by_column: ca.MX) -> ca.MX:
+    pattern = matrix.sparsity()
+    if not pattern.nnz():
+        return matrix
+    rows, columns = pattern.get_triplet()
+    return matrix * ca.MX(pattern, ca.vec(by_row[rows]) * ca.vec(by_column[columns]))
 
 
 def _pattern(jacobian: ca.MX) -> ca.Sparsity:

@@ -96,8 +96,8 @@ class CondensedSystem(EvaluatedSystem):
         move = self._factors.solve(dual + self._transpose @ (self.penalty * primal))
         return np.concatenate([move, self.penalty * (self._jacobian @ move - primal)])
 
-    def stiffen(self) -> None:
-        self._wanted = min(100 * self.penalty, max(PENALTIES))
+    def stiffen(self, factor: float) -> None:
+        self._wanted = min(max(factor * self.penalty, min(PENALTIES)), max(PENALTIES))
 
     def relax(self) -> None:
         self._wanted = self.usual_penalty

@@ -15,6 +15,7 @@ from solvers.active_set import APPROACH, FREE, LOWER, SETTLED, TOLERANCE, UPPER,
 from solvers.kkt import KktSystem
 
 _MAX_STEPS = 40
+_MAX_RETREATS = 3  # Needing to halve more steps than this means that the start is too far away.
 _GROWTH = 10.0  # Newton's path is seldom monotone, but a violation that grows by more than this is a step too long.
 _STALE = 0.25  # Old factors serve while each step is shorter than this share of the one before.
 _MISSED = 0.05  # A step that leaves this share of the violation comes from too soft a matrix.
@@ -50,12 +51,12 @@ class Corrector:
         system.relax()
         self._use(active)
         allowed = length = math.inf
-        stepped, settled, stalls = False, False, 0
+        stepped, settled, stalls, retreats = False, False, 0, 0
         for self.steps in range(1, _MAX_STEPS + 1):
             error = system.evaluate()
             violation = dnrm2(system.residual, len(y) - n, n) if len(y) > n else 0.0
             if not (violation < allowed and error < math.inf):
-                if self.steps == 1:
+                if self.steps == 1 or (retreats := retreats + 1) > _MAX_RETREATS:
                     break
                 y += last
                 y *= 0.5
@@ -70,7 +71,9 @@ class Corrector:
                     break
                 step = system.solve(system.residual)
                 if violation > TOLERANCE and dnrm2(step) * system.dual_shift > _MISSED * violation:
-                    system.stiffen()
+                    system.stiffen(100)
+                elif violation < SETTLED**2 and dnrm2(step, n) > _STALE * length:  # Round-off hides the curvature.
+                    system.stiffen(0.1)
             length = dnrm2(step, n)
             if active.inequalities.size and self._is_conflict(dnrm2(step), error, violation):
                 if (active := self._exchange(step)) is None:  # type: ignore[assignment]
@@ -93,6 +96,8 @@ class Corrector:
             last = y.copy()
             y -= step * active.scale
             allowed, stepped = _GROWTH * violation + (0.1 if self.steps > 1 else 1.0), True
+            if change:  # A constraint that is about to be held may be far from met.
+                allowed = math.inf
             floor, ceiling = (active.floor[:n], active.ceiling[:n]) if solved else active.loose
             if np.count_nonzero(crossed := (x < floor) | (x > ceiling)):
                 change, solved, stepped = self._stop_at_bound(last, np.flatnonzero(crossed)) or change, False, False

@@ -21,6 +21,7 @@ class Conditions:
     Attributes:
         raw, residual: as in `KktSystem`.
         matrix: the lower half of the residual's scaled derivative.
+        hessian, jacobian: its two blocks, unscaled.
     """
 
     def __init__(self, nlp: Nlp, whole: bool = True) -> None:
@@ -39,7 +40,8 @@ class Conditions:
         # Plain forward sweeps give the shorter formula, but need one for each variable if any row is dense.
         hessian = ca.jacobian(gradient, x, {"allow_reverse": False} if nlp.n <= _SWEPT else {"symmetric": True})
         hessian = min(ca.tril(hessian), ca.triu(hessian).T, key=ca.n_nodes)
-        slopes = ca.horzcat(ca.vertcat(hessian, ca.jacobian(values, x)), ca.SX(size, nlp.m))
+        self.hessian, self.jacobian = hessian, ca.jacobian(values, x)
+        slopes = ca.horzcat(ca.vertcat(self.hessian, self.jacobian), ca.SX(size, nlp.m))
         self.matrix = ca.diag(left) @ slopes @ ca.diag(self.scale) + ca.diag(diagonal)
 
 

@@ -58,8 +58,8 @@ class KktSystem(ABC):
         """The multiplier of every item: negative on a lower bound, positive on an upper one."""
         return np.concatenate([-self.raw[: self.n], self.y[self.n :]])
 
-    def stiffen(self) -> None:  # noqa: B027
-        """Make the next factors meet the linearized constraints more closely, if they can, until `relax`."""
+    def stiffen(self, factor: float) -> None:  # noqa: B027
+        """Multiply the penalty on the constraints, if there is one, from the next factors until `relax`."""
 
     def relax(self) -> None:  # noqa: B027
         """Undo `stiffen`."""

@@ -39,7 +39,8 @@ class Memory:
 
     def read(self, number: int, columns: list[str]) -> pa.Table:
         table = self._tables[number]
-        return table.select([name for name in columns if name in table.schema.names])
+        present = set(table.schema.names)
+        return table.select([name for name in columns if name in present])
 
 
 class Folder:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from rto.report.ssdc import bars, height, opening, write
 _MOST_BARS = 20
 
 
-def save(result: Feasibility, folder: PathLike) -> None:
+def save(result: Feasibility, folder: PathLike) -> Path:
     page = opening(result, result._case.description)
     page.section("Findings")
     for finding in result.findings:
@@ -35,7 +36,7 @@ def save(result: Feasibility, folder: PathLike) -> None:
         _curve(page, result, result.by_period, "time between executions", "log")
         page.section("Noise", "With the inputs nominal. What is lost without noise is due to mismatch.")
         _curve(page, result, result.by_noise, "factor on the sensors' noise", "linear")
-    write(result, page, {name: table for name, table in result._tables.items() if not table.empty}, folder)
+    return write(result, page, {name: table for name, table in result._tables.items() if not table.empty}, folder)
 
 
 def _gains(page: Page, gains: pd.DataFrame) -> None:

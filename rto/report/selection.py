@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -17,7 +19,7 @@ _PARTS = {"bias_loss": "changes not followed", "noise_loss": "noise", "back_off_
 _MEASURES = ["sigma", "rga", "rdg", "dcn", "condition", "fisher_log_det", "fisher_condition"]
 
 
-def save(result: ParameterSelection, folder: PathLike) -> None:
+def save(result: ParameterSelection, folder: PathLike) -> Path:
     page, table, effects = opening(result, result._roles.case.description), result.table, result.effects
     order = "lost profit" if result._economic else "RGA, then the offset and noise left in the outputs, then DCN"
     page.section("Ranking", f"By {order}. The best {min(len(table), _MOST_SETS)} sets; ranking.csv has them all.")
@@ -49,7 +51,7 @@ def save(result: ParameterSelection, folder: PathLike) -> None:
         page.paragraph("Its disturbance condition numbers at each point. One is the easiest direction.")
         page.table(pd.DataFrame({point: result.dcn(best, point) for point in result.points[:8]}))
     tables = {"ranking": table, "effects": effects, "moves": result.moves, "gains": result.gains()}
-    write(result, page, {name: part for name, part in tables.items() if not part.empty}, folder)
+    return write(result, page, {name: part for name, part in tables.items() if not part.empty}, folder)
 
 
 def _draw_ranking(page: Page, result: ParameterSelection, top: pd.DataFrame) -> None:

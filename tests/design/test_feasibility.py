@@ -141,6 +141,12 @@ def test_a_long_delay_casts_doubt():
     assert "too stale" in " ".join(late.findings)
 
 
+def test_a_disturbance_that_no_sensor_sees_casts_doubt():
+    study = rto.assess_feasibility(tracking().with_design([rto.Sensor("u", 0.01)]), ranges={"d": (0, 2)})
+    assert study.verdict != "favourable"
+    assert "cannot determine d" in " ".join(study.findings)
+
+
 def test_an_unobservable_design_is_a_finding(reactor, tmp_path):
     study = rto.assess_feasibility(reactor.with_design(reactor.sensors.select(["F_A", "F_B", "T_R"])), cycles=10)
     assert study.verdict == "unfavourable"

@@ -1,5 +1,6 @@
 import io
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,8 @@ def test_limits_do_not_bind_a_simulation():
 def test_the_block_is_never_modified():
     def printed():
         m.pprint(text := io.StringIO())
-        return text.getvalue()
+        # The last flag of a variable, Stale, follows a counter that all of Pyomo shares.
+        return re.sub(r"(True|False) : +Reals", "", re.sub(r" +", " ", text.getvalue()))
 
     m = block()
     before, sensors = printed(), [rto.Sensor(name, sigma=0.1) for name in "uxd"]

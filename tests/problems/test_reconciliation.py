@@ -239,7 +239,7 @@ def test_the_sparse_route_matches_dense_algebra_on_a_partly_measured_network():
 def test_many_gross_errors_in_a_large_network_are_all_found():
     flowsheet, flows = network(500)
     sensors = [rto.Sensor(f"F[{i}]", sigma=0.02 * flow) for i, flow in enumerate(flows)]
-    readings = pd.Series(flows, [sensor.tag for sensor in sensors])
+    readings = pd.Series(flows, [sensor.tag for sensor in sensors], copy=True)
     biased = list(readings.nlargest(200).index[::40])
     readings[biased] *= 1.4
     r = rto.Reconciliation(flowsheet, sensors).solve(readings)

@@ -132,6 +132,18 @@ def test_a_wide_constraint_among_many_free_directions():
         assert solution.x == pytest.approx(np.arange(500) - 249.5 + total / 500)
 
 
+def test_a_long_limit_is_seen_although_it_is_left_out_of_the_steps():
+    m = pyo.ConcreteModel()
+    m.wish = pyo.Param(initialize=0.0, mutable=True)
+    m.x = pyo.Var(range(130), initialize=0.1)
+    m.total = pyo.Constraint(expr=sum(pyo.exp(m.x[i]) for i in range(30)) <= 30 * np.e)
+    solver = Solver(Nlp([m.total], sum((x - m.wish) ** 2 for x in m.x.values()), free=m.x.values()))
+    assert solver.nlp.rows.optional.tolist() == [0]
+    wishes = [0.5, 0.6, 0.9, 1.1, 1.2, 0.8]
+    assert [solver.solve(np.array([wish])).x[0] for wish in wishes] == pytest.approx(np.minimum(wishes, 1))
+    assert solver.routes["corrector"] == 5
+
+
 def test_chord_steps_settle_small_changes_alone(monkeypatch):
     nlp = random_problem(1, 90)
     solver = Solver(nlp)

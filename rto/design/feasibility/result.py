@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from rto.case import Case
 from rto.design.feasibility.gain import Gain
+from rto.design.linear.estimator import UNSEEN
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import Z_95
 from rto.files import PathLike
@@ -165,19 +167,21 @@ class Feasibility(Result):
             found.append(f"The fixed policy: {self._fixed['reason']}")
         return list(dict.fromkeys(found))
 
-    def save(self, folder: PathLike) -> None:
-        """Write report.html, result.json, and each table as CSV."""
+    def save(self, folder: PathLike) -> Path:
+        """Write report.html, result.json, and each table as CSV. Returns the report's path."""
         from rto.report.feasibility import save
 
-        save(self, folder)
+        return save(self, folder)
 
     def _tests(self) -> list[tuple[str, str]]:
         tests = [self._test_gain()]
         if not math.isnan(ratio := self.accuracy_ratio):
             grade = FAVOURABLE if ratio <= ACCEPTED else DOUBTFUL
-            worst = f"; most of the error comes from {self._tables['accuracy'].index[0]}" if ratio else ""
+            worst = f"; the largest error comes from {self._tables['accuracy'].index[0]}" if ratio else ""
             width = f"{100 * ratio:.0f} % of its range{', where 25 % is acceptable' * (ratio > ACCEPTED)}"
             tests.append((grade, f"The objective's 95 % interval is {width}{worst}."))
+        if self._loop is not None:  # The gain assumes that the optimizer learns of every change.
+            tests += [(DOUBTFUL, warning) for warning in self._loop.warnings if UNSEEN in warning]
         if not self._beats().any():
             if not math.isnan(self.fixed_loss):
                 tests.append((DOUBTFUL, "In the simulation, the loop beats the fixed policy at none of the periods."))

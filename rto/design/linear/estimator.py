@@ -14,6 +14,8 @@ from solvers.solution import Solution
 
 _MATTERS = 1e-6  # The relative move of a setpoint when an estimate doubles.
 
+UNSEEN = "a change there goes unseen"
+
 
 def estimator_gain(
     fit: Fit, solution: Solution, of: sparse.csr_array, sizes: np.ndarray
@@ -42,7 +44,7 @@ def estimator_gain(
     if names := mattering(pattern.pinned):
         raise Unusable("unobservable", f"The sensors cannot determine {names}, on which the setpoints depend.")
     if names := mattering(pattern.held):
-        faults.append(f"The sensors cannot determine {names}, so a change there goes unseen. Price it as a scenario.")
+        faults.append(f"The sensors cannot determine {names}, so {UNSEEN}. Price it as a scenario.")
     if names := mattering(solution.active.inequalities):
         faults.append(f"The fit ends on a bound of {names}. The linear figure takes it to stay there under noise.")
     return gain, faults

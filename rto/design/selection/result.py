@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -133,11 +134,11 @@ class ParameterSelection(Result):
             found.append(f"No sensor reads {listing(exact)}. Such inputs are taken as known exactly.")
         return found
 
-    def save(self, folder: PathLike) -> None:
-        """Write report.html, result.json, and the ranking, effects and gains as CSV."""
+    def save(self, folder: PathLike) -> Path:
+        """Write report.html, result.json, and the ranking, effects and gains as CSV. Returns the report's path."""
         from rto.report.selection import save
 
-        save(self, folder)
+        return save(self, folder)
 
     @property
     def _economic(self) -> bool:
