@@ -12,12 +12,11 @@ from scipy.sparse.linalg import splu
 from solvers.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet
 from solvers.errors import SensitivityError, listing
 from solvers.solution import Solution
-from solvers.sparse import SparseSystem
+from solvers.sparse import DEPENDENT, SparseSystem
 
 _TOUCHING = 1e-8  # A scaled slack or multiplier below this counts as zero.
 _MANY = 50  # Columns for which a second factorization pays.
 _WORKSPACE = 2_000_000  # Numbers in one block of back-solves.
-_DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
 
 
 class Linearization:
@@ -177,7 +176,7 @@ class Linearization:
         step[:n], target[:n] = target[:n], 0.0
         right = scale * (target - drift - self.matrix @ step) / active.bounds.scaling.objective
         scaled = system.solve(right)
-        conflict = np.abs(scaled[n:]).max(axis=0, initial=0.0) > 1e-2 * _DEPENDENT * np.abs(right).max(axis=0)
+        conflict = np.abs(scaled[n:]).max(axis=0, initial=0.0) > 1e-2 * DEPENDENT * np.abs(right).max(axis=0)
         conflict &= self._dependent(active).size > 0 if conflict.any() else False
         step += scale * scaled
         # One refinement removes the effect of the regularization.
@@ -195,11 +194,9 @@ class Linearization:
 
     def _dependent(self, active: ActiveSet) -> np.ndarray:
         n = self.nlp.n
-        probe = np.random.default_rng(0).normal(size=len(self.values)) * (active.scale != 0)
-        probe[:n] = 0.0
-        response = self.system.solve(probe)
-        if not np.abs(response[n:]).max(initial=0.0) > _DEPENDENT:
+        if not self.system.is_dependent():
             return np.zeros(0, dtype=int)
+        response = self.system.dual_response()
         response[:n] = 0.0
         scaling = active.bounds.scaling
         response[:n] = (self.matrix @ (response * active.scale))[:n] * scaling.items[:n] / scaling.objective

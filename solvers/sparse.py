@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from solvers.active_set import DUAL_SHIFT
 from solvers.kkt import EvaluatedSystem
 
+DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
 _SAMPLING_WORK = 1e9
 _WIDE = 100
@@ -53,6 +54,16 @@ class SparseSystem(EvaluatedSystem):
         """Like `solve`, but exact. Only for active constraints that are known to be independent."""
         return lu_solver(self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT)))
 
+    def is_dependent(self) -> bool:
+        """Whether some of the active constraints repeat others."""
+        return bool(np.abs(self.dual_response()[self.n :]).max(initial=0.0) > DEPENDENT)
+
+    def dual_response(self) -> np.ndarray:
+        """The response to random errors in the active constraints."""
+        probe = np.random.default_rng(0).normal(size=len(self.y)) * (self.active.scale != 0)
+        probe[: self.n] = 0.0
+        return self.solve(probe)
+
     def release(self) -> None:
         self.scaled = self._factors = None
 
@@ -69,6 +80,8 @@ class SparseSystem(EvaluatedSystem):
             if not (compliance[0] > -noise and compliance[-1] < 1 / _FLAT):
                 return False
             if compliance[0] < noise or count >= len(free) or count > 4 * _SAMPLED_FREEDOM + self.active.freedom:
+                break
+            if not self.is_dependent():  # Then the rest is the dual shift, acting on a long chain of equations.
                 break
             count *= 2
         return True

@@ -8,6 +8,7 @@ from benchmarks.problems import random_problem, sipopt_example
 from solvers.errors import SolveError
 from solvers.nlp import Nlp
 from solvers.solver import Solver
+from solvers.sparse import SparseSystem
 
 
 def test_both_ipopts_reach_the_published_optimum(each_ipopt):
@@ -153,3 +154,14 @@ def test_chord_steps_settle_small_changes_alone(monkeypatch):
         solution = solver.solve(p)
         assert faults(solution) == []
         assert 1e-5 < np.abs(solution.x - first.x).max() < 1e-2
+
+
+def test_a_long_chain_is_checked_with_few_back_solves(monkeypatch):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4000), initialize=1.0)
+    m.link = pyo.Constraint(m.x.index_set(), rule=lambda m, i: m.x[i] == (m.x[i - 1] if i else 1.0))
+    monkeypatch.setattr("solvers.active_set.DUAL_SHIFT", 1e-9)  # Acts as the usual shift does on a far longer chain.
+    columns, solve = [], SparseSystem.solve
+    monkeypatch.setattr(SparseSystem, "solve", lambda self, b: columns.append(b.size / len(b)) or solve(self, b))
+    assert Solver(Nlp(m.link.values())).solve(np.zeros(0)).strict
+    assert sum(columns) < 8
