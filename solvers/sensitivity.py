@@ -72,35 +72,38 @@ class Linearization:
 
     def _many_derivatives(self, change: sparse.csc_array, of: sparse.csr_array, width: int) -> np.ndarray:
         """With factors free of regularization, each column takes one back-solve and little more."""
-        nlp, solution, active = self.nlp, self.solution, self.solution.active
-        mixed = nlp.rows.mixed_hessian(solution.x, solution.p, self.system.weights)
-        drift = sparse.vstack([mixed, self._parameter_jacobian[: nlp.m]]) @ change[: len(nlp.p)]
-        loads = (sparse.diags_array(-active.scale / active.bounds.scaling.objective) @ drift).tocsc()
+        nlp, active, held = self.nlp, self.solution.active, self._held_moves(change)
+        # A held variable moves with its bound and drags the others. A held constraint gets a new target.
+        direct, is_row = held[: nlp.n], sparse.diags_array(1.0 * (np.arange(len(self.values)) >= nlp.n))
+        loads = is_row @ held - self._drift(change) - self.matrix[:, : nlp.n] @ direct
+        loads = (sparse.diags_array(active.scale / active.bounds.scaling.objective) @ loads).tocsc()
+        direct = (of @ direct).tocsc()
         read = (of @ sparse.diags_array(active.scale[: nlp.n])).tocsc()
         used, touching = np.flatnonzero(np.diff(read.indptr)), np.concatenate(self._touching)
         solve, read, blocks = self.system.unregularized(), read[:, used], []
         for j in range(0, loads.shape[1], width):
             steps = solve(loads[:, j : j + width].toarray("F"))[: nlp.n]
             plain = (np.abs(steps[touching]) <= self._still[touching, None] * np.abs(steps).max(axis=0)).all()
-            plain = plain and np.isfinite(block := read @ steps[used]).all()
+            block = read @ steps[used] + direct[:, j : j + width].toarray()
+            plain = plain and np.isfinite(block).all()
             blocks.append(block if plain else of @ self._derivative(change[:, j : j + width]))
         return np.hstack(blocks)
 
     def _is_plain(self, change: sparse.csc_array) -> bool:
-        """Whether the change moves no bound, and the constraints are independent and clearly active or not."""
+        """Whether the constraints are independent and clearly active or not, before the change and under it."""
         active, touching = self.solution.active, np.concatenate(self._touching)
-        if self.nlp.has_moving_bounds or change[len(self.nlp.p) :].nnz or (touching >= self.nlp.n).any():
+        lower, upper = self._touching
+        if (touching >= self.nlp.n).any() or self._bound_moves(change)[np.append(lower, len(self.values) + upper)].nnz:
             return False
         return (active.side[touching] == FREE).all() and self._factor(active) and not self.dependent.size
 
     def objective_derivative(self, change: sparse.csc_array) -> np.ndarray:
         """The optimal objective's derivative. It needs unique multipliers, but not a unique solution."""
-        nlp, solution = self.nlp, self.solution
-        _, bounds = self.forcing(change)
+        nlp = self.nlp
         if self.dependent.size:
-            self.derivative(change)
+            self.derivative(change, sparse.csr_array((0, nlp.n)))
         direct = self.system.weights @ self._parameter_jacobian @ change[: len(nlp.p)]
-        return nlp.sign * (direct - self.multipliers @ _at_side(solution.active, bounds))
+        return nlp.sign * (direct - self.multipliers @ self._held_moves(change))
 
     def reduced_hessian(self, independent: np.ndarray, equations: np.ndarray) -> np.ndarray:
         """The curvature of the objective in these variables, with the others following these constraints.
@@ -155,14 +158,20 @@ class Linearization:
 
     def forcing(self, change: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
         """What a change does, at fixed y, to the Lagrangian's gradient and the constraints; and to the bounds."""
-        nlp, solution = self.nlp, self.solution
-        change_p = change[: len(nlp.p)]
-        mixed = nlp.rows.mixed_hessian(solution.x, solution.p, self.system.weights)
-        drift = np.vstack([(mixed @ change_p).toarray(), (self._parameter_jacobian @ change_p).toarray()[:-1]])
-        bounds = (nlp.bound_jacobian(solution.p) @ change_p).toarray()
-        if override := solution.active.bounds.override:
-            bounds[override.entries] = 0.0
-        return drift, (bounds + change[len(nlp.p) :].toarray()).reshape(2, *drift.shape)
+        drift = self._drift(change).toarray()
+        return drift, self._bound_moves(change).toarray().reshape(2, *drift.shape)
+
+    def _drift(self, change: sparse.csc_array) -> sparse.csr_array:
+        return self._parameter_slopes @ change[: len(self.nlp.p)]
+
+    def _bound_moves(self, change: sparse.csc_array) -> sparse.csr_array:
+        return self._bound_slopes @ change[: len(self.nlp.p)] + change[len(self.nlp.p) :]
+
+    def _held_moves(self, change: sparse.csc_array) -> sparse.csr_array:
+        """The move of the bound at which each item is held."""
+        side = self.solution.active.side
+        chosen = [sparse.diags_array(1.0 * at) for at in ((side == LOWER) | (side == EQUAL), side == UPPER)]
+        return sparse.hstack(chosen, format="csr") @ self._bound_moves(change)
 
     def respond(
         self, active: ActiveSet, drift: np.ndarray, bounds: np.ndarray
@@ -221,6 +230,18 @@ class Linearization:
     @cached_property
     def _parameter_jacobian(self) -> sparse.csr_array:
         return self.nlp.rows.parameter_jacobian(self.solution.x, self.solution.p)
+
+    @cached_property
+    def _parameter_slopes(self) -> sparse.csr_array:
+        mixed = self.nlp.rows.mixed_hessian(self.solution.x, self.solution.p, self.system.weights)
+        return sparse.vstack([mixed, self._parameter_jacobian[: self.nlp.m]], format="csr")
+
+    @cached_property
+    def _bound_slopes(self) -> sparse.csr_array:
+        slopes = self.nlp.bound_jacobian(self.solution.p)
+        if override := self.solution.active.bounds.override:
+            slopes.data[np.isin(slopes.tocoo().row, override.entries)] = 0.0
+        return slopes
 
     def _factor(self, active: ActiveSet) -> bool:
         if self._factored is None or self._factored[0] is not active:

@@ -106,3 +106,18 @@ def test_many_columns_at_once_match_the_closed_form(monkeypatch):
     m.mix = pyo.Constraint(range(80), rule=lambda m, i: m.flow[i] == m.feed[i] ** 2 + (m.flow[i - 1] if i else 0))
     linear, change = linearized(Nlp(m.mix.values(), free=m.flow.values(), fixed=m.feed.values()))
     assert linear.derivative(change) == pytest.approx(np.tri(80) * 2 * np.arange(1, 81))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_columns_that_move_active_bounds_match_re_solves(seed, monkeypatch):
+    monkeypatch.setattr("solvers.sensitivity._WORKSPACE", 1)
+    monkeypatch.setattr("solvers.sensitivity._MANY", 1)
+    monkeypatch.delattr(Linearization, "_derivative")  # The slow way.
+    nlp, h = random_problem(seed, 90, scales=True), 1e-5
+    linear, change = linearized(nlp)
+    held = linear.solution.active.inequalities
+    assert held.min() < nlp.n <= held.max()
+    solver = Solver(nlp)
+    up, down = ([solver.solve(step, start=linear.solution).x for step in sign * h * np.eye(4)] for sign in (1, -1))
+    slopes = (np.array(up) - down) / (2 * h)
+    assert linear.derivative(change).T / nlp.x == pytest.approx(slopes / nlp.x, rel=1e-5, abs=1e-6)
