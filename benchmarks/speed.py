@@ -42,6 +42,9 @@ class Study:
         result = self.problem.solve(point)
         return [result[name] for name in self.setpoints]
 
+    def sweep(self):
+        return rto.sweep(self.problem, self.table, outputs=[]).table
+
     def casadi(self, point):
         p = list(point.values()) if self.name == REACTOR else self.problem._program.apply(point)[0]
         return self.peer.solve(p)[: len(self.setpoints)]
@@ -74,10 +77,11 @@ def sweeps(share):
     for name in (REACTOR, COLUMN):
         study = Study(name, int(share * 10_000))
         rto.sweep(study.problem, study.table[:2])  # Imports and compiling are not timed, on either side.
-        table, taken = timed(lambda study=study: rto.sweep(study.problem, study.table, outputs=[]).table)
-        ours, each = table[study.setpoints].to_numpy(), taken / len(table)
-        sample = len(ours) if name == REACTOR else len(ours) // 10
+        sample = len(study.points) if name == REACTOR else len(study.points) // 5
+        # Ours is timed before and after the peer, so that a drift in the machine's speed favours neither.
+        table, before = timed(study.sweep)
         (theirs,), (seconds,) = race([study.casadi], study.points[:sample])
+        ours, each = table[study.setpoints].to_numpy(), (before + timed(study.sweep)[1]) / 2 / len(table)
         yield row(name, "CasADi, warm Ipopt", each, seconds, agreement(ours[:sample], theirs), None)
         if name == REACTOR:
             stock, seconds = study.pyomo(int(share * 200))

@@ -21,6 +21,7 @@ from solvers.nlp import Nlp
 
 _MAX_STEPS = 16
 _STALE = 0.3  # Old factors serve while each step is shorter than this share of the one before.
+_USUAL = 0.02  # The share to expect, until two steps show it.
 _MAX_RENEWALS = 3
 
 
@@ -75,7 +76,7 @@ class Chord:
             self._y[:] = following
             if renew and distance < TOLERANCE:
                 return following.copy() if self._is_optimal(active, raw) else None
-            rate, previous = distance / previous if self.steps > 1 else _STALE, distance or TOLERANCE
+            rate, previous = distance / previous if self.steps > 1 else _USUAL, distance or TOLERANCE
             renew = rate > _STALE or rate * distance < TOLERANCE
         self._factored = None
         return None

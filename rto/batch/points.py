@@ -35,7 +35,7 @@ def grid(axes: Mapping[str, Any]) -> pd.DataFrame:
     columns, repeats = {}, count
     for name, values in zip(names, levels, strict=True):
         repeats //= len(values)
-        columns[name] = values.take(np.arange(count) // repeats % len(values)).array
+        columns[name] = values.take(np.arange(count) // repeats % len(values)).array.copy()  # Else read-only.
     return pd.DataFrame(columns, copy=False)
 
 
@@ -120,7 +120,7 @@ def _spread(name: str, over: Any, fractions: np.ndarray) -> Any:
             raise InputError(f"The range of {name} must be (low, high), both finite; got {over!r}.")
         return low + (high - low) * fractions
     choices = _levels(name, over)
-    return choices.take(np.minimum((fractions * len(choices)).astype(int), len(choices) - 1)).array
+    return choices.take(np.minimum((fractions * len(choices)).astype(int), len(choices) - 1)).array.copy()
 
 
 def _names(inputs: Any) -> list[Any]:

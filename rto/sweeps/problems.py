@@ -21,13 +21,15 @@ from rto.problems.program import Quantities
 from rto.problems.simulation import Simulation
 from rto.problems.solved import OBJECTIVE
 from rto.sweeps.recipe import Recipe
+from rto.sweeps.trend import Trend
 from solvers.active_set import ActiveSet, Override
 from solvers.errors import InputError, SolveError, listing
 from solvers.solution import Solution
 from solvers.solver import Solver
 
 MOST_DEFAULT_OUTPUTS = 2000
-_ITEMS_IN_A_CHUNK = 2**16  # Variables and constraints, over all its points: a fraction of a second's work.
+_ITEMS_IN_A_CHUNK = 2**18  # Variables and constraints, over all its points: a fraction of a second's work.
+_WORTH_GUESSING = 120  # Variables and constraints. With fewer, a Newton step costs less than a guess.
 _NOT_UNIQUE = "The solution may not be unique."
 
 # The active set of a strict optimum, which many points share; the solution if it is not strict; or the failure.
@@ -77,11 +79,14 @@ class ProblemStudy(Study):
                 else:
                     entries.append(row - size)
                     columns.append(column)
+        trend = Trend(values) if nlp.n + nlp.m > _WORTH_GUESSING else None
         with _starting_afresh(self._solver, self._start):
-            xs, outcomes = self._solve_each(parameters, np.array(entries, dtype=int), values[:, columns])
+            xs, outcomes = self._solve_each(parameters, np.array(entries, dtype=int), values[:, columns], trend)
         return self._tabulate(xs, parameters, outcomes)
 
-    def _solve_each(self, parameters: np.ndarray, entries: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, list]:
+    def _solve_each(
+        self, parameters: np.ndarray, entries: np.ndarray, bounds: np.ndarray, trend: Trend | None
+    ) -> tuple[np.ndarray, list]:
         """A row of variables for each point, and its outcome."""
         solver, override = self._solver, None
         ys = np.full((len(parameters), solver.nlp.n + solver.nlp.m), np.nan)
@@ -91,12 +96,14 @@ class ProblemStudy(Study):
             if moves[i]:
                 override = Override(entries, bounds[i])
             try:
-                solution = solver.solve(p, override=override)
+                solution = solver.solve(p, start=trend and trend.start(ys[:i]), override=override)
             except SolveError as error:
                 outcomes.append(error.with_traceback(None))
             else:
                 ys[i] = solution.y
                 outcomes.append(solution.active if solution.strict else solution)
+                if trend:
+                    trend.add(i, solution)
         return ys[:, : solver.nlp.n], outcomes
 
     def _tabulate(self, xs: np.ndarray, ps: np.ndarray, outcomes: list[Outcome]) -> pa.Table:

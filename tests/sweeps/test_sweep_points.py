@@ -64,3 +64,9 @@ def test_chunks_hold_every_point_once(count, most):
     assert list(chunks) == list(range(plan.count))
     assert sorted(np.concatenate(list(chunks.values()))) == list(range(count))
     assert max(map(len, chunks.values())) <= most
+
+
+@pytest.mark.parametrize("points", [rto.grid({"a": [1, 2, 3]}), rto.sample({"a": [1, 2, 3]}, 3)])
+def test_points_can_be_edited(points):
+    points.loc[0, "a"] = 7
+    assert points.a[0] == 7

@@ -4,6 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 import rto
+from solvers.solver import Solver
 
 
 def test_optima_match_the_closed_form_in_the_order_given(parabola):
@@ -112,3 +113,39 @@ def test_a_flat_optimum_is_remarked_on():
         "The solution may not be unique.",
         "",
     ]
+
+
+def chain():
+    """150 variables that are quadratic in a and b, until u = a meets its bound at 2. There is no solution for b < 0."""
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Param(initialize=1.0, mutable=True), pyo.Param(initialize=1.0, mutable=True)
+    m.u, m.slack = pyo.Var(initialize=1.0, bounds=(0, 2)), pyo.Var(initialize=1.0, bounds=(0, None))
+    m.x = pyo.Var(range(150), initialize=1.0)
+    m.step = pyo.Constraint(range(150), rule=lambda m, i: m.x[i] == m.u * m.b + (m.x[i - 1] if i else 0))
+    m.sign = pyo.Constraint(expr=m.slack == m.b)
+    return rto.Optimization(rto.Flowsheet(m, setpoints=[m.u], cost=(m.u - m.a) ** 2))
+
+
+def test_guesses_from_earlier_points_save_steps(monkeypatch):
+    steps, solve = [], Solver.solve
+
+    def counting(*given, **options):
+        steps.append((solution := solve(*given, **options)).iterations)
+        return solution
+
+    monkeypatch.setattr(Solver, "solve", counting)
+    points = pd.DataFrame(np.random.default_rng(0).uniform(0.5, 1.5, (800, 2)), columns=["a", "b"])
+    rto.sweep(chain(), points, outputs=[])
+    guessed = sum(steps)
+    monkeypatch.setattr("rto.sweeps.problems._WORTH_GUESSING", 1000)
+    rto.sweep(chain(), points, outputs=[])
+    assert guessed < 0.75 * (sum(steps) - guessed)
+
+
+def test_guesses_survive_kinks_failures_and_repeated_points():
+    points = rto.grid({"a": [*np.linspace(1, 3, 40), 3, 3], "b": [1, 1.1, 1.2, 1.4]})
+    points.loc[[7, 90], "b"] = -0.01
+    table = rto.sweep(chain(), points, outputs=["x[149]"]).table
+    assert list(table.index[table.status != "ok"]) == [7, 90]
+    table = table.drop([7, 90])
+    assert table["x[149]"].to_numpy() == pytest.approx(150 * np.minimum(table.a, 2) * table.b)
