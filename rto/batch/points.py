@@ -6,13 +6,10 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from pyarrow import csv
 
 from solvers.errors import InputError, listing, unknown
 
@@ -59,24 +56,6 @@ def sample(ranges: Mapping[str, Any], count: int, *, method: str = "latin-hyperc
     fractions = _fractions(method, int(count), len(names), np.random.default_rng(seed))
     spreads = zip(names, ranges.values(), fractions.T, strict=True)
     return pd.DataFrame({name: _spread(name, over, column) for name, over, column in spreads}, copy=False)
-
-
-def read_points(path: Path) -> pd.DataFrame:
-    """A Parquet file, or a CSV file with a header row and decimal points."""
-    try:
-        if path.suffix.lower() == ".parquet":
-            return as_points(pd.read_parquet(path))
-        with path.open("rb") as file:
-            header = file.readline(2**20)
-        separator = next((mark for mark in "\t;" if mark.encode() in header), ",")
-        table = csv.read_csv(
-            path,
-            parse_options=csv.ParseOptions(delimiter=separator),
-            convert_options=csv.ConvertOptions(column_types=dict.fromkeys(LABELS, pa.string())),
-        )
-        return as_points(table.rename_columns([name.strip() for name in table.column_names]).to_pandas())
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise InputError(f"Cannot read points from {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
 def as_points(points: Any) -> pd.DataFrame:

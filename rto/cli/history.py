@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,6 +10,7 @@ from typing import Any
 import click
 
 from rto.cli import common
+from rto.cli.flags import DATA, naming_flags, read_table, settings, table_options, with_flags
 from rto.data.reader import SENTINELS, read_data
 from rto.data.sensor_table import read_sensors
 from rto.data.times import DATE_ORDERS
@@ -21,22 +20,6 @@ from rto.sensors import SensorSet
 from rto.validation.losses import LOSSES
 from rto.validation.steady_state import TESTS, as_test
 from solvers.errors import InputError
-
-_TABLE = ("decimal", "encoding", "separator", "sheet")
-_DATA = (*_TABLE, "date_order", "timezone", "header", "time")
-# Advice that does not simply turn from name= into --name.
-_ADVICE = {
-    "test=None": "--each-row",
-    "eliminate=False": "--no-eliminate",
-    "frozen={tag: None}": "--constant TAG",
-    "give the test a shorter window=": "give a shorter --window",
-    "such as [0] or [192]": "such as --good-quality 0 or --good-quality 192",
-    'method="evm"': "--method evm",
-    "or robust=None": "or none",
-    "Check the sensors' tag=, or give": "List its tags in a --sensors table, or give",
-    "sentinels=": "--sentinel",
-    "key_tags=": "--key-tag",
-}
 
 
 def _priors(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
@@ -82,7 +65,7 @@ _OPTIONS = (
         "--sentinel", type=float, metavar="NUMBER", multiple=True, help="Another number that means no reading."
     ),
     click.option("--good-quality", metavar="CODE", multiple=True, help="A word or code of quality that means good."),
-    *(click.option(f"--sensors-{name}", metavar="TEXT", help=f"As --{name}, for the sensor table.") for name in _TABLE),
+    table_options("sensors"),
 )
 
 
@@ -95,7 +78,7 @@ def options(command: Any) -> Any:
 def run(command: str, problem_type: Callable[..., Any], given: dict[str, Any]) -> None:
     """Solve a problem for every steady period of DATA, write the results, and print them."""
     flowsheet, sensors, notes = _subject(given)
-    with _naming_flags():
+    with naming_flags():
         choices = {name: given[name] for name in ("eliminate", "robust", "alpha")}
         problem = problem_type(flowsheet, sensors, prior=given["prior"] or None, **choices)
         data = read_data(
@@ -103,7 +86,7 @@ def run(command: str, problem_type: Callable[..., Any], given: dict[str, Any]) -
             sensors=problem.sensors,
             sentinels=(*SENTINELS, *given["sentinel"]),
             good_quality=given["good_quality"] or None,
-            **_settings(given, _DATA),
+            **settings(given, DATA),
         )
         test = given["test"]
         if given["window"] is not None:
@@ -129,26 +112,6 @@ def run(command: str, problem_type: Callable[..., Any], given: dict[str, Any]) -
         common.show("\nWarning: ".join(lines), False, report)
 
 
-def with_flags(message: str, prefix: str = "") -> str:
-    """A message with each Python option that it names turned into its flag."""
-    for python, flag in _ADVICE.items():
-        message = message.replace(python, flag)
-    names = _TABLE if prefix else (*_DATA, "good_quality", "window", "prior", "robust")
-    return re.sub(
-        rf"(?<![\w'\"])({'|'.join(names)})=(?:('[^']+')|\"(\w+)\")?",
-        lambda match: f"--{prefix}{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip(),
-        message,
-    )
-
-
-@contextmanager
-def _naming_flags(prefix: str = "") -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(with_flags(str(error), prefix)) from None
-
-
 @contextmanager
 def _progress() -> Iterator[Callable[[int, int], None]]:
     """A progress bar that starts once the number of periods is known."""
@@ -163,22 +126,12 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
         yield advance
 
 
-def _settings(given: dict[str, Any], names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:
-    settings = {name: given[prefix + name] for name in names}
-    return settings | ({"separator": "\t"} if settings["separator"] in ("tab", r"\t") else {})
-
-
 def _subject(given: dict[str, Any]) -> tuple[Flowsheet, SensorSet, list[str]]:
     """The flowsheet, its sensors, and the warnings about their table."""
     if given["sensors"] and given["design"]:
         raise InputError("--sensors and --design both choose the sensors. Give one of them.")
     case = common.load_design(given["case_name"], given["design"])
-    sensors, notes = case.sensors, []
-    if given["sensors"]:
-        with _naming_flags("sensors-"), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            sensors = read_sensors(given["sensors"], **_settings(given, _TABLE, "sensors_"))
-        notes = [with_flags(str(warning.message), "sensors-") for warning in caught]
+    sensors, notes = read_table(read_sensors, "sensors", given) if given["sensors"] else (case.sensors, [])
     if not len(sensors):
         raise InputError(
             "The case has no sensors. Give --sensors FILE, a table with the columns variable, tag and sigma."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ import click
 import numpy as np
 import pandas as pd
 
-from rto.batch.points import LABELS, METHODS, check_size, grid, read_points, sample
+from rto.batch.points import LABELS, METHODS, check_size, grid, sample
 from rto.batch.result import FORMATS
 from rto.batch.store import ChangedSettings, discard
 from rto.batch.study import FAILED
 from rto.cli import common
+from rto.cli.flags import read_table, table_options
+from rto.data.point_table import read_points
 from rto.design.ssdc.cost import Ssdc
 from rto.loop.driver import Loop
 from rto.problems.optimization import Optimization
@@ -40,7 +43,8 @@ _STUDIES = {
     multiple=True,
     help="LOW:HIGH:COUNT or A,B,C; with --samples, also LOW:HIGH. Repeat for every combination of several.",
 )
-@click.option("--points", "file", type=click.Path(path_type=Path), help="A CSV or Parquet file with a row a point.")
+@click.option("--points", metavar="FILE", help="A CSV, Excel or Parquet table with a row a point.")
+@table_options("points")
 @click.option("--samples", type=click.IntRange(1), metavar="N", help="Draw N points in place of a grid.")
 @click.option("--sampling", type=click.Choice(METHODS), help=f"How to draw them.  [default: {METHODS[0]}]")
 @click.option("--seed", type=click.IntRange(0), metavar="N", help="For the samples and a loop's noise.  [default: 0]")
@@ -61,7 +65,6 @@ def command(
     case_name: str,
     study: str,
     vary: tuple[str, ...],
-    file: Path | None,
     samples: int | None,
     sampling: str | None,
     seed: int | None,
@@ -82,12 +85,13 @@ def command(
     rto sweep williams-otto-reactor --vary F_A=10000:20000:21 --vary "price[P]=0.25:0.35:11"
     rto sweep williams-otto-reactor --study run --vary design=1,8 --vary seed=0:9 --workers 2
     """
+    listed = _listed({name: chosen.pop(name) for name in list(chosen) if name.startswith("points")})
     chosen = {name: value for name, value in chosen.items() if value not in (None, (), False)}
     for name in chosen.keys() - _STUDIES[study]:
         raise InputError(f"--{name} does not apply to --study {study}.")
     if sampling and not samples:
         raise InputError("--sampling needs --samples N.")
-    points = _points(vary, file, samples, sampling or METHODS[0], seed or 0, overrides)
+    points = _points(vary, listed, samples, sampling or METHODS[0], seed or 0, overrides)
     if seed is not None and not samples and (study != "run" or "seed" in points):
         raise InputError("--seed has nothing to act on here. It is for --samples, or a run whose seed is not varied.")
     options: dict[str, Any] = {name: chosen.pop(name) for name in ("cycles", "warmup") if name in chosen}
@@ -124,14 +128,29 @@ def _subject(case_name: str, study: str, chosen: dict[str, Any]) -> Any:
     return Ssdc(case, **chosen) if study == "ssdc" else Loop(case, **chosen)
 
 
+def _listed(given: dict[str, Any]) -> list[pd.DataFrame]:
+    """The table of --points, if there is one."""
+    if not given["points"]:
+        return []
+    table, notes = read_table(partial(read_points, labels=LABELS), "points", given)
+    for note in notes:
+        click.echo(f"Warning: {note}", err=True)
+    return [table]
+
+
 def _points(
-    vary: tuple[str, ...], file: Path | None, samples: int | None, method: str, seed: int, held: dict[str, float]
+    vary: tuple[str, ...],
+    listed: list[pd.DataFrame],
+    samples: int | None,
+    method: str,
+    seed: int,
+    held: dict[str, float],
 ) -> pd.DataFrame:
     """Every combination of the file's rows, the grid or the samples, and the values that are held."""
-    if not vary and (samples or not file):
+    if not vary and (samples or not listed):
         raise InputError("Say what to sweep, as in --vary F_A=12000:17000:11, or give --points FILE.")
     pairs = [_values(text, sampled=bool(samples)) for text in vary]
-    tables = [read_points(file)] if file else []
+    tables = list(listed)
     names = [*(tables[0] if tables else ()), *(name for name, _ in pairs), *held]
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"{name} is given twice among --vary, --points and --set. Keep one.")

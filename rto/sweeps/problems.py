@@ -96,7 +96,7 @@ class ProblemStudy(Study):
             if moves[i]:
                 override = Override(entries, bounds[i])
             try:
-                solution = solver.solve(p, start=trend and trend.start(ys[:i]), override=override)
+                solution = solver.solve(p, start=trend.start(ys[:i]) if trend else None, override=override)
             except SolveError as error:
                 outcomes.append(error.with_traceback(None))
             else:

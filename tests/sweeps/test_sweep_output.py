@@ -103,10 +103,53 @@ def test_the_command_runs_loops_over_seeds(command, reactor):
         ("--vary F_A=1,2 --set F_A=3", "given twice"),
         ("--vary F_A=1,2 --cycles 3", "does not apply"),
         ("--vary F_A=1,2 --seed 3", "nothing to act on"),
-        ("--points nowhere.csv", "Cannot read points from nowhere.csv"),
+        ("--points nowhere.csv", "nowhere.csv: Cannot open it"),
     ],
 )
 def test_the_command_refuses_bad_input(command, line, message):
     done = command(line)
     assert done.exit_code == 2
     assert message in done.stderr
+
+
+POINTS = pd.DataFrame({"F_A": [14000.0, 15000.5], "price[P]": [0.3, 0.31]})
+SAVED = {
+    "UTF-16 with tabs": lambda path: POINTS.to_csv(path, sep="\t", encoding="utf-16", index=False),
+    "decimal commas": lambda path: POINTS.to_csv(path, sep=";", decimal=",", index=False),
+    "a title and gaps": lambda path: path.write_text("My points,,\n\nF_A,price[P],\n14000,0.3,\n,,\n15000.5,0.31,\n"),
+    "Excel": lambda path: POINTS.to_excel(path, index=False),
+    "Parquet": POINTS.to_parquet,
+}
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("form", SAVED)
+def test_points_are_read_however_they_were_saved(command, tmp_path, form):
+    SAVED[form](path := tmp_path / ("points.xlsx" if form == "Excel" else "points"))
+    table = pd.DataFrame(json.loads(command(f"--points {path} --json").stdout)["table"])
+    assert table[list(POINTS)].to_numpy().tolist() == POINTS.to_numpy().tolist()
+
+
+@pytest.mark.usefixtures("no_report")
+def test_an_unclear_mark_in_the_points_is_asked_for(command, tmp_path):
+    (path := tmp_path / "points.csv").write_text("F_A;seed\n14,500;3\n")
+    assert "--points-decimal" in command(f"--study run --points {path}").stderr
+    (row,) = json.loads(command(f"--study run --cycles 2 --points {path} --points-decimal . --json").stdout)["table"]
+    assert (row["F_A"], row["seed"], row["status"]) == (14_500, 3, "ok")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("F_A,V\n1,2\n3,oops\n", "Row 3: V must be a finite number; got 'oops'"),
+        ("F_A,design\n1,\n", "Row 2: design must be a name"),
+        ("F_A,F_A\n1,2\n", "Column 2 needs a name of its own"),
+        (",F_A\n0,2\n", "Column 1 needs a name of its own"),
+        ("seed\n1\n2.5\n", "Row 3: seed must be a whole number"),
+        ("F_A\n", "no points"),
+    ],
+)
+def test_a_bad_table_of_points_is_refused(command, tmp_path, text, message):
+    (path := tmp_path / "points.csv").write_text(text)
+    done = command(f"--points {path}")
+    assert (done.exit_code, message in done.stderr) == (2, True)
