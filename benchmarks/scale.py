@@ -20,6 +20,7 @@ from solvers.nlp import Nlp
 
 SIZES = ("2000", "20000", "200000")
 CYCLES = 2
+STUDIES = ("Reconcile", "Estimate", "Optimize", "Setpoint covariance")
 
 
 def compiling(flowsheet):
@@ -93,6 +94,8 @@ def growth(values, show):
 def report(sizes, runs):
     seconds = {label: [run["seconds"][label] for run in runs] for label in runs[0]["seconds"]}
     rows = [[label, *growth(values, duration)] for label, values in seconds.items()]
+    totals = np.sum([seconds[label] for label in STUDIES], axis=0)
+    rows.insert(list(seconds).index(STUDIES[-1]) + 1, ["Those four together", *growth(totals, duration)])
     rows.append(["Peak memory", *growth([run["memory"] for run in runs], lambda value: f"{value:.2f} GB")])
     for label, above, below in (
         ("Compile / NL file", "Compile", "Pyomo writes the NL file"),

@@ -46,9 +46,12 @@ class Linearization:
         of = sparse.eye_array(self.nlp.n, format="csr") if of is None else of
         width = max(1, _WORKSPACE // len(self.values))
         if change.shape[1] > max(width, _MANY) and self._is_plain(change):
-            return self._many_derivatives(change, of, width)
-        blocks = [of @ self._derivative(change[:, j : j + width]) for j in range(0, change.shape[1], width)]
-        return np.hstack([np.zeros((of.shape[0], 0)), *blocks])
+            derivatives, doubtful = self._many_derivatives(change, of)
+        else:
+            derivatives, doubtful = np.zeros((of.shape[0], change.shape[1])), np.arange(change.shape[1])
+        for j in range(0, len(doubtful), width):
+            derivatives[:, doubtful[j : j + width]] = of @ self._derivative(change[:, doubtful[j : j + width]])
+        return derivatives
 
     def _derivative(self, change: sparse.csc_array) -> np.ndarray:
         drift, bounds = self.forcing(change)
@@ -70,24 +73,21 @@ class Linearization:
                 )
         return step[: self.nlp.n]
 
-    def _many_derivatives(self, change: sparse.csc_array, of: sparse.csr_array, width: int) -> np.ndarray:
-        """With factors free of regularization, each column takes one back-solve and little more."""
+    def _many_derivatives(self, change: sparse.csc_array, of: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """All columns at once; and those which may move a weakly active bound, and need a closer look."""
         nlp, active, held = self.nlp, self.solution.active, self._held_moves(change)
         # A held variable moves with its bound and drags the others. A held constraint gets a new target.
         direct, is_row = held[: nlp.n], sparse.diags_array(1.0 * (np.arange(len(self.values)) >= nlp.n))
         loads = is_row @ held - self._drift(change) - self.matrix[:, : nlp.n] @ direct
         loads = (sparse.diags_array(active.scale / active.bounds.scaling.objective) @ loads).tocsc()
-        direct = (of @ direct).tocsc()
-        read = (of @ sparse.diags_array(active.scale[: nlp.n])).tocsc()
-        used, touching = np.flatnonzero(np.diff(read.indptr)), np.concatenate(self._touching)
-        solve, read, blocks = self.system.unregularized(), read[:, used], []
-        for j in range(0, loads.shape[1], width):
-            steps = solve(loads[:, j : j + width].toarray("F"))[: nlp.n]
-            plain = (np.abs(steps[touching]) <= self._still[touching, None] * np.abs(steps).max(axis=0)).all()
-            block = read @ steps[used] + direct[:, j : j + width].toarray()
-            plain = plain and np.isfinite(block).all()
-            blocks.append(block if plain else of @ self._derivative(change[:, j : j + width]))
-        return np.hstack(blocks)
+        touching, units = np.concatenate(self._touching), sparse.eye_array(nlp.n, len(self.values), format="csr")
+        read = of @ sparse.diags_array(active.scale[: nlp.n]) @ units
+        found = self.system.inverse_between(sparse.vstack([read, units[touching]], format="csr"), loads)
+        derivatives, moves = np.split(found, [of.shape[0]])
+        # No larger than the longest scaled move of a variable.
+        reach = (np.abs(derivatives) / np.maximum(abs(read).sum(axis=1), 1e-300)[:, None]).max(axis=0, initial=0.0)
+        plain = (np.abs(moves) <= self._still[touching, None] * reach).all(axis=0) & np.isfinite(reach)
+        return derivatives + (of @ direct).toarray(), np.flatnonzero(~plain)
 
     def _is_plain(self, change: sparse.csc_array) -> bool:
         """Whether the constraints are independent and clearly active or not, before the change and under it."""

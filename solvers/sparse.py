@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from solvers.active_set import DUAL_SHIFT
 from solvers.kkt import EvaluatedSystem
+from solvers.substitution import inverse_between
 
 DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
@@ -40,7 +40,7 @@ class SparseSystem(EvaluatedSystem):
         if not np.isfinite(self.scaled.data).all():
             return False
         try:
-            self._factors = lu_solver(self.scaled)
+            self._factors = _Lu(self.scaled)
         except RuntimeError:  # Exactly singular.
             return False
         if active.freedom > _SAMPLED_FREEDOM and self._penalized_is_definite():
@@ -48,11 +48,12 @@ class SparseSystem(EvaluatedSystem):
         return max(active.freedom, 0) ** 2 * n < _SAMPLING_WORK and self._sampled_is_definite()
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._factors(right)
+        return self._factors.solve(right)
 
-    def unregularized(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Like `solve`, but exact. Only for active constraints that are known to be independent."""
-        return lu_solver(self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT)))
+    def inverse_between(self, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
+        """left @ inverse @ right, unregularized. Only for active constraints that are known to be independent."""
+        exact = self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT))
+        return _Lu(exact).between(left, right)
 
     def is_dependent(self) -> bool:
         """Whether some of the active constraints repeat others."""
@@ -110,13 +111,21 @@ class SparseSystem(EvaluatedSystem):
         return False
 
 
-def lu_solver(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
-    """Factor a matrix, and return the function that solves with it. Raises `RuntimeError` if it is singular."""
-    matrix = sparse.csr_array(matrix)
-    wide = np.diff(matrix.indptr) > _WIDE
-    if not wide.any():
-        return splu(matrix.tocsc()).solve
-    # As a pivot, a wide row such as an overall balance would fill the rows below it. Made small, it comes last.
-    weights = sparse.diags_array(np.where(wide, 2.0**-30, 1.0))
-    factors = splu((weights @ matrix).tocsc())
-    return lambda right: factors.solve(weights @ right)
+class _Lu:
+    """The factors of a matrix. Raises `RuntimeError` if it is singular."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        matrix = sparse.csr_array(matrix)
+        wide = np.diff(matrix.indptr) > _WIDE
+        # As a pivot, a wide row such as an overall balance would fill the rows below it. Made small, it comes last.
+        self._weights = sparse.diags_array(np.where(wide, 2.0**-30, 1.0)) if wide.any() else None
+        self._factors = splu(self._weighted(matrix).tocsc())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._factors.solve(self._weighted(right))
+
+    def between(self, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
+        return inverse_between(self._factors, left, self._weighted(right).tocsc())
+
+    def _weighted(self, rows: Any) -> Any:
+        return rows if self._weights is None else self._weights @ rows

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
 from rto.validation.selected_inversion import inverse_entries
+from solvers.substitution import inverse_between
 
 _DENSE_BELOW = 150
 _FEW = 100  # So many back-solves cost about as much as a selected inversion.
@@ -50,10 +51,12 @@ class Inverse:
         return dgetrs(*self._dense, right)[0] if self.size < _DENSE_BELOW else self._sparse.solve(right)
 
     def between(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
-        """left @ inverse @ right.T, by a back-solve for each row of the shorter."""
+        """left @ inverse @ right.T, at no more than a back-solve for each row of the shorter."""
         if left.shape[0] < right.shape[0]:
             return self.between(right, left).T
-        return np.hstack([np.zeros((left.shape[0], 0)), *(left @ self.solve(block) for block in self._blocks(right))])
+        if self.size >= _DENSE_BELOW:
+            return inverse_between(self._sparse, left, right.T)
+        return left @ self.solve(right.toarray().T) if right.shape[0] else np.zeros((left.shape[0], 0))
 
     def diagonal(self, count: int) -> np.ndarray:
         """The first entries of the inverse's diagonal."""

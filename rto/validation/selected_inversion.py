@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dtrtri
-from scipy.sparse.csgraph import minimum_spanning_tree
+
+from solvers.elimination_tree import elimination_tree
 
 _BLOCK = 48  # Pivots that are treated as one dense block.
 
@@ -25,7 +26,7 @@ def inverse_entries(factors: Any, rows: np.ndarray, columns: np.ndarray) -> np.n
     values = np.concatenate([lower.data, upper.data])
     del lower, upper
     earlier, later = np.minimum(i, j), np.maximum(i, j)
-    block, parents = _blocks(_elimination_tree(earlier, later, factors.shape[0]))
+    block, parents = _blocks(elimination_tree(earlier, later, factors.shape[0]))
     pivots, entries = _members(block, len(parents)), _members(block[earlier], len(parents))
 
     children: list[list[int]] = [[] for _ in parents]
@@ -60,23 +61,6 @@ def _invert_front(dense: np.ndarray, count: int) -> None:
     right, left = upper @ dense[j, s], dense[s, j] @ lower
     dense[j, s], dense[s, j] = -right @ dense[s, s], -dense[s, s] @ left
     dense[j, j] = upper @ lower - right @ dense[s, j]
-
-
-def _elimination_tree(earlier: np.ndarray, later: np.ndarray, size: int) -> list[int]:
-    """The parent of each pivot, or -1. A spanning tree that prefers early edges has the same one as the whole graph."""
-    graph = sparse.csr_array((np.ones(len(later), dtype=bool), (earlier, later)), (size, size))
-    graph = sparse.csr_array((graph.indices + 1.0, graph.indices, graph.indptr), (size, size))
-    tree = minimum_spanning_tree(graph, overwrite=True).tocoo()
-    first, second = np.minimum(tree.row, tree.col), np.maximum(tree.row, tree.col)
-    order = np.argsort(second)
-    parents, roots = [-1] * size, list(range(size))
-    for node, parent in zip(first[order].tolist(), second[order].tolist(), strict=True):
-        while roots[node] != node:
-            roots[node] = roots[roots[node]]
-            node = roots[node]
-        if node != parent:
-            parents[node] = roots[node] = parent
-    return parents
 
 
 def _blocks(parents: list[int]) -> tuple[np.ndarray, list[int]]:

@@ -121,3 +121,15 @@ def test_many_columns_that_move_active_bounds_match_re_solves(seed, monkeypatch)
     up, down = ([solver.solve(step, start=linear.solution).x for step in sign * h * np.eye(4)] for sign in (1, -1))
     slopes = (np.array(up) - down) / (2 * h)
     assert linear.derivative(change).T / nlp.x == pytest.approx(slopes / nlp.x, rel=1e-5, abs=1e-6)
+
+
+def test_a_weakly_active_bound_is_found_among_many_columns(monkeypatch):
+    monkeypatch.setattr("solvers.sensitivity._WORKSPACE", 1)
+    m = pyo.ConcreteModel()
+    m.wanted = pyo.Param(range(80), initialize=lambda _, i: float(i), mutable=True)
+    m.x = pyo.Var(range(80), initialize=1.0, bounds=(0, None))
+    cost = sum((m.x[i] - m.wanted[i]) ** 2 for i in range(80))
+    linear, change = linearized(Nlp([], cost, free=m.x.values(), fixed=m.wanted.values()))
+    assert linear.derivative(change[:, 1:]) == pytest.approx(np.eye(80)[:, 1:])
+    with pytest.raises(SensitivityError, match=r"x\[0\] is weakly active"):
+        linear.derivative(change)
