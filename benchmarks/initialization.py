@@ -21,6 +21,8 @@ from solvers.solution import Solution
 from solvers.solver import Solver
 
 SPREAD = 0.2
+# A fifth of an absolute temperature makes cooling water hotter than what it cools: nearly all this plant's draws fail.
+TEMPERATURE_SPREADS = {"williams-otto-plant": 0.02}
 STEPS = 4
 MOST_DRAWS = 100  # For each point wanted.
 TARGET = 0.99
@@ -29,10 +31,13 @@ TARGET = 0.99
 class Trial:
     """Random operating points of one flowsheet."""
 
-    def __init__(self, flowsheet: rto.Flowsheet, scenarios: list[dict[str, float]]) -> None:
+    def __init__(
+        self, flowsheet: rto.Flowsheet, scenarios: list[dict[str, float]], temperatures: float = SPREAD
+    ) -> None:
         self.simulation = rto.Simulation(flowsheet)
         self.program = self.simulation._program
         self.names = [*flowsheet.setpoints, *flowsheet.disturbances]
+        self.spreads = np.array([temperatures if name.startswith("T_") else SPREAD for name in self.names])
         inputs = [*flowsheet._setpoints, *flowsheet._disturbances]
         bounds = np.array([c.bounds if c.is_variable_type() else (None, None) for c in inputs], dtype=float)
         self.lower, self.upper = np.nan_to_num(bounds[:, 0], nan=-np.inf), np.nan_to_num(bounds[:, 1], nan=np.inf)
@@ -40,7 +45,11 @@ class Trial:
         optimization = rto.Optimization(flowsheet) if economic else None
         self.centres = []
         for scenario in [{}, *filter(self._applies, scenarios)]:
-            setpoints = optimization.solve(scenario).setpoints if optimization else {}
+            try:
+                setpoints = optimization.solve(scenario).setpoints if optimization else {}
+            except rto.SolveError:
+                print(f"Left out the scenario {scenario}, which has no optimum on this flowsheet.", file=sys.stderr)
+                continue
             self.centres.append((scenario, self.simulation.solve({**scenario, **setpoints})))
 
     def run(self, points: int, rng: np.random.Generator) -> Counter[str]:
@@ -50,7 +59,7 @@ class Trial:
             fates["drawn"] += 1
             scenario, centre = self.centres[rng.integers(len(self.centres))]
             start = np.array([centre[name] for name in self.names])
-            reach = SPREAD * np.abs(start)
+            reach = self.spreads * np.abs(start)
             point = rng.uniform(np.maximum(start - reach, self.lower), np.minimum(start + reach, self.upper))
             self.program.solver.last = centre._solution
             try:
@@ -95,7 +104,8 @@ def main() -> None:
         case = rto.load_case(name)
         flowsheets = {name: case.plant} | ({} if case.model is case.plant else {f"{name}, model": case.model})
         for label, flowsheet in flowsheets.items():
-            fates = Trial(flowsheet, list(case.scenarios.values())).run(points, np.random.default_rng(0))
+            trial = Trial(flowsheet, list(case.scenarios.values()), TEMPERATURE_SPREADS.get(name, SPREAD))
+            fates = trial.run(points, np.random.default_rng(0))
             share = fates["converged"] / max(fates["feasible"], 1)
             missed |= share < TARGET or fates["feasible"] < points
             counts = " | ".join(str(fates[fate]) for fate in ("drawn", "unknown", "feasible", "failed", "elsewhere"))
