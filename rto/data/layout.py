@@ -13,6 +13,7 @@ from rto.data.times import is_stamp, is_time_of_day
 from rto.data.units import is_unit
 from solvers.errors import InputError, unknown
 
+REMARKS = ("description", "comment", "comments", "note", "notes", "remarks")  # Columns of a list that are not read.
 _QUALITY = "quality|qual|q?status|(?:is ?)?good|questionable"
 _ROLES = {
     "time": "(ip trend )?time( ?stamp)?|date( ?time)?|ts|zeit(stempel)?|datum|fecha",

@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from rto.data.files import Source, open_sheet, source_name
-from rto.data.layout import find_header
+from rto.data.layout import REMARKS, find_header
 from rto.data.numbers import NumberReader, as_text
+from rto.data.plant_data import fold
 from rto.data.reader import naming
 from solvers.errors import InputError
 
@@ -43,7 +44,7 @@ def read_points(
         rows = np.flatnonzero(~np.all([empty for _, empty in read], axis=0))
         table = {}
         for i, (name, (values, empty)) in enumerate(zip(names, read, strict=True)):
-            if not name and empty.all():
+            if (not name and empty.all()) or (fold(name) in REMARKS and np.isnan(values).any()):
                 continue
             if not name or name in table:
                 raise InputError(f"Column {i + 1} needs a name of its own. Name it, or remove it.")

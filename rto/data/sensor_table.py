@@ -9,7 +9,7 @@ from difflib import get_close_matches
 import pyarrow as pa
 
 from rto.data.files import Source, cell_text, open_sheet, rows_of_sheet, source_name
-from rto.data.layout import find_header
+from rto.data.layout import REMARKS, find_header
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
 from rto.data.reader import naming
@@ -19,7 +19,6 @@ from solvers.errors import InputError, listing, unknown
 _NUMERIC = ("sigma", "relative", "low", "high")
 _COLUMNS = ("variable", "tag", "units", *_NUMERIC)
 _SYNONYMS = {"unit": "units", "min": "low", "max": "high"}
-_REMARKS = ("", "description", "comment", "comments", "note", "notes", "remarks")
 
 
 def read_sensors(
@@ -63,7 +62,7 @@ def read_sensors(
             raise InputError("It lists no sensors.")
         # A sensor set has no place for warnings of its own.
         notes = [*grid.warnings, *numbers.warnings]
-        if ignored := [name for name in names if name not in _COLUMNS + _REMARKS]:
+        if ignored := [name for name in names if name not in ("", *_COLUMNS, *REMARKS)]:
             notes.append(f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 7)}.")
         for note in notes:
             warnings.warn(f"{source_name(source)}: {note}", stacklevel=2)

@@ -97,6 +97,15 @@ def test_a_bad_study_file_gets_a_clear_error(run, tmp_path, text, message):
     assert message in result.stderr
 
 
+def test_a_study_file_in_another_encoding(tmp_path):
+    path, text = tmp_path / "s.toml", 'case = "splitter"\r\ncycles = 3  # at 20 °C\r\n'
+    path.write_bytes(text.encode("utf-16"))
+    assert read_study(path)["cycles"] == 3
+    path.write_bytes(text.encode("cp1252"))
+    with pytest.raises(rto.InputError, match="line 2 is not UTF-8"):
+        read_study(path)
+
+
 def test_paths_are_relative_to_the_study_file(tmp_path):
     (tmp_path / "s.toml").write_text('case = "mine.py:build"\n[plant]\ndata = "log.csv"')
     study = read_study(tmp_path / "s.toml")

@@ -117,6 +117,7 @@ SAVED = {
     "UTF-16 with tabs": lambda path: POINTS.to_csv(path, sep="\t", encoding="utf-16", index=False),
     "decimal commas": lambda path: POINTS.to_csv(path, sep=";", decimal=",", index=False),
     "a title and gaps": lambda path: path.write_text("My points,,\n\nF_A,price[P],\n14000,0.3,\n,,\n15000.5,0.31,\n"),
+    "remarks": lambda path: POINTS.assign(Notes=["low", ""]).to_csv(path, index=False),
     "Excel": lambda path: POINTS.to_excel(path, index=False),
     "Parquet": POINTS.to_parquet,
 }

@@ -89,7 +89,7 @@ def assess_feasibility(
     by_period, by_noise = pd.DataFrame(index=pd.Index(periods, name="period")), pd.DataFrame()
     if not len(case.sensors):
         warnings.append("The case has no sensors, so the loop's own loss is unknown.")
-        return Feasibility(case, gain, terms, None, by_period[:0], by_noise, None, warnings)
+        return Feasibility(case, gain, terms, None, by_period.iloc[:0], by_noise, None, warnings)
 
     cost = Ssdc(case, method=method)
     loop = cost.solve(shared)
