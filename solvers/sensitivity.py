@@ -75,10 +75,10 @@ class Linearization:
 
     def _many_derivatives(self, change: sparse.csc_array, of: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """All columns at once; and those which may move a weakly active bound, and need a closer look."""
-        nlp, active, held = self.nlp, self.solution.active, self._held_moves(change)
+        nlp, active, held = self.nlp, self.solution.active, self.held_moves(change)
         # A held variable moves with its bound and drags the others. A held constraint gets a new target.
         direct, is_row = held[: nlp.n], sparse.diags_array(1.0 * (np.arange(len(self.values)) >= nlp.n))
-        loads = is_row @ held - self._drift(change) - self.matrix[:, : nlp.n] @ direct
+        loads = is_row @ held - self.drift(change) - self.matrix[:, : nlp.n] @ direct
         loads = (sparse.diags_array(active.scale / active.bounds.scaling.objective) @ loads).tocsc()
         touching, units = np.concatenate(self._touching), sparse.eye_array(nlp.n, len(self.values), format="csr")
         read = of @ sparse.diags_array(active.scale[: nlp.n]) @ units
@@ -103,7 +103,7 @@ class Linearization:
         if self.dependent.size:
             self.derivative(change, sparse.csr_array((0, nlp.n)))
         direct = self.system.weights @ self._parameter_jacobian @ change[: len(nlp.p)]
-        return nlp.sign * (direct - self.multipliers @ self._held_moves(change))
+        return nlp.sign * (direct - self.multipliers @ self.held_moves(change))
 
     def reduced_hessian(self, independent: np.ndarray, equations: np.ndarray) -> np.ndarray:
         """The curvature of the objective in these variables, with the others following these constraints.
@@ -157,17 +157,18 @@ class Linearization:
         return touching[((moves > self._still * max(moves.max(), 1e-3)) | (active.side != FREE))[touching]]
 
     def forcing(self, change: sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
-        """What a change does, at fixed y, to the Lagrangian's gradient and the constraints; and to the bounds."""
-        drift = self._drift(change).toarray()
+        """A change's `drift`, and what it does to the lower and the upper bounds, as dense arrays."""
+        drift = self.drift(change).toarray()
         return drift, self._bound_moves(change).toarray().reshape(2, *drift.shape)
 
-    def _drift(self, change: sparse.csc_array) -> sparse.csr_array:
+    def drift(self, change: sparse.csc_array) -> sparse.csr_array:
+        """What a change does, at fixed y, to the Lagrangian's gradient and the constraints."""
         return self._parameter_slopes @ change[: len(self.nlp.p)]
 
     def _bound_moves(self, change: sparse.csc_array) -> sparse.csr_array:
         return self._bound_slopes @ change[: len(self.nlp.p)] + change[len(self.nlp.p) :]
 
-    def _held_moves(self, change: sparse.csc_array) -> sparse.csr_array:
+    def held_moves(self, change: sparse.csc_array) -> sparse.csr_array:
         """The move of the bound at which each item is held."""
         side = self.solution.active.side
         chosen = [sparse.diags_array(1.0 * at) for at in ((side == LOWER) | (side == EQUAL), side == UPPER)]

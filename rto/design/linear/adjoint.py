@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from solvers.active_set import FREE, UPPER
 from solvers.sensitivity import Linearization
 
 _WORKSPACE = 2_000_000  # Numbers in one block of back-solves.
@@ -20,14 +19,8 @@ def adjoint(
 
     The KKT matrix is symmetric, so its response to a load on x is the transpose of the response of x to everything.
     """
-    nlp, solution = linear.nlp, linear.solution
-    x, p, active = solution.x, solution.p, solution.active
-    mixed = nlp.rows.mixed_hessian(x, p, linear.system.weights)
-    drift = sparse.vstack([mixed, nlp.rows.parameter_jacobian(x, p)[: nlp.m]], format="csc")[:, parameters]
-    entries = np.arange(len(active.side)) + len(active.side) * (active.side == UPPER)
-    overridden = np.isin(entries, active.bounds.override.entries if active.bounds.override else [])
-    follows = sparse.diags_array(1.0 * (active.side != FREE) * ~overridden)
-    bounds = (follows @ nlp.bound_jacobian(p)[entries])[:, parameters]
+    nlp, change = linear.nlp, linear.unit_changes(parameters[:, None].tolist())
+    drift, bounds = linear.drift(change), linear.held_moves(change)
 
     in_parameters, in_bounds = [], []
     for load in blocks(sparse.vstack([of.T, sparse.csr_array((nlp.m, of.shape[0]))], format="csc")):

@@ -55,7 +55,7 @@ def criterion_derivatives(fit: Fit, solution: Solution) -> tuple[np.ndarray, np.
     linear, nlp, count = Linearization(solution), fit.nlp, len(fit.sensors)
     x, p, weights = solution.x, solution.p, linear.system.weights
     direct = nlp.rows.parameter_jacobian(x, p)[:, :count]
-    drift = sparse.vstack([nlp.rows.mixed_hessian(x, p, weights)[:, :count], direct[: nlp.m]], format="csc")
+    drift = linear.drift(linear.unit_changes([[i] for i in range(count)])).tocsc()
     hessian = -np.hstack([drift.T @ respond(linear, block) for block in blocks(drift)]) / 2
     if fit.method == "evm":  # Its objective holds the readings themselves; the other methods' only errors.
         upper = sparse.coo_array((p[fit._weights], fit.pairs), (count, count)).toarray()
