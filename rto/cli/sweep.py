@@ -85,13 +85,13 @@ def command(
     rto sweep williams-otto-reactor --vary F_A=10000:20000:21 --vary "price[P]=0.25:0.35:11"
     rto sweep williams-otto-reactor --study run --vary design=1,8 --vary seed=0:9 --workers 2
     """
-    listed = _listed({name: chosen.pop(name) for name in list(chosen) if name.startswith("points")})
+    table = {name: chosen.pop(name) for name in list(chosen) if name.startswith("points")}
     chosen = {name: value for name, value in chosen.items() if value not in (None, (), False)}
     for name in chosen.keys() - _STUDIES[study]:
         raise InputError(f"--{name} does not apply to --study {study}.")
     if sampling and not samples:
         raise InputError("--sampling needs --samples N.")
-    points = _points(vary, listed, samples, sampling or METHODS[0], seed or 0, overrides)
+    points = _points(vary, _listed(table), samples, sampling or METHODS[0], seed or 0, overrides)
     if seed is not None and not samples and (study != "run" or "seed" in points):
         raise InputError("--seed has nothing to act on here. It is for --samples, or a run whose seed is not varied.")
     options: dict[str, Any] = {name: chosen.pop(name) for name in ("cycles", "warmup") if name in chosen}
