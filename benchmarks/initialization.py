@@ -1,10 +1,12 @@
 """How often each plant converges from its default initialization: python -m benchmarks.initialization [CASE ...]
 
 Points are drawn uniformly within 20 % of the setpoints and disturbances at the optimum of a random scenario, and within
-their bounds. A point is feasible if it has a steady state that meets the limits. That is established by walking to the
-point from the optimum in short warm-started steps, which use the initialization under test only as a last resort. The
-walk stops at the first broken limit, so it misses feasible points that lie behind one. Where it loses the steady state,
-feasibility is unknown, and the draw is counted apart. A cold solve converges only if it finds the walk's steady state.
+their bounds; the recycle plant's temperatures, within 2 %.
+
+A point is feasible if it has a steady state that meets the limits. That is established by walking to the point from the
+optimum in short warm-started steps, which use the initialization under test only as a last resort. The walk stops at
+the first broken limit, so it misses feasible points that lie behind one. Where it loses the steady state, feasibility
+is unknown, and the draw is counted apart. A cold solve converges only if it finds the walk's steady state.
 """
 
 from __future__ import annotations
