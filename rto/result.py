@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from html import escape
 from typing import Any, ClassVar
@@ -19,11 +19,12 @@ class Result:
 
     # The attributes that `to_dict` holds, besides `warnings`.
     _fields: ClassVar[tuple[str, ...]] = ()
+    _warnings: Sequence[str] = ()  # Those that were known when it was built.
 
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words. Empty if there is none."""
-        return []
+        return list(self._warnings)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for JSON, by attribute name. A number that is not finite becomes None."""

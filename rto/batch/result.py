@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -35,7 +35,6 @@ class SweepResult(Result):
 
     _fields = ("inputs", "outputs", "counts", "resumed", "table")
     _subject: str
-    _warnings: Sequence[str]
     _plan: Plan
     _chunks: Folder | Memory
     resumed: int

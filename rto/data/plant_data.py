@@ -20,23 +20,18 @@ class PlantData(Result):
         table: a column a tag, NaN where missing. Indexed by time, or by row if the source has no time column.
         bad: how many readings were made missing, a row a tag and a column a reason.
         units: the units that the source states, by tag.
+        warnings: what was dropped, merged or assumed.
     """
 
     table: pd.DataFrame
     bad: pd.DataFrame
     units: Mapping[str, str]
-    _warnings: tuple[str, ...]
     _fields = ("table", "bad", "units")
 
     def __init__(
         self, table: pd.DataFrame, bad: pd.DataFrame, units: Mapping[str, str], warnings: Iterable[str]
     ) -> None:
         self.__dict__.update(table=table, bad=bad, units=units, _warnings=tuple(warnings))
-
-    @property
-    def warnings(self) -> list[str]:
-        """What was dropped, merged or assumed."""
-        return list(self._warnings)
 
     def _title(self) -> str:
         return "Plant data"

@@ -29,13 +29,13 @@ class SteadyPeriods(Result):
         means: the mean readings, a column a tag; NaN for a tag with no readings or outside the unit.
         counts: the number of readings behind each mean.
         steady_fraction: the share of rows in which each key tag was steady. The lowest holds the plant back.
+        warnings: the data's warnings, and what could not be tested.
     """
 
     table: pd.DataFrame
     means: pd.DataFrame
     counts: pd.DataFrame
     steady_fraction: pd.Series
-    _warnings: tuple[str, ...]
     _fields = ("table", "means", "counts", "steady_fraction")
 
     def __init__(
@@ -43,11 +43,6 @@ class SteadyPeriods(Result):
     ) -> None:
         self.__dict__.update(table=table, means=means, counts=counts, steady_fraction=fractions)
         self.__dict__.update(_warnings=tuple(warnings))
-
-    @property
-    def warnings(self) -> list[str]:
-        """The data's warnings, and what could not be tested."""
-        return list(self._warnings)
 
     def __len__(self) -> int:
         return len(self.table)

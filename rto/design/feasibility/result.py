@@ -46,7 +46,6 @@ class Feasibility(Result):
     _tables: dict[str, pd.DataFrame]
     _loop: SsdcResult | None
     _fixed: pd.Series | None
-    _warnings: Sequence[str]
 
     def __init__(
         self,

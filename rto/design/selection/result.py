@@ -34,7 +34,6 @@ class ParameterSelection(Result):
     _stated: Sequence[str]
     _points: Mapping[str, ScaledPoint]
     _ranking: pd.DataFrame
-    _warnings: Sequence[str]
 
     def __init__(
         self,

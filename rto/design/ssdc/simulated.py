@@ -31,7 +31,6 @@ class SimulatedSsdc(Result):
     cycles: int
     _names: list[str]
     _parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]
-    _warnings: list[str]
 
     def __init__(self, names: list[str], outcomes: Sequence[Any], traces: Sequence[Trace]) -> None:
         losses = blend([outcome.weight for outcome in outcomes], traces)
@@ -75,11 +74,6 @@ class SimulatedSsdc(Result):
     def weighted(self) -> float:
         """The weighted SSDC of the simulated setpoints."""
         return float(self.criteria["weighted"])
-
-    @property
-    def warnings(self) -> list[str]:
-        """What went wrong in the runs."""
-        return list(self._warnings)
 
     def _title(self) -> str:
         return "Simulated design cost"
