@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 import rto
-import solvers.follower
+import solvers.newton.warm_start
 from benchmarks.optimality import faults
 from benchmarks.peers import SameProblem
 from benchmarks.problems import random_problem
@@ -66,7 +66,7 @@ def audit(problems):
 
 if __name__ == "__main__":
     _, quick = arguments(__doc__, ["all"])
-    solvers.follower._OFTEN = 50  # Brings the compiled chord steps in early, so that they are audited too.
+    solvers.newton.warm_start._OFTEN = 50  # Brings the compiled chord steps in early, so that they are audited too.
     size = 100 if quick else 1000
     rates = {"A[1]": 0.5, "A[2]": 0.8, "A[3]": 0.8, "F_A": 0.2, "price[P]": 0.2}
     feeds = {"F": 0.08, "z[iC4]": 0.15, "z[C3]": 0.3, "heating_price": 0.5, "loss_price": 0.5}

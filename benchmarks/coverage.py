@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 
 import rto
 from flowsheets import williams_otto_reactor as reactor
+from rto.model.sensors import noise_of
 
 ALPHA = 0.05
 Z95 = 1.959963984540054
@@ -50,7 +51,7 @@ def reactors() -> Iterator[Study]:
 def rates(problem: Any, truth: pd.Series, readings: np.ndarray, trials: int) -> list[str]:
     sensors, random = problem.sensors, np.random.default_rng(0)
     covered, global_alarms, measurement_alarms = np.zeros(len(truth)), 0, 0
-    for noisy in random.multivariate_normal(readings, sensors._covariance(readings).toarray(), trials):
+    for noisy in random.multivariate_normal(readings, noise_of(sensors).covariance(readings).toarray(), trials):
         result = problem.solve(dict(zip(sensors.tags, noisy.tolist(), strict=True)))
         if isinstance(result, rto.EstimationResult):
             values, sigmas = result.parameters.to_numpy(), result.standard_errors.to_numpy()

@@ -14,7 +14,7 @@ from scipy.special import chdtri, ndtri
 
 import rto
 from benchmarks.timing import print_table
-from rto.validation.losses import LOSSES
+from rto.fitting.robust_losses import LOSSES
 
 # The network and the published powers are from do Valle's collection of benchmarks, problem P15.
 BALANCES = (

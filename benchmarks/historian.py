@@ -17,9 +17,9 @@ import pyarrow.compute as pc
 from pyarrow import csv, parquet
 
 from rto.data.reader import read_data
-from rto.sensors import Sensor
-from rto.validation.screening import screen
-from rto.validation.steady_state_periods import steady_periods
+from rto.data.screening import screen
+from rto.data.steady_periods import steady_periods
+from rto.model.sensors import Sensor
 
 ROWS = 525_600
 TAGS = [f"FI-{i:03}" for i in range(100)]

@@ -19,6 +19,7 @@ from contextlib import suppress
 import numpy as np
 
 import rto
+from rto.model.flowsheet import view_of
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -40,10 +41,10 @@ class Trial:
         self.program = self.simulation._program
         self.names = [*flowsheet.setpoints, *flowsheet.disturbances]
         self.spreads = np.array([temperatures if name.startswith("T_") else SPREAD for name in self.names])
-        inputs = [*flowsheet._setpoints, *flowsheet._disturbances]
+        inputs = [*view_of(flowsheet).setpoints, *view_of(flowsheet).disturbances]
         bounds = np.array([c.bounds if c.is_variable_type() else (None, None) for c in inputs], dtype=float)
         self.lower, self.upper = np.nan_to_num(bounds[:, 0], nan=-np.inf), np.nan_to_num(bounds[:, 1], nan=np.inf)
-        economic = flowsheet.setpoints and flowsheet._objective is not None
+        economic = flowsheet.setpoints and view_of(flowsheet).objective is not None
         optimization = rto.Optimization(flowsheet) if economic else None
         self.centres = []
         for scenario in [{}, *filter(self._applies, scenarios)]:

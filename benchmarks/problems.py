@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from solvers.nlp import Nlp
+from solvers.compile.nlp import Nlp
 
 
 def sipopt_example():

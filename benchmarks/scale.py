@@ -16,7 +16,8 @@ import rto
 from benchmarks.peers import IpoptAlone
 from benchmarks.timing import agreement, arguments, duration, print_table, timed
 from benchmarks.train import train
-from solvers.nlp import Nlp
+from rto.model.flowsheet import view_of
+from solvers.compile.nlp import Nlp
 
 SIZES = ("2000", "20000", "200000")
 CYCLES = 2
@@ -27,7 +28,7 @@ def compiling(flowsheet):
     """Seconds for Pyomo to write the optimization's NL file, and for us to compile it and its derivatives."""
     m = flowsheet.block
     m.objective = pyo.Objective(expr=m.cost)
-    for setpoint in flowsheet._setpoints:
+    for setpoint in view_of(flowsheet).setpoints:
         setpoint.unfix()
     with tempfile.TemporaryDirectory() as folder:
         writing = timed(m.write, str(Path(folder, "train.nl")))[1]
@@ -38,7 +39,7 @@ def compiling(flowsheet):
 
     taken = timed(compile_all)[1]
     m.del_component(m.objective)
-    for setpoint in flowsheet._setpoints:
+    for setpoint in view_of(flowsheet).setpoints:
         setpoint.fix()
     return writing, taken
 

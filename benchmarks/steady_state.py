@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-from rto.validation.steady_state import TESTS, SteadyStateTest
+from rto.data.steady_state import TESTS, SteadyStateTest
 
 WINDOW = SteadyStateTest.window
 LEAD = 200  # Steady readings before each transient, so that the filters have settled.

@@ -2,12 +2,22 @@
 
 from rto.batch.points import grid, sample
 from rto.batch.result import SweepResult
-from rto.case import Case, Design
 from rto.checks.checker import assert_checks_pass, check
 from rto.checks.findings import CheckResult
 from rto.data.plant_data import PlantData
 from rto.data.reader import read_data
+from rto.data.screening import screen
 from rto.data.sensor_table import read_sensors
+from rto.data.steady_periods import SteadyPeriods, steady_periods
+from rto.data.steady_state import (
+    BandTest,
+    DriftTest,
+    MovingAverageTest,
+    RatioTest,
+    SteadyStateTest,
+    TwoFilterTest,
+    WilcoxonTest,
+)
 from rto.design.feasibility.result import Feasibility
 from rto.design.feasibility.study import assess_feasibility
 from rto.design.search.instruments import Instrument, read_instruments
@@ -20,9 +30,11 @@ from rto.design.ssdc.cost import Ssdc, ssdc
 from rto.design.ssdc.ranking import DesignRanking, rank_designs
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import SimulatedSsdc
-from rto.flowsheet import Flowsheet
-from rto.history.fitting import fit_history
+from rto.fitting.estimation import Estimation, EstimationResult
+from rto.fitting.gross_error_tests import GlrResult
+from rto.fitting.reconciliation import Reconciliation, ReconciliationResult
 from rto.history.result import HistoryResult
+from rto.history.study import fit_history
 from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.driver import Loop
 from rto.loop.plant import Plant
@@ -37,25 +49,13 @@ from rto.loop.stages import Cycle, Stage
 from rto.loop.store import load_run
 from rto.loop.update.kalman import KalmanFilter
 from rto.loop.update.kalman_gain import KalmanGain
-from rto.problems.diagnosis import GlrResult
-from rto.problems.estimation import Estimation, EstimationResult
+from rto.model.case import Case, Design
+from rto.model.flowsheet import Flowsheet
+from rto.model.registry import list_cases, load_case
+from rto.model.sensors import Sensor, SensorSet
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
-from rto.problems.reconciliation import Reconciliation, ReconciliationResult
 from rto.problems.simulation import Simulation, SimulationResult
-from rto.registry import list_cases, load_case
-from rto.sensors import Sensor, SensorSet
 from rto.sweeps.entry import sweep
-from rto.validation.screening import screen
-from rto.validation.steady_state import (
-    BandTest,
-    DriftTest,
-    MovingAverageTest,
-    RatioTest,
-    SteadyStateTest,
-    TwoFilterTest,
-    WilcoxonTest,
-)
-from rto.validation.steady_state_periods import SteadyPeriods, steady_periods
 from solvers.errors import InputError, SensitivityError, SolveError
 from solvers.plugin import as_ipopt
 

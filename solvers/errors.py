@@ -1,4 +1,4 @@
-"""The errors that callers are meant to catch."""
+"""The errors that callers are meant to catch, and the warnings that results carry."""
 
 from __future__ import annotations
 
@@ -31,6 +31,24 @@ class SolveError(RuntimeError):
 
 class SensitivityError(SolveError):
     """A derivative was asked of a solution that does not have one."""
+
+
+class Notice(str):
+    """A result's warning: words for people, and a `kind`, such as "not-converted", for code to test."""
+
+    kind: str
+
+    def __new__(cls, kind: str, words: str) -> Notice:
+        notice = super().__new__(cls, words)
+        notice.kind = kind
+        return notice
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return Notice, (self.kind, str(self))
+
+    def about(self, subject: str) -> Notice:
+        """The same warning, opening with what it concerns."""
+        return Notice(self.kind, f"{subject}: {self}")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

@@ -14,9 +14,9 @@ from pyomo.core import Objective, Suffix, SymbolMap, maximize, minimize
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
+from solvers.compile.nlp import Nlp
 from solvers.errors import InputError, SolveError
 from solvers.ipopt import backend
-from solvers.nlp import Nlp
 from solvers.solution import Solution
 from solvers.solver import Solver
 

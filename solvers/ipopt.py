@@ -10,9 +10,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from solvers.active_set import Bounds
+from solvers.compile.nlp import Nlp
 from solvers.errors import InputError
-from solvers.nlp import Nlp
+from solvers.newton.active_set import Bounds
 
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 500, "bound_relax_factor": 1e-10}
 _WARM = {

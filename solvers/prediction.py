@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from solvers.active_set import FREE, LOWER, UPPER
 from solvers.errors import SensitivityError
+from solvers.newton.active_set import FREE, LOWER, UPPER
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from solvers.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet
 from solvers.errors import SensitivityError, listing
+from solvers.newton.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet
+from solvers.newton.sparse_kkt import DEPENDENT, SparseSystem
 from solvers.solution import Solution
-from solvers.sparse import DEPENDENT, SparseSystem
 
 _TOUCHING = 1e-8  # A scaled slack or multiplier below this counts as zero.
 _MANY = 50  # Columns for which a second factorization pays.

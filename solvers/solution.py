@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.active_set import FREE, ActiveSet
-from solvers.nlp import Nlp
+from solvers.compile.nlp import Nlp
+from solvers.newton.active_set import FREE, ActiveSet
 
 
 @dataclass(eq=False, slots=True)

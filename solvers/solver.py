@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from solvers.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet, Bounds, Override
+from solvers.compile.nlp import Nlp
+from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
 from solvers.errors import InputError, SolveError, listing
-from solvers.follower import Follower
 from solvers.ipopt import Attempt, run_ipopt
-from solvers.nlp import Nlp
-from solvers.scaling import Scaling, declared_sizes, scaling_at
+from solvers.newton.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet, Bounds, Override
+from solvers.newton.sparse_kkt import SparseSystem
+from solvers.newton.warm_start import Follower
 from solvers.solution import Solution
-from solvers.sparse import SparseSystem
 
 _GOOD_GUESS = 1e-2  # The scaled violation up to which a guess counts as a solution nearby.
 _ACCEPTABLE = 1e-6  # The scaled error allowed in a point of Ipopt's that Newton's method cannot refine.

@@ -10,8 +10,8 @@ import pytest
 from pyomo.environ import units as u
 
 import rto
+from rto.batch.plots import _levels
 from rto.data.units import same_units
-from rto.report.sweep_plots import _levels
 
 
 def block():

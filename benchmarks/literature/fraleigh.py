@@ -11,6 +11,7 @@ import rto
 from benchmarks.literature.table import Row, Table
 from flowsheets import williams_otto_reactor
 from rto.design.linear.loop import criteria
+from rto.model.sensors import noise_of
 
 READINGS = {"F_A": 14_500, "F_B": 38_000, "F_R": 52_500, "T_R": 653.2}
 READINGS |= {f"X[{i}]": x for i, x in zip("ABCEPG", (0.0874, 0.3896, 0.0153, 0.2907, 0.1095, 0.1075), strict=True)}
@@ -154,7 +155,7 @@ def _open_loop(case: rto.Case, optimization: rto.Optimization, readings: dict[st
     """The covariance of the setpoints over noisy readings of one steady state."""
     tags, estimation = case.sensors.tags, rto.Estimation(case.model, case.sensors)
     true = np.array([readings[tag] for tag in tags])
-    root, setpoints = np.linalg.cholesky(case.sensors._covariance(true).toarray()), []
+    root, setpoints = np.linalg.cholesky(noise_of(case.sensors).covariance(true).toarray()), []
     for draw in np.random.default_rng(0).normal(size=(draws, len(tags))):
         with suppress(rto.SolveError):
             parameters = estimation.solve(dict(zip(tags, true + root @ draw, strict=True))).parameters

@@ -18,8 +18,8 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 
 from rto.batch.shipping import is_installed
-from rto.flowsheet import Flowsheet
-from rto.sensors import SensorSet
+from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.sensors import SensorSet
 
 _ROWS = 2**16
 
@@ -115,10 +115,12 @@ def _table(table: pd.DataFrame) -> Iterator[str | bytes]:
 
 
 def _flowsheet(flowsheet: Flowsheet) -> Iterator[str]:
-    names, objective = flowsheet._names, flowsheet._objective
-    yield repr([flowsheet.setpoints, flowsheet.disturbances, flowsheet.parameters, flowsheet.limits, flowsheet._sign])
+    names, objective = view_of(flowsheet).names, view_of(flowsheet).objective
+    yield repr(
+        [flowsheet.setpoints, flowsheet.disturbances, flowsheet.parameters, flowsheet.limits, view_of(flowsheet).sign]
+    )
     yield str(getattr(objective, "expr", objective))
-    for component in [*flowsheet._equations(), *flowsheet._limits, *names.members(Expression)]:
+    for component in [*view_of(flowsheet).equations(), *view_of(flowsheet).limits, *names.members(Expression)]:
         yield f"{component.name}: {component.expr}"
     for variable in names.members(Var):
         yield f"{variable.name}: {_number(variable.value)} {variable.fixed} {variable.lower} {variable.upper}"

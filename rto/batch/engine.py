@@ -14,7 +14,7 @@ from rto.batch.result import POINT, SweepResult
 from rto.batch.store import Folder, Memory
 from rto.batch.study import VERDICT, Study
 from rto.batch.workers import check_workers, finished
-from rto.files import PathLike
+from rto.report.files import PathLike
 from solvers.errors import InputError, listing
 
 

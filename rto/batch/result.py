@@ -16,8 +16,8 @@ import pyarrow.parquet as pq
 from rto.batch.plan import Plan
 from rto.batch.store import Folder, Memory
 from rto.batch.study import FAILED, VERDICT, Study
-from rto.files import PathLike, make_folder, replacing, spreadsheet_safe
-from rto.result import Result
+from rto.report.files import PathLike, make_folder, replacing, spreadsheet_safe
+from rto.report.result import Result
 from solvers.errors import InputError, listing, unknown
 
 # In a chunk: each row's position among the points.
@@ -78,13 +78,13 @@ class SweepResult(Result):
             x: the input along the horizontal axis. Given alone, it makes a line plot.
             y: the input along the vertical axis of a contour plot. With neither, the inputs that vary decide.
         """
-        from rto.report.sweep import figure
+        from rto.batch.report import figure
 
         return figure(self, output, x, y)
 
     def save(self, folder: PathLike, *, format: str = "csv") -> Path:
         """Write report.html, and the table as table.csv or table.parquet, without holding all of it in memory."""
-        from rto.report.sweep import report
+        from rto.batch.report import report
 
         if format not in FORMATS:
             raise unknown("format", format, FORMATS)

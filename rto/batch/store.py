@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from rto.batch.digest import digest
-from rto.files import PathLike, as_folder, make_folder, replacing, write_json
+from rto.report.files import PathLike, as_folder, make_folder, replacing, write_json
 from solvers.errors import InputError, listing
 
 FORMAT, VERSION = "rto-sweep", 1

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rto.blame import modellers_line
-from rto.case import Case
 from rto.checks import dimensions, initialization, magnitudes, observability, structure, studies
 from rto.checks.findings import CHECKS, ERROR, CheckResult, Finding
-from rto.flowsheet import Flowsheet
+from rto.model.case import Case
+from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.source_line import modellers_line
 from rto.problems.program import Program
 from rto.problems.simulation import SimulationResult
 from solvers.errors import InputError, SolveError, unknown
@@ -83,7 +83,7 @@ class _Checker:
         case, model = self.case, self.case.model
         state = self._flowsheet(model, "model")
         plant_solves = case.plant is model or self._flowsheet(case.plant, "plant") is not None
-        if model._objective is None or not model._setpoints:
+        if view_of(model).objective is None or not view_of(model).setpoints:
             self.skipped |= dict.fromkeys(("optimization", "loop"), "nothing to optimize")
             self.counts.pop("optimization", None)
         elif state is not None:
@@ -117,7 +117,7 @@ class _Checker:
     def _flowsheet(self, flowsheet: Flowsheet, where: str) -> SimulationResult | None:
         """Check the model or the plant by itself. Returns its steady state, if it has one."""
         try:
-            program = Program(flowsheet, flowsheet._equations())
+            program = Program(flowsheet, view_of(flowsheet).equations())
         except InputError as error:
             problem, _, advice = str(error).rpartition(". ")
             self._add("equations", where, [Finding("equations", ERROR, f"{problem}.", (), advice)])

@@ -11,7 +11,7 @@ from pyomo.core.expr.numvalue import native_numeric_types
 from pyomo.util.check_units import assert_units_equivalent
 
 from rto.checks.findings import ERROR, Finding
-from rto.flowsheet import Flowsheet
+from rto.model.flowsheet import Flowsheet, view_of
 
 _ADVICE = (
     "Give each variable and constant its units, and use pyomo.environ.units.convert between like ones. Otherwise the "
@@ -25,14 +25,14 @@ def declares_units(flowsheet: Flowsheet) -> bool:
 
 def check_units(flowsheet: Flowsheet) -> Iterator[Finding]:
     """One finding for each kind of clash."""
-    name = flowsheet._names.of
-    subjects = [(c, _sides(c)) for c in (*flowsheet._equations(), *flowsheet._limits)]
-    if flowsheet._objective is not None:
-        subjects.append((flowsheet._objective, [flowsheet._objective]))
+    name = view_of(flowsheet).names.of
+    subjects = [(c, _sides(c)) for c in (*view_of(flowsheet).equations(), *view_of(flowsheet).limits)]
+    if view_of(flowsheet).objective is not None:
+        subjects.append((view_of(flowsheet).objective, [view_of(flowsheet).objective]))
     clashes: dict[str, list[str]] = {}
     for subject, sides in subjects:
         if clash := _clash(sides):
-            label = name(subject) if hasattr(subject, "parent_block") else f"the {flowsheet._objective_word}"
+            label = name(subject) if hasattr(subject, "parent_block") else f"the {view_of(flowsheet).objective_word}"
             clashes.setdefault(clash, []).append(label)
     for clash, names in clashes.items():
         yield Finding("units", ERROR, f"Inconsistent units ({clash}) in", tuple(names), _ADVICE)

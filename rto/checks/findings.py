@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from rto.result import Result
+from rto.report.result import Result
 from solvers.errors import listing
 
 CHECKS = (

@@ -13,9 +13,9 @@ from scipy.sparse.linalg import splu
 from rto.checks.findings import CAUTION, ERROR, Finding
 from rto.problems.closures import broken_closures
 from rto.problems.program import Program
-from solvers.active_set import Override
+from solvers.compile.scaling import declared_sizes, scaling_at
 from solvers.errors import SolveError, listing
-from solvers.scaling import declared_sizes, scaling_at
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 

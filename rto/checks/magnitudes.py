@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rto.checks.findings import CAUTION, ERROR, Finding
-from solvers.nlp import Nlp
-from solvers.scaling import declared_sizes
+from solvers.compile.nlp import Nlp
+from solvers.compile.scaling import declared_sizes
 
 _EXTREME = 1e9  # Beside a number this large, one of size one keeps less than half its digits.
 _MISFIT = 1e6

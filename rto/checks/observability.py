@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rto.case import Case
 from rto.checks.findings import CAUTION, ERROR, Finding
-from rto.problems.estimation import Estimation, EstimationResult
+from rto.fitting.estimation import Estimation, EstimationResult
+from rto.model.case import Case
+from rto.model.sensors import SensorSet, as_sensor_set
+from rto.model.units import as_read
 from rto.problems.simulation import SimulationResult
-from rto.sensors import SensorSet, as_sensor_set
-from rto.units import as_read
 from solvers.errors import InputError, SolveError, listing
 
 _CHECK = "observability"

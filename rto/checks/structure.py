@@ -8,7 +8,8 @@ import numpy as np
 from pyomo.core.expr import identify_mutable_parameters, identify_variables
 
 from rto.checks.findings import CAUTION, ERROR, Finding, counted
-from rto.problems.freedom import Incidence, require_square
+from rto.model.flowsheet import view_of
+from rto.problems.degrees_of_freedom import Incidence, require_square
 from rto.problems.program import Program
 from solvers.errors import InputError
 
@@ -16,16 +17,16 @@ from solvers.errors import InputError
 def counts(program: Program) -> dict[str, dict[str, int]]:
     """The size of each of the four problems, from that of the simulation."""
     flowsheet, (rows, columns) = program.flowsheet, _square_part(program)
-    setpoints = len(flowsheet._setpoints)
-    reconciled = setpoints + len(flowsheet._disturbances)
+    setpoints = len(view_of(flowsheet).setpoints)
+    reconciled = setpoints + len(view_of(flowsheet).disturbances)
     # An equation among the inputs alone binds once those inputs are solved for.
-    disturbances = set(map(id, flowsheet._disturbances))
+    disturbances = set(map(id, view_of(flowsheet).disturbances))
     closures = sum(any(id(v) in disturbances for v in identify_variables(c.expr)) for c in program.closures)
     added = {
         "simulation": (0, 0),
         "optimization": (setpoints, 0),
         "reconciliation": (reconciled, closures),
-        "estimation": (reconciled + len(flowsheet._parameters), len(program.closures)),
+        "estimation": (reconciled + len(view_of(flowsheet).parameters), len(program.closures)),
     }
     sizes = {problem: (len(columns) + more, len(rows) + extra) for problem, (more, extra) in added.items()}
     return {problem: {"variables": n, "equations": m, "freedom": n - m} for problem, (n, m) in sizes.items()}
@@ -64,17 +65,17 @@ def check_inputs(program: Program) -> Iterator[Finding]:
     if missing := tuple(name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(nlp.p))):
         yield Finding("equations", ERROR, "These are given, but have no value", missing, "Write fix(value).")
 
-    economics = [limit.expr for limit in flowsheet._limits] + [flowsheet._objective]
+    economics = [limit.expr for limit in view_of(flowsheet).limits] + [view_of(flowsheet).objective]
     used = {id(nlp.parameters[i]) for i in np.flatnonzero(nlp.required)}
     for expression in (e for e in [*economics, *program.closure_sides] if hasattr(e, "is_expression_type")):
         used.update(map(id, [*identify_variables(expression), *identify_mutable_parameters(expression)]))
-    others = [*flowsheet._disturbances, *flowsheet._parameters]
-    for severity, role, inputs in ((ERROR, "setpoints", flowsheet._setpoints), (CAUTION, "inputs", others)):
+    others = [*view_of(flowsheet).disturbances, *view_of(flowsheet).parameters]
+    for severity, role, inputs in ((ERROR, "setpoints", view_of(flowsheet).setpoints), (CAUTION, "inputs", others)):
         if idle := tuple(name(c) for c in inputs if id(c) not in used):
             problem = f"These {role} appear in no equation, limit or objective"
             yield Finding("equations", severity, problem, idle, "Use them in the model, or take them off the list.")
 
-    declared = [v for v in (*flowsheet._setpoints, *others) if v.is_variable_type() and v.value is not None]
+    declared = [v for v in (*view_of(flowsheet).setpoints, *others) if v.is_variable_type() and v.value is not None]
     outside = [v for v in declared if (v.has_lb() and v.value < v.lb) or (v.has_ub() and v.value > v.ub)]
     if outside:
         names = tuple(map(name, outside))

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from rto.case import Case
 from rto.checks.findings import CAUTION, ERROR, Finding
-from rto.flowsheet import Flowsheet
 from rto.loop.driver import Loop
 from rto.loop.stages import FAILED
+from rto.model.case import Case
+from rto.model.flowsheet import Flowsheet, view_of
 from rto.problems.optimization import Optimization
 from solvers.errors import InputError, SolveError, listing
 
 
 def check_optimization(flowsheet: Flowsheet) -> Iterator[Finding]:
-    variables = [v for v in flowsheet._setpoints if v.is_variable_type()]
-    unbounded = tuple(flowsheet._names.of(v) for v in variables if not (v.has_lb() and v.has_ub()))
+    variables = [v for v in view_of(flowsheet).setpoints if v.is_variable_type()]
+    unbounded = tuple(view_of(flowsheet).names.of(v) for v in variables if not (v.has_lb() and v.has_ub()))
     try:
         optimum = Optimization(flowsheet).solve()
     except InputError as error:

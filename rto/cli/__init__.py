@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from rto.blame import modellers_line
+from rto.model.source_line import modellers_line
 from solvers.errors import InputError, SolveError, unknown
 
 # By name: the module of `rto.cli` whose `command` it is, and its line in `rto --help`.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from rto.cli.common import json_option, show
-from rto.registry import list_cases
+from rto.model.registry import list_cases
 
 
 @click.command()

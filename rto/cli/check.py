@@ -8,7 +8,7 @@ import click
 
 from rto.checks.checker import check, unbuilt
 from rto.cli import common
-from rto.files import write_json
+from rto.report.files import write_json
 from solvers.errors import InputError
 
 

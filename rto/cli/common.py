@@ -12,11 +12,11 @@ from typing import Any
 
 import click
 
-from rto.case import Case
-from rto.files import make_folder, write_json, write_table
-from rto.flowsheet import Flowsheet
-from rto.registry import load_case
-from rto.result import Result, plain
+from rto.model.case import Case
+from rto.model.flowsheet import Flowsheet
+from rto.model.registry import load_case
+from rto.report.files import make_folder, write_json, write_table
+from rto.report.result import Result, plain
 from solvers.errors import InputError
 
 

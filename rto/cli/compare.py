@@ -10,7 +10,7 @@ import click
 from rto.cli import common, ssdc
 from rto.design.options import chosen_designs
 from rto.design.ssdc.comparison import SCREENING_POINTS, compare_designs
-from rto.registry import load_case
+from rto.model.registry import load_case
 
 
 @click.command("compare")

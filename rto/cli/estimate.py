@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from rto.cli import history
-from rto.problems.estimation import Estimation
-from rto.problems.fit import METHODS
+from rto.fitting.estimation import Estimation
+from rto.fitting.least_squares import METHODS
 
 
 @click.command()

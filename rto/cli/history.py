@@ -13,12 +13,12 @@ from rto.cli import common
 from rto.cli.flags import DATA, naming_flags, read_table, settings, table_options, with_flags
 from rto.data.reader import SENTINELS, read_data
 from rto.data.sensor_table import read_sensors
+from rto.data.steady_state import TESTS, as_test
 from rto.data.times import DATE_ORDERS
-from rto.flowsheet import Flowsheet
-from rto.history.fitting import fit_history
-from rto.sensors import SensorSet
-from rto.validation.losses import LOSSES
-from rto.validation.steady_state import TESTS, as_test
+from rto.fitting.robust_losses import LOSSES
+from rto.history.study import fit_history
+from rto.model.flowsheet import Flowsheet
+from rto.model.sensors import SensorSet
 from solvers.errors import InputError
 
 

@@ -14,7 +14,7 @@ from string import Template
 import click
 
 from rto.cli import common
-from rto.files import write_text
+from rto.report.files import write_text
 from solvers.errors import InputError
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rto.cli import history
-from rto.problems.reconciliation import Reconciliation
+from rto.fitting.reconciliation import Reconciliation
 
 
 @click.command()

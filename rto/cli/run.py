@@ -7,13 +7,13 @@ from typing import Any
 
 import click
 
-from rto.case import Case
 from rto.cli import common
 from rto.loop.catalog import CATALOG
 from rto.loop.comparison import compare_runs
 from rto.loop.driver import Loop
-from rto.loop.study import LOOP_KEYS, RUN_KEYS, parse_choice, read_study, strategy_folders
-from rto.registry import load_case
+from rto.loop.study_file import LOOP_KEYS, RUN_KEYS, parse_choice, read_study, strategy_folders
+from rto.model.case import Case, PlantView
+from rto.model.registry import load_case
 from solvers.errors import InputError
 
 _CYCLES = 300
@@ -112,7 +112,7 @@ def _with_flags(case: Case, settings: dict[str, Any], flags: dict[str, Any]) -> 
         settings["overrides"] = _table(settings, "overrides") | flags["overrides"]
     if flags["disturb"]:
         named = settings.get("scenario")
-        inputs = dict(case._scenario(named)) if isinstance(named, str) else _table(settings, "scenario")
+        inputs = dict(PlantView(case).scenario(named)) if isinstance(named, str) else _table(settings, "scenario")
         for name, value in (_pair("--disturb", text) for text in flags["disturb"]):
             before = inputs.get(name, [])
             inputs[name] = value if isinstance(value, float) else [*_listed(before), parse_choice(value)]

@@ -10,8 +10,8 @@ import click
 from rto.cli import common
 from rto.design.options import chosen_designs
 from rto.design.ssdc.ranking import rank_designs
-from rto.problems.fit import METHODS
-from rto.registry import load_case
+from rto.fitting.least_squares import METHODS
+from rto.model.registry import load_case
 from solvers.errors import InputError
 
 _CHECK_CYCLES = 200

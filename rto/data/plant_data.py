@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 import pandas as pd
 
-from rto.result import Result
+from rto.report.result import Result
 from solvers.errors import listing
 
 

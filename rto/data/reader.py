@@ -20,7 +20,7 @@ from rto.data.numbers import NumberReader
 from rto.data.plant_data import PlantData, count_table, count_warnings, fold
 from rto.data.times import DATE_ORDERS, Clock
 from rto.data.units import NOT_CONVERTED, same_units
-from rto.sensors import Sensors, SensorSet, as_sensor_set
+from rto.model.sensors import Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, listing, unknown
 
 SENTINELS = (-9999, -32768, -99999)

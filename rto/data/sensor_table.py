@@ -13,7 +13,7 @@ from rto.data.layout import REMARKS, find_header
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
 from rto.data.reader import naming
-from rto.sensors import Sensor, SensorSet
+from rto.model.sensors import Sensor, SensorSet
 from solvers.errors import InputError, listing, unknown
 
 _NUMERIC = ("sigma", "relative", "low", "high")

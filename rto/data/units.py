@@ -11,9 +11,9 @@ from typing import Any
 from pyomo.core.base.units_container import UnitsError
 
 from rto.data.plant_data import fold
-from rto.flowsheet import Flowsheet
-from rto.sensors import SensorSet
-from rto.units import declared_units
+from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.sensors import SensorSet
+from rto.model.units import declared_units
 
 NOT_CONVERTED = "The numbers were not converted"
 _PLANT_UNITS = re.compile(r"(bar|psi|kpa|mpa)[ag]|[ns]m3/\w+|(wt|mol|vol) ?%|% ?(wt|mol|vol)|ph|[km]*scf[mhd]|gpm|bpd")
@@ -69,7 +69,7 @@ def unlike_model(stated: Mapping[str, str], sensors: SensorSet, flowsheet: Flows
     for sensor in sensors:
         if sensor.units is None and is_unit(theirs := stated.get(sensor.tag, "")):
             try:
-                own = declared_units(flowsheet._names.find(sensor.variable))
+                own = declared_units(view_of(flowsheet).names.find(sensor.variable))
             except UnitsError:  # An expression with mixed units, which `check` reports.
                 continue
             if own and not same_units(theirs, own):

@@ -9,11 +9,12 @@ from typing import Any
 
 from pyomo.core import value
 
-from rto.case import Case
 from rto.design.options import by_name
-from rto.loop.parts import checked
+from rto.loop.lifecycle import checked
 from rto.loop.problems import value_of
-from rto.names import Reference, items
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import view_of
+from rto.model.names import Reference, items
 from rto.problems.program import Program
 from solvers.errors import InputError, listing, unknown
 
@@ -26,7 +27,7 @@ Range = tuple[float, float]
 def inputs_of(case: Case, program: Program, references: Iterable[Reference]) -> list[str]:
     """The names of these inputs of the model, none of which may be a setpoint."""
     model = case.model
-    names = list(dict.fromkeys(map(model._names.of, model._names.expand(references, "variable"))))
+    names = list(dict.fromkeys(map(view_of(model).names.of, view_of(model).names.expand(references, "variable"))))
     if moved := [name for name in names if name in (*model.setpoints, *(case.design.setpoints or ()))]:
         raise InputError(f"{listing(moved)} is a setpoint. Name parameters, disturbances or other given values.")
     for name in names:
@@ -37,14 +38,14 @@ def inputs_of(case: Case, program: Program, references: Iterable[Reference]) -> 
 def in_plant(case: Case, name: str) -> str | None:
     """The plant's name for an input of the model, if it has that input. A mismatched model's parameters are its own."""
     try:
-        theirs = case._in_plant(name)
+        theirs = PlantView(case).component(name)
     except InputError:
         return None
-    if not any(theirs is given for given in case.plant._inputs()):
+    if not any(theirs is given for given in view_of(case.plant).inputs()):
         return None
-    if name in case.model.parameters and not math.isclose(value(theirs), value(case.model._names.find(name))):
+    if name in case.model.parameters and not math.isclose(value(theirs), value(view_of(case.model).names.find(name))):
         return None
-    return case.plant._names.of(theirs)
+    return view_of(case.plant).names.of(theirs)
 
 
 def model_scenarios(case: Case, program: Program) -> dict[str, dict[str, float]]:
@@ -88,7 +89,7 @@ def checked_ranges(
 
 def checked_ratios(case: Case, program: Program, ratios: Any) -> dict[str, str]:
     """By setpoint, the input that the fixed policy keeps it in proportion to."""
-    names, setpoints, found = case.model._names, case.design.setpoints or (), {}
+    names, setpoints, found = view_of(case.model).names, case.design.setpoints or (), {}
     for reference, given in items(ratios, "ratios"):
         [followed] = inputs_of(case, program, [names.find(given, "variable")])
         for name in map(names.of, names.expand(reference)):

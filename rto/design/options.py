@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rto.case import Case
-from rto.flowsheet import Flowsheet
-from rto.loop.parts import checked
-from rto.names import items
+from rto.loop.lifecycle import checked
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.names import items
 from rto.problems.program import SIDES, number
 from solvers.errors import InputError, unknown
 
@@ -25,7 +25,7 @@ INSTALLED = "installed"
 
 def by_name(flowsheet: Flowsheet, overrides: Any) -> dict[str, float]:
     """Overrides under the flowsheet's own spelling of each name."""
-    names, spelt = flowsheet._names, {}
+    names, spelt = view_of(flowsheet).names, {}
     for key, value in items(overrides, "overrides"):
         name = key if isinstance(key, str) and key.endswith(SIDES) else names.of(names.find(key, "input"))
         spelt[name] = number(name, value)
@@ -36,7 +36,7 @@ def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple
     """Each scenario's name, its weight, and the plant's inputs. The weights sum to one."""
     if scenarios is None:
         if scenario is not None and not isinstance(scenario, str):
-            return [("given", 1.0, case._scenario(scenario))]
+            return [("given", 1.0, PlantView(case).scenario(scenario))]
         scenarios = [NOMINAL if scenario is None else scenario]
     elif scenario is not None:
         raise InputError("Give either scenario= or scenarios=, not both.")

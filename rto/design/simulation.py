@@ -13,10 +13,10 @@ import pandas as pd
 
 from rto.batch.engine import run_study
 from rto.batch.study import Study
-from rto.case import Case
 from rto.loop.driver import Loop
 from rto.loop.stages import FAILED, Cycle, Stage
 from rto.loop.statistics import standard_error
+from rto.model.case import Case
 
 LEAST_CYCLES = 10
 MOST_CYCLES = 1_000_000

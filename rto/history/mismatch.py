@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from scipy.special import bdtrc
 
-from rto.problems.diagnosis import Diagnosis
-from rto.problems.estimation import Estimation
-from rto.problems.reconciliation import Reconciliation
+from rto.fitting.estimation import Estimation
+from rto.fitting.gross_error_tests import Diagnosis
+from rto.fitting.reconciliation import Reconciliation
 from solvers.errors import InputError, SolveError, listing
 
 _MOST_METERS = 2  # More than this, and than a quarter of the redundancy, seldom fail at once.

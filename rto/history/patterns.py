@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc, chdtrc
 
-from rto.validation.gross_errors import critical_value
+from rto.fitting.gross_errors import critical_value
 
 
 def beyond_chance(failures: pd.Series, statistics: pd.DataFrame, alpha: float) -> pd.Series:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rto.problems.estimates import EstimationResult
+from rto.fitting.estimation_result import EstimationResult
 
 
 @dataclass(frozen=True)

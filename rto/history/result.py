@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from rto.data.plant_data import PlantData
-from rto.files import PathLike, as_folder
+from rto.fitting.reconciliation import SEVERAL
 from rto.history.mismatch import Findings
 from rto.history.patterns import beyond_chance, trend
 from rto.history.record import METER_COLUMNS, Period, Pooled
-from rto.problems.reconciliation import SEVERAL
-from rto.result import Result
+from rto.report.files import PathLike, as_folder
+from rto.report.result import Result
 from solvers.errors import listing
 
 
@@ -127,7 +127,7 @@ class HistoryResult(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write the tables, result.json and report.html. Returns the report's path."""
-        from rto.report.history import save
+        from rto.history.report import save
 
         return save(self, as_folder(folder))
 

@@ -9,7 +9,7 @@ from importlib import import_module
 from numbers import Real
 from typing import Any
 
-from rto.validation.steady_state import SteadyStateTest
+from rto.data.steady_state import SteadyStateTest
 from solvers.errors import InputError, listing, unknown
 
 # By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.

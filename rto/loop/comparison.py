@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.files import PathLike, as_folder
 from rto.loop.result import LoopResult
 from rto.loop.statistics import standard_error
 from rto.loop.store import load_run
-from rto.result import Result
+from rto.report.files import PathLike, as_folder
+from rto.report.result import Result
 from solvers.errors import InputError, listing
 
 # Runs that differ in these did not face the same plant.
@@ -97,7 +97,7 @@ class LoopComparison(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write comparison.csv and report.html. Returns the report's path."""
-        from rto.report.loop_comparison import save
+        from rto.loop.comparison_report import save
 
         return save(self, as_folder(folder))
 

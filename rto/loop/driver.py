@@ -9,21 +9,22 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from rto.case import Case, as_case
-from rto.files import PathLike
 from rto.loop.catalog import FULL, build
 from rto.loop.encoding import described
-from rto.loop.parts import checked, counted
+from rto.loop.lifecycle import checked, counted
 from rto.loop.plant import Conditions, Plant
 from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
-from rto.loop.running import Run
+from rto.loop.run import Run
 from rto.loop.stages import Monitor, Stage
 from rto.loop.store import Store
-from rto.loop.warm import WarmStarts
-from rto.names import items
+from rto.loop.warm_starts import WarmStarts
+from rto.model.case import Case, PlantView, as_case
+from rto.model.flowsheet import view_of
+from rto.model.names import items
 from rto.problems.program import Program, number
+from rto.report.files import PathLike
 from solvers.errors import InputError, listing
 from solvers.ipopt import backend
 
@@ -125,7 +126,7 @@ class Loop:
                 run is replaced and an unfinished one is an error.
             progress: called with the number of cycles done, now and then.
         """
-        names, cycles = self.case.model._names, self._length(cycles)
+        names, cycles = view_of(self.case.model).names, self._length(cycles)
         if isinstance(start, str) and start != "optimum":
             raise InputError(f'start must be setpoints by name, or "optimum"; got {start!r}.')
         if not (start is None or isinstance(start, str)):
@@ -138,7 +139,9 @@ class Loop:
             cycles=cycles,
             seed=counted("seed", seed),
             noise=checked("noise", noise),
-            scenario=self.case._scenario(scenario if isinstance(scenario, str) else dict(items(scenario, "scenario"))),
+            scenario=PlantView(self.case).scenario(
+                scenario if isinstance(scenario, str) else dict(items(scenario, "scenario"))
+            ),
             overrides={k if isinstance(k, str) else names.of(k): v for k, v in items(overrides, "overrides")},
             start=start,
             implementation_error=bool(implementation_error),
@@ -171,13 +174,13 @@ class Loop:
     def _about(self, conditions: Conditions, record: Record) -> dict[str, Any]:
         """What a result needs besides its cycles."""
         problems, model = self._problems, self.case.model
-        estimated = zip(record.estimates, [*model._parameters, *model._disturbances], strict=True)
+        estimated = zip(record.estimates, [*view_of(model).parameters, *view_of(model).disturbances], strict=True)
         return {
             "settings": {**self._settings, **described(vars(conditions))},
             "versions": _versions(),
             "fingerprint": self._fingerprint,
             "warnings": self._warnings(conditions),
-            "sign": self.case.plant._sign,
+            "sign": view_of(self.case.plant).sign,
             "clock": self.plant._clock,
             "tags": list(problems.tags),
             "setpoints": list(problems.setpoints),

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
-from rto.flowsheet import Flowsheet
+from rto.model.flowsheet import Flowsheet, view_of
 from rto.problems.matching import matched_rows
 from rto.problems.program import Program
 from solvers.errors import InputError, SolveError, listing
@@ -27,13 +27,19 @@ class Dynamics(Program):
     """
 
     def __init__(self, flowsheet: Flowsheet, setpoints: Sequence[Any] = ()) -> None:
-        if others := [flowsheet._names.of(c) for c in setpoints if not any(c is own for own in flowsheet._setpoints)]:
+        if others := [
+            view_of(flowsheet).names.of(c)
+            for c in setpoints
+            if not any(c is own for own in view_of(flowsheet).setpoints)
+        ]:
             raise InputError(
                 f"The design holds {listing(others)}, but the plant can be followed in time only from its own "
                 f"setpoints ({listing(flowsheet.setpoints)})."
             )
-        super().__init__(flowsheet, flowsheet._equations(), free=flowsheet._rates, fixed=flowsheet._states)
-        self.states = [self.names.of(state) for state in flowsheet._states]
+        super().__init__(
+            flowsheet, view_of(flowsheet).equations(), free=view_of(flowsheet).rates, fixed=view_of(flowsheet).states
+        )
+        self.states = [self.names.of(state) for state in view_of(flowsheet).states]
         self.order, self.setpoints = len(self.states), list(setpoints)
         self.setpoint_rows = np.array([self.rows(setpoint)[0] for setpoint in setpoints], dtype=int)
         lower, upper = self.nlp.bounds(self.nlp.p)[:, self.nlp.n :]

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from rto.loop.catalog import name_of
-from rto.loop.parts import Part
-from rto.loop.warm import freeze, thaw
+from rto.loop.lifecycle import Part
+from rto.loop.warm_starts import freeze, thaw
+from solvers.compile.nlp import Nlp
 from solvers.errors import InputError
-from solvers.nlp import Nlp
 from solvers.solution import Solution
 
 

@@ -7,7 +7,7 @@ from hashlib import blake2b
 
 import numpy as np
 
-from rto.sensors import SensorSet
+from rto.model.sensors import SensorSet, noise_of
 
 BLOCK = 512  # Samples drawn at a time.
 
@@ -30,7 +30,10 @@ class Noise:
     def __init__(self, sensors: SensorSet, seed: int, scale: float, autocorrelation: float = 0.0) -> None:
         self._tags, self._seed, self._scale, self._autocorrelation = sensors.tags, seed, scale, autocorrelation
         # The symmetric root, unlike Cholesky's, does not depend on the order of the sensors.
-        spectra = [(group, *np.linalg.eigh(sensors._matrix[group][:, group].toarray())) for group in sensors._groups]
+        spectra = [
+            (group, *np.linalg.eigh(noise_of(sensors).correlation[group][:, group].toarray()))
+            for group in noise_of(sensors).groups
+        ]
         self._roots = [(group, vectors * np.sqrt(values) @ vectors.T) for group, values, vectors in spectra]
         self._number, self._block = -1, np.zeros(0)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rto.loop.parts import Part
+from rto.loop.lifecycle import Part
 from solvers.errors import InputError, listing, unknown
 
 if TYPE_CHECKING:

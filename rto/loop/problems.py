@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from rto.case import Case
-from rto.flowsheet import Flowsheet
-from rto.problems.estimation import Estimation
-from rto.problems.fit import Fit
+from rto.fitting.estimation import Estimation
+from rto.fitting.least_squares import Fit
+from rto.model.case import Case
+from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.sensors import noise_of
+from rto.model.units import conversion
 from rto.problems.optimization import Optimization
 from rto.problems.program import Program
 from rto.problems.simulation import Simulation
-from rto.units import conversion
-from solvers.active_set import Override
 from solvers.errors import InputError, SensitivityError, SolveError
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 
@@ -50,7 +51,7 @@ class Problems:
         self.overrides: dict[str, float] = {}
         self.optimizer = Optimizer(self, economics(model))
         self.fit = Estimation(model, self.sensors, method=method)._program
-        self.estimates = self.fit.quantities([*model._parameters, *model._disturbances])
+        self.estimates = self.fit.quantities([*view_of(model).parameters, *view_of(model).disturbances])
         self.blind: list[str] = []
         self.set({})
         with suppress(SolveError):
@@ -76,7 +77,7 @@ class Problems:
         bounds = program.nlp.bounds(self.optimizer.inputs)
         if override := self.optimizer.override:
             bounds.reshape(-1)[override.entries] = override.values
-        items = [program.item(model._names.find(name)) for name in self.setpoints]
+        items = [program.item(view_of(model).names.find(name)) for name in self.setpoints]
         self.lower, self.upper = (
             np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).reshape(-1, 2).T.copy()
         )
@@ -93,7 +94,9 @@ class Problems:
         """For each setpoint with a sensor: its position, the sensor's, and the gain and offset of the reading."""
         first = {sensor.variable: (j, sensor) for j, sensor in reversed(list(enumerate(self.sensors)))}
         read = [(i, *first[name]) for i, name in enumerate(self.setpoints) if name in first]
-        return [(i, j, *conversion(sensor, self.case.model._names.find(sensor.variable))) for i, j, sensor in read]
+        return [
+            (i, j, *conversion(sensor, view_of(self.case.model).names.find(sensor.variable))) for i, j, sensor in read
+        ]
 
     def undetermined(self, fit: Solution | None) -> list[str]:
         """What a solution of `fit` had to take as given, for lack of readings."""
@@ -111,8 +114,8 @@ class Problems:
         if self.fit.weighs_readings:
             gains = self.fit.linearize(fit).gain(self.estimates.jacobians(fit)[0])
         else:
-            gains = self.fit.gain(fit, [*self.case.model._parameters, *self.case.model._disturbances])
-        sigmas = np.nan_to_num(self.sensors._sigmas(readings))
+            gains = self.fit.gain(fit, [*view_of(self.case.model).parameters, *view_of(self.case.model).disturbances])
+        sigmas = np.nan_to_num(noise_of(self.sensors).sigmas(readings))
         return gains, np.outer(sigmas, sigmas) * self._correlation
 
     def covariance(self, fit: Solution | None, readings: np.ndarray) -> np.ndarray:
@@ -122,7 +125,7 @@ class Problems:
 
     def fingerprint(self, others: Sequence[Program]) -> str:
         """Changes with the sensors, and with the data or equations of the model or of these other problems."""
-        parts = [self.sensors._sigma, self.sensors._relative, self.sensors._matrix.data]
+        parts = [noise_of(self.sensors).sigma, noise_of(self.sensors).relative, noise_of(self.sensors).correlation.data]
         for nlp in (program.nlp for program in (self.optimizer.program, *others)):
             with np.errstate(all="ignore"):  # Away from a solution, where no equation's value is only round-off.
                 rows = nlp.rows.values.vector(np.nan_to_num(nlp.x) * np.linspace(1.01, 1.02, nlp.n) + 1e-3, nlp.p)
@@ -135,7 +138,7 @@ class Problems:
 
     @cached_property
     def _correlation(self) -> np.ndarray:
-        return self.sensors._matrix.toarray()
+        return noise_of(self.sensors).correlation.toarray()
 
 
 class Optimizer:
@@ -150,14 +153,14 @@ class Optimizer:
     """
 
     def __init__(self, problems: Problems, program: Program) -> None:
-        case, find = problems.case, problems.case.model._names.find
+        case, find = problems.case, view_of(problems.case.model).names.find
         self.problems, self.program = problems, program
         self.setpoints = program.quantities([find(name) for name in problems.setpoints])
         self.windows = program.quantities([find(name) for name in case.design.windows])
         self.updated = np.array([problems.estimated.index(name) for name in case.updates], dtype=int)
         self.rows = np.array([program.rows(name)[0] for name in case.updates], dtype=int)
         self.limits = np.arange(-len(case.model.limits), 0) + program.nlp.n + program.nlp.m
-        for limit, item in zip(case.model._limits, self.limits, strict=True):
+        for limit, item in zip(view_of(case.model).limits, self.limits, strict=True):
             program.stand_ins.setdefault(id(limit), program.nlp.constraints[item - program.nlp.n])
         self.refresh()
 
@@ -178,7 +181,7 @@ class Optimizer:
 
 def economics(flowsheet: Flowsheet) -> Program:
     """The optimization problem. A flowsheet without setpoints has only its steady state to offer."""
-    return (Optimization if flowsheet._setpoints else Simulation)(flowsheet)._program
+    return (Optimization if view_of(flowsheet).setpoints else Simulation)(flowsheet)._program
 
 
 def applicable(program: Program, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.files import PathLike, as_folder
 from rto.loop.record import SHARE
 from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE
 from rto.loop.statistics import standard_error
-from rto.result import Result
+from rto.report.files import PathLike, as_folder
+from rto.report.result import Result
 from solvers.errors import listing
 
 _ROWS = ("lower", "value", "upper")
@@ -158,7 +158,7 @@ class LoopResult(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write cycles.csv, readings.csv, summary.json and report.html. Returns the report's path."""
-        from rto.report.loop import save
+        from rto.loop.report import save
 
         return save(self, as_folder(folder))
 

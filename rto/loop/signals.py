@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from rto.loop.catalog import build
+from rto.loop.lifecycle import checked
 from rto.loop.noise import colour, generator
-from rto.loop.parts import checked
 from rto.problems.program import number
 from solvers.errors import InputError
 

@@ -20,11 +20,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from rto.loop.catalog import FULL
+from rto.loop.lifecycle import Part
 from rto.loop.noise import generator
-from rto.loop.parts import Part
 from rto.loop.uncertainty import Uncertainty
-from solvers.active_set import Override
 from solvers.errors import SensitivityError
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 if TYPE_CHECKING:

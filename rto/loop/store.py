@@ -18,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from rto.files import PathLike, as_folder, make_folder, write_text
 from rto.loop.encoding import decoded, encoded
 from rto.loop.record import TEXTS, Record
 from rto.loop.result import LoopResult
+from rto.report.files import PathLike, as_folder, make_folder, write_text
 from solvers.errors import InputError, listing
 
 FORMAT, VERSION = "pyomo-rto closed-loop run", 1

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rto.problems.solved import Differentiable
+from rto.model.flowsheet import view_of
+from rto.problems.result import Differentiable
 
 if TYPE_CHECKING:
     from rto.loop.stages import Cycle
@@ -32,7 +33,7 @@ class Uncertainty:
         problems, optimizer = cycle.problems, cycle.optimizer
         assert cycle.optimum is not None
         model, updates = problems.case.model, problems.case.updates
-        wanted = [*map(model._names.find, problems.setpoints), model._objective]
+        wanted = [*map(view_of(model).names.find, problems.setpoints), view_of(model).objective]
         slopes = Differentiable(optimizer.program, cycle.optimum)._derivatives(wanted, [*updates, *inputs])
         through, stated = slopes[:, : len(updates)], slopes[:, len(updates) :] * list(inputs.values())
         if cycle._covariance is None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyomo.core.expr.numvalue import native_types
 
-from rto.flowsheet import Flowsheet
+from rto.model.flowsheet import Flowsheet, view_of
 from solvers.errors import listing
 from solvers.solution import Solution
 
@@ -23,8 +23,8 @@ def split_closures(
     flowsheet: Flowsheet, constraints: Iterable[Any], free: Sequence[Any]
 ) -> tuple[list[Any], list[Any]]:
     """The constraints to solve, and the closures whose inputs are all given."""
-    given = set(map(id, [*flowsheet._disturbances, *flowsheet._parameters])) - set(map(id, free))
-    limits = set(map(id, flowsheet._limits))
+    given = set(map(id, [*view_of(flowsheet).disturbances, *view_of(flowsheet).parameters])) - set(map(id, free))
+    limits = set(map(id, view_of(flowsheet).limits))
     solved: list[Any] = []
     closures: list[Any] = []
     for constraint in constraints:

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.flowsheet import Flowsheet, as_flowsheet
-from rto.names import Reference, items
+from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
+from rto.model.names import Reference, items
 from rto.problems.closures import broken_closures
+from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
-from rto.problems.freedom import require_square
 from rto.problems.program import SIDES, Program, number
-from rto.problems.solved import Differentiable, Point
-from solvers.active_set import EQUAL, FREE, UPPER, ActiveSet
+from rto.problems.result import Differentiable, Point
+from solvers.compile.nlp import Nlp
 from solvers.errors import InputError, SensitivityError
-from solvers.nlp import Nlp
+from solvers.newton.active_set import EQUAL, FREE, UPPER, ActiveSet
 from solvers.prediction import predict
 from solvers.solution import Solution
 
@@ -32,11 +32,11 @@ class Optimization:
 
     def __init__(self, flowsheet: Flowsheet) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
-        if flowsheet._objective is None or not flowsheet._setpoints:
-            lacking = "profit= or cost=" if flowsheet._objective is None else "setpoints="
+        if view_of(flowsheet).objective is None or not view_of(flowsheet).setpoints:
+            lacking = "profit= or cost=" if view_of(flowsheet).objective is None else "setpoints="
             raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
         self._program = _Economics(flowsheet)
-        require_square(self._program, range(len(flowsheet._setpoints)))
+        require_square(self._program, range(len(view_of(flowsheet).setpoints)))
 
     def solve(self, overrides: Mapping[Reference, float] | None = None) -> OptimizationResult:
         """Find the local optimum nearest to the last one.
@@ -57,16 +57,22 @@ class _Economics(Program):
     """The setpoints come first in x, and the limits last among the constraints."""
 
     def __init__(self, flowsheet: Flowsheet) -> None:
-        constraints = [*flowsheet._equations(), *flowsheet._limits]
-        super().__init__(flowsheet, constraints, flowsheet._objective, sign=flowsheet._sign, free=flowsheet._setpoints)
+        constraints = [*view_of(flowsheet).equations(), *view_of(flowsheet).limits]
+        super().__init__(
+            flowsheet,
+            constraints,
+            view_of(flowsheet).objective,
+            sign=view_of(flowsheet).sign,
+            free=view_of(flowsheet).setpoints,
+        )
         self.setpoints = pd.Index(flowsheet.setpoints)
-        self.first_limit = self.nlp.n + self.nlp.m - len(flowsheet._limits)
+        self.first_limit = self.nlp.n + self.nlp.m - len(view_of(flowsheet).limits)
 
 
 def active_items(flowsheet: Flowsheet, active: ActiveSet) -> np.ndarray:
     """The limits and bounds that hold an optimum back, and the setpoints that are held."""
     numbers = np.arange(len(active.side))
-    chosen = (numbers < len(flowsheet._setpoints)) | (numbers >= len(numbers) - len(flowsheet._limits))
+    chosen = (numbers < len(view_of(flowsheet).setpoints)) | (numbers >= len(numbers) - len(view_of(flowsheet).limits))
     return np.flatnonzero((active.side != FREE) & ((active.side != EQUAL) | chosen))
 
 
@@ -155,7 +161,11 @@ class OptimizationResult(_Optimum, Differentiable):
     def _facts(self) -> dict[str, Any]:
         prices = self.shadow_prices
         active = ", ".join(f"{name} (shadow price {prices[name]:.4g})" for name in self.active) or "none"
-        return {self._program.flowsheet._objective_word: self.objective, "active": active, "solver": self.solver}
+        return {
+            view_of(self._program.flowsheet).objective_word: self.objective,
+            "active": active,
+            "solver": self.solver,
+        }
 
 
 class Prediction(_Optimum):
@@ -173,4 +183,7 @@ class Prediction(_Optimum):
         self.__dict__["objective"] = objective
 
     def _facts(self) -> dict[str, Any]:
-        return {self._program.flowsheet._objective_word: self.objective, "active": ", ".join(self.active) or "none"}
+        return {
+            view_of(self._program.flowsheet).objective_word: self.objective,
+            "active": ", ".join(self.active) or "none",
+        }

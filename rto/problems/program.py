@@ -12,13 +12,13 @@ import pandas as pd
 from pyomo.core import Expression, Param, Var
 from scipy import sparse
 
-from rto.flowsheet import Flowsheet
-from rto.names import Reference, items
+from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.names import Reference, items
 from rto.problems.closures import split_closures
-from solvers.active_set import Override
+from solvers.compile.expressions import Expressions
+from solvers.compile.nlp import Nlp, Range
 from solvers.errors import InputError
-from solvers.expressions import Expressions
-from solvers.nlp import Nlp, Range
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -46,9 +46,9 @@ class Program:
         bounds: Mapping[int, Range] | None = None,
         extra: Any = None,
     ) -> None:
-        self.flowsheet, self.names, self.extra, self.bounds = flowsheet, flowsheet._names, extra, bounds or {}
+        self.flowsheet, self.names, self.extra, self.bounds = flowsheet, view_of(flowsheet).names, extra, bounds or {}
         added = [] if extra is None else list(extra.component_data_objects(Param))
-        fixed = [*added, *fixed, *flowsheet._inputs()]
+        fixed = [*added, *fixed, *view_of(flowsheet).inputs()]
         constraints, self.closures = split_closures(flowsheet, constraints, free)
         self.closure_sides = [side for closure in self.closures for side in closure.expr.args]
         self.nlp = Nlp(constraints, objective, sign=sign, free=free, fixed=fixed, bounds=bounds, name=self.names.of)
@@ -149,7 +149,7 @@ class Program:
                 if -math.inf < lower < upper < math.inf:
                     raise InputError(f"{name} has two bounds. Say which: {name}.lb or {name}.ub.")
                 return tuple(entry for entry, b in zip(entries, (lower, upper), strict=True) if math.isfinite(b))
-            if id(component) in set(map(id, self.flowsheet._inputs())):
+            if id(component) in set(map(id, view_of(self.flowsheet).inputs())):
                 return entries
         reason = "is not part of this problem" if item is None and not component.is_expression_type() else "is computed"
         raise InputError(

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from pyomo.core import ConcreteModel, Constraint, Param, value
 
-from rto.flowsheet import Flowsheet, as_flowsheet
-from rto.names import Reference
+from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
+from rto.model.names import Reference
 from rto.problems.closures import broken_closures
+from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
-from rto.problems.freedom import require_square
 from rto.problems.limits import violations
 from rto.problems.program import Program
-from rto.problems.solved import Differentiable
+from rto.problems.result import Differentiable
 from solvers.errors import listing
 
 
@@ -31,8 +31,8 @@ class Simulation:
 
     def __init__(self, flowsheet: Flowsheet, *, setpoints: Iterable[Reference] | None = None) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
-        given = flowsheet._setpoints if setpoints is None else flowsheet._names.expand(setpoints)
-        free = [c for c in flowsheet._setpoints if not any(c is other for other in given)]
+        given = view_of(flowsheet).setpoints if setpoints is None else view_of(flowsheet).names.expand(setpoints)
+        free = [c for c in view_of(flowsheet).setpoints if not any(c is other for other in given)]
         # An expression cannot be fixed, so an equation holds it at a target.
         held = [c for c in given if c.is_expression_type()]
         extra = ConcreteModel()
@@ -40,7 +40,7 @@ class Simulation:
         extra.held = Constraint(range(len(held)), rule=lambda extra, i: held[i] == extra.target[i])
         self._program = Program(
             flowsheet,
-            [*flowsheet._equations(), *extra.held.values()],
+            [*view_of(flowsheet).equations(), *extra.held.values()],
             free=free,
             fixed=[c for c in given if not c.is_expression_type()],
             extra=extra,
@@ -70,7 +70,7 @@ class SimulationResult(Differentiable):
     @property
     def objective(self) -> float | None:
         """The profit or cost, if the flowsheet has one."""
-        objective = self._program.flowsheet._objective
+        objective = view_of(self._program.flowsheet).objective
         return None if objective is None else float(self._evaluate([objective])[0])
 
     @property
@@ -87,7 +87,7 @@ class SimulationResult(Differentiable):
         return [*faults, *([f"Limits exceeded: {listing(exceeded)}."] if exceeded else [])]
 
     def _facts(self) -> dict[str, Any]:
-        objective = {} if self.objective is None else {self._program.flowsheet._objective_word: self.objective}
+        objective = {} if self.objective is None else {view_of(self._program.flowsheet).objective_word: self.objective}
         return {**objective, "solver": self.solver}
 
     def _table(self) -> pd.DataFrame:

@@ -13,8 +13,8 @@ from typing import Any
 
 import pandas as pd
 
-from rto.files import PathLike, write_text
-from rto.result import text
+from rto.report.files import PathLike, write_text
+from rto.report.result import text
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6b6b6b", "#000000")

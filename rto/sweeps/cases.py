@@ -14,13 +14,14 @@ import pandas as pd
 import pyarrow as pa
 
 from rto.batch.study import Study, numbers
-from rto.case import Case
 from rto.design.linear.linearize import Linearizer
 from rto.design.ssdc.cost import Ssdc
 from rto.loop.driver import Loop
-from rto.loop.parts import checked, counted
+from rto.loop.lifecycle import checked, counted
 from rto.loop.stages import FAILED as FAILED_CYCLE
-from rto.loop.warm import restart
+from rto.loop.warm_starts import restart
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import view_of
 from rto.problems.optimization import Optimization
 from rto.problems.program import Program
 from solvers.errors import InputError, SolveError, listing, unknown
@@ -65,7 +66,7 @@ class _CaseStudy(Study):
 
     def _check_input(self, name: str) -> None:
         if name.startswith(PLANT):
-            self.case.plant._names.find(name.removeprefix(PLANT))
+            view_of(self.case.plant).names.find(name.removeprefix(PLANT))
         else:
             try:
                 self._model.rows(name)
@@ -97,7 +98,9 @@ class _CaseStudy(Study):
         arguments |= {name: self._keyword(name, value) for name, value in given.items()}
         inputs = {name: value for name, value in point.items() if name not in self.keywords}
         if plant := {name.removeprefix(PLANT): inputs.pop(name) for name in list(inputs) if name.startswith(PLANT)}:
-            arguments["scenario"] = self.case._scenario(arguments.get("scenario")) | self.case._scenario(plant)
+            arguments["scenario"] = PlantView(self.case).scenario(arguments.get("scenario")) | PlantView(
+                self.case
+            ).scenario(plant)
         return arguments | {"overrides": dict(arguments.get("overrides", {})) | inputs}
 
     @cached_property
@@ -180,7 +183,7 @@ def _unprepared(part: Any) -> Any:
     part = copy(part)
     for name, held in list(vars(part).items()):
         if type(held).__module__.startswith(
-            ("solvers.", "rto.problems.", "rto.loop.problems", "rto.loop.plants.truth")
+            ("solvers.", "rto.problems.", "rto.fitting.", "rto.loop.problems", "rto.loop.plants.truth")
         ):
             delattr(part, name)
     return part

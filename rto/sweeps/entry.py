@@ -9,11 +9,11 @@ from rto.batch.engine import run_study
 from rto.batch.result import SweepResult
 from rto.batch.study import Study
 from rto.design.ssdc.cost import Ssdc, ssdc
-from rto.files import PathLike
 from rto.loop.driver import Loop
-from rto.names import Reference, items
+from rto.model.names import Reference, items
 from rto.problems.optimization import Optimization
 from rto.problems.simulation import Simulation
+from rto.report.files import PathLike
 from rto.sweeps.cases import CostStudy, LoopStudy
 from rto.sweeps.function import FunctionStudy
 from rto.sweeps.problems import ProblemStudy

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rto.batch.study import VERDICT, Study
-from rto.result import Result
+from rto.report.result import Result
 
 
 class FunctionStudy(Study):

@@ -15,15 +15,16 @@ import pyarrow.compute as pc
 from pyomo.core import Expression
 
 from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
-from rto.names import Reference, several
+from rto.model.flowsheet import view_of
+from rto.model.names import Reference, several
 from rto.problems.optimization import Optimization, active_items, label
 from rto.problems.program import Quantities
+from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation
-from rto.problems.solved import OBJECTIVE
 from rto.sweeps.recipe import Recipe
 from rto.sweeps.trend import Trend
-from solvers.active_set import ActiveSet, Override
 from solvers.errors import InputError, SolveError, listing
+from solvers.newton.active_set import ActiveSet, Override
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -147,7 +148,7 @@ class ProblemStudy(Study):
 
     @cached_property
     def _reader(self) -> Quantities:
-        ranges = [] if self._optimizes else [limit.to_bounded_expression() for limit in self.flowsheet._limits]
+        ranges = [] if self._optimizes else [limit.to_bounded_expression() for limit in view_of(self.flowsheet).limits]
         lower = [-math.inf if low is None else low for low, _, _ in ranges]
         upper = [math.inf if high is None else high for _, _, high in ranges]
         bodies = (body for _, body, _ in ranges)
@@ -163,9 +164,9 @@ class ProblemStudy(Study):
             others = []
             self.warnings = ("The model is too large to record every variable. Name those that you want in outputs.",)
         else:
-            others = [*flowsheet._setpoints, *nlp.variables, *filter(program._compiles, expressions)]
-        chosen = {} if flowsheet._objective is None else {OBJECTIVE: flowsheet._objective}
-        for component in [*(flowsheet._setpoints if self._optimizes else []), *others]:
+            others = [*view_of(flowsheet).setpoints, *nlp.variables, *filter(program._compiles, expressions)]
+        chosen = {} if view_of(flowsheet).objective is None else {OBJECTIVE: view_of(flowsheet).objective}
+        for component in [*(view_of(flowsheet).setpoints if self._optimizes else []), *others]:
             name = names.of(component)
             taken = name in (*VERDICT, "point") or chosen.get(name, component) is not component
             chosen[f"{name} (model)" if taken else name] = component

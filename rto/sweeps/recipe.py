@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rto.flowsheet import Flowsheet
+from rto.model.flowsheet import Flowsheet, view_of
+from solvers.compile.nlp import Nlp
 from solvers.errors import InputError
-from solvers.nlp import Nlp
 from solvers.solver import Solver
 
 
@@ -20,7 +20,12 @@ class Recipe:
 
     def __reduce__(self) -> tuple[Any, ...]:
         nlp, options = self._solver.nlp, self._solver.options
-        parts = {"sign": nlp.sign, "free": nlp.variables, "fixed": nlp.parameters, "name": self._flowsheet._names.of}
+        parts = {
+            "sign": nlp.sign,
+            "free": nlp.variables,
+            "fixed": nlp.parameters,
+            "name": view_of(self._flowsheet).names.of,
+        }
         return _recompile, (nlp.constraints, nlp.objective, parts, options, nlp.x, nlp.p, _probe(nlp))
 
 

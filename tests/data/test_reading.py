@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from rto.data import collector, files
 from rto.data.reader import read_data
-from rto.sensors import Sensor
+from rto.model.sensors import Sensor
 from solvers.errors import InputError
 
 TIMES = pd.DatetimeIndex(["2024-01-31 08:00", "2024-01-31 13:30"], name="time").as_unit("us")

@@ -10,6 +10,7 @@ import rto
 from flowsheets import polyethylene
 from flowsheets.polyethylene import CANDIDATES, INPUTS, OUTPUTS, SCALES, SETS
 from rto.loop.dynamics import Dynamics
+from rto.model.flowsheet import view_of
 
 STEPS = {
     "butene-step": ((0.040001, 23.6085, 0.092516), (0.040028, 23.6254, 0.094752)),
@@ -108,7 +109,7 @@ def test_disturbance_condition_numbers(gains, chosen, production_scale, expected
 
 def test_time_constants(case):
     dynamics = Dynamics(case.plant)
-    matrix = dynamics.slopes(dynamics.solve(), case.plant._rates, np.arange(3))
+    matrix = dynamics.slopes(dynamics.solve(), view_of(case.plant).rates, np.arange(3))
     hours = np.sort(-1 / np.linalg.eigvals(matrix).real / 3600)
     assert hours == pytest.approx([0.92703, 1.5076, 13.817], rel=1e-4)
 

@@ -11,6 +11,7 @@ import rto
 from flowsheets import williams_otto_reactor as reactor
 from rto.cli import main
 from rto.history.patterns import beyond_chance, trend
+from rto.model.sensors import noise_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 EXPORT, SENSORS = EXAMPLES / "reactor-export.csv", EXAMPLES / "reactor-sensors.csv"
@@ -50,8 +51,11 @@ def run(*arguments, data=None, status=0):
 def states(flowsheet, sensors, count, noise=1.0, **overrides):
     values = rto.Simulation(flowsheet).solve(overrides).values
     truth = np.array([values[sensor.variable] for sensor in sensors])
-    errors = np.random.default_rng(0).normal(size=(count, len(truth))) @ np.linalg.cholesky(sensors._matrix.toarray()).T
-    return pd.DataFrame(truth + noise * errors * sensors._sigmas(truth), columns=sensors.tags)
+    errors = (
+        np.random.default_rng(0).normal(size=(count, len(truth)))
+        @ np.linalg.cholesky(noise_of(sensors).correlation.toarray()).T
+    )
+    return pd.DataFrame(truth + noise * errors * noise_of(sensors).sigmas(truth), columns=sensors.tags)
 
 
 def fine():

@@ -14,8 +14,8 @@ from idaes.models.unit_models.heat_exchanger import delta_temperature_underwood_
 from pytest import approx
 
 import rto
-from solvers.nlp import Nlp
-from solvers.scaling import declared_sizes
+from solvers.compile.nlp import Nlp
+from solvers.compile.scaling import declared_sizes
 from tests.idaes_flowsheets import plants
 
 

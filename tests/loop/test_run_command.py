@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 import rto
 from rto.cli import main
-from rto.loop.study import parse_choice, read_study
+from rto.loop.study_file import parse_choice, read_study
 
 ROOT = Path(__file__).parents[2]
 BOWL = f"{Path(__file__).with_name('toys.py')}:bowl_case"

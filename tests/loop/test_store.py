@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import rto
-from rto.loop import running
+from rto.loop import run as running
 from rto.loop.store import Store
 from tests.loop.toys import bowl, bowl_case, bowl_sensors
 

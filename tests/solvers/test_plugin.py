@@ -7,8 +7,8 @@ from pyomo.opt import TerminationCondition
 from pytest import approx
 
 import rto
-from solvers.nlp import Nlp
-from solvers.scaling import declared_sizes
+from solvers.compile.nlp import Nlp
+from solvers.compile.scaling import declared_sizes
 
 
 def problem(sense=pyo.minimize):

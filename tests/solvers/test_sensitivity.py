@@ -3,8 +3,8 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks.problems import random_problem, sipopt_example
+from solvers.compile.nlp import Nlp
 from solvers.errors import SensitivityError
-from solvers.nlp import Nlp
 from solvers.prediction import predict
 from solvers.sensitivity import Linearization
 from solvers.solver import Solver

@@ -5,10 +5,10 @@ import pytest
 from benchmarks.optimality import faults
 from benchmarks.peers import SameProblem
 from benchmarks.problems import random_problem, sipopt_example
+from solvers.compile.nlp import Nlp
 from solvers.errors import SolveError
-from solvers.nlp import Nlp
+from solvers.newton.sparse_kkt import SparseSystem
 from solvers.solver import Solver
-from solvers.sparse import SparseSystem
 
 
 def test_both_ipopts_reach_the_published_optimum(each_ipopt):
@@ -28,7 +28,7 @@ def test_the_corrector_crosses_a_bound_in_both_directions():
 
 @pytest.fixture(autouse=True)
 def chord_steps_from_the_start(monkeypatch):
-    monkeypatch.setattr("solvers.follower._OFTEN", 0)
+    monkeypatch.setattr("solvers.newton.warm_start._OFTEN", 0)
 
 
 @pytest.mark.parametrize("scales", [False, True], ids=["unit", "1e-4 to 1e15"])
@@ -149,7 +149,7 @@ def test_chord_steps_settle_small_changes_alone(monkeypatch):
     nlp = random_problem(1, 90)
     solver = Solver(nlp)
     first = solver.solve(nlp.p)
-    monkeypatch.delattr("solvers.corrector.Corrector.correct")
+    monkeypatch.delattr("solvers.newton.corrector.Corrector.correct")
     for p in 1e-4 * np.random.default_rng(0).normal(size=(5, 4)):
         solution = solver.solve(p)
         assert faults(solution) == []
@@ -160,7 +160,9 @@ def test_a_long_chain_is_checked_with_few_back_solves(monkeypatch):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4000), initialize=1.0)
     m.link = pyo.Constraint(m.x.index_set(), rule=lambda m, i: m.x[i] == (m.x[i - 1] if i else 1.0))
-    monkeypatch.setattr("solvers.active_set.DUAL_SHIFT", 1e-9)  # Acts as the usual shift does on a far longer chain.
+    monkeypatch.setattr(
+        "solvers.newton.active_set.DUAL_SHIFT", 1e-9
+    )  # Acts as the usual shift does on a far longer chain.
     columns, solve = [], SparseSystem.solve
     monkeypatch.setattr(SparseSystem, "solve", lambda self, b: columns.append(b.size / len(b)) or solve(self, b))
     assert Solver(Nlp(m.link.values())).solve(np.zeros(0)).strict

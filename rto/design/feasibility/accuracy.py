@@ -11,6 +11,8 @@ from scipy import sparse
 from rto.design.linear.estimator import estimator_gain
 from rto.design.linear.linearize import Linearizer
 from rto.design.linear.optimum import Optimum
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
 from rto.problems.optimization import OptimizationResult
 
 
@@ -19,18 +21,18 @@ def sensor_terms(linearizer: Linearizer, overrides: Mapping[str, float]) -> pd.D
     case, conditions = linearizer.case, linearizer.conditions(overrides, {})
     cycle = linearizer.cycle(conditions, linearizer._optimum(conditions))
     best = OptimizationResult(linearizer.optimizer, cycle.optimum)
-    in_updates = sparse.csr_array(best._derivatives([case.model._objective], case.updates))
+    in_updates = sparse.csr_array(best._derivatives([view_of(case.model).objective], case.updates))
     in_fit = in_updates @ linearizer.fit.quantities(linearizer._updates).jacobians(cycle.fit)[0]
     size = np.array([abs(best.objective) or 1.0])
     [slopes], _ = estimator_gain(linearizer.fit, cycle.fit, in_fit, size)
-    noise = case.sensors._covariance(cycle.readings)
+    noise = noise_of(case.sensors).covariance(cycle.readings)
     return _terms("sensor", case.sensors.tags, np.sqrt(noise.diagonal()), slopes, slopes * (noise @ slopes))
 
 
 def input_terms(optimum: Optimum, sigmas: Mapping[str, float]) -> pd.DataFrame:
     """The same for inputs with independent errors of their own, such as prices."""
     names, errors = list(sigmas), np.array(list(sigmas.values()), dtype=float)
-    slopes = optimum.result._derivatives([optimum.model.flowsheet._objective], names)[0] if names else errors
+    slopes = optimum.result._derivatives([view_of(optimum.model.flowsheet).objective], names)[0] if names else errors
     return _terms("input", names, errors, slopes, (slopes * errors) ** 2)
 
 

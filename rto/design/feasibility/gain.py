@@ -11,10 +11,11 @@ import pandas as pd
 
 from rto.design.inputs import Range
 from rto.design.linear.optimum import Optimum
+from rto.model.flowsheet import view_of
 from rto.problems.limits import limit_values
 from rto.problems.optimization import OptimizationResult, active_items
-from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 _MISFIT = 0.3  # The share by which a re-solve may differ from the quadratic form.
@@ -85,7 +86,7 @@ class Gain:
 
     def _table(self) -> pd.DataFrame:
         optimum, rows, ends = self.optimum, [], []
-        slopes = optimum.result._derivatives([optimum.model.flowsheet._objective], self.names)[0]
+        slopes = optimum.result._derivatives([view_of(optimum.model.flowsheet).objective], self.names)[0]
         for i, (name, (low, high)) in enumerate(self.ranges.items()):
             mog, now = max(self.matrix[i, i], 0.0), self.nominal[i]
             (f_low, at_low, why_low), (f_high, at_high, why_high) = (self._at(name, end) for end in (low, high))
@@ -121,7 +122,9 @@ class Gain:
         except SolveError:
             return best.objective, math.nan, f"{where} the fixed policy has no steady state."
         flowsheet = optimum.model.flowsheet
-        gain = flowsheet._sign * (held.quantities([flowsheet._objective]).values(state)[0] - best.objective)
+        gain = view_of(flowsheet).sign * (
+            held.quantities([view_of(flowsheet).objective]).values(state)[0] - best.objective
+        )
         gain = 0.0 if abs(gain) < (round_off := _ROUND_OFF * abs(best.objective)) else gain
         quadratic, reason = (self._first_order[i] + self.matrix[i, i] * change) * change, ""
         if broken := self._broken(state):

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.case import Case
 from rto.design.feasibility.gain import Gain
 from rto.design.linear.estimator import UNSEEN
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import Z_95
-from rto.files import PathLike
-from rto.result import Result, text
+from rto.model.case import Case
+from rto.model.flowsheet import view_of
+from rto.report.files import PathLike
+from rto.report.result import Result, text
 from solvers.errors import listing
 
 FAVOURABLE, DOUBTFUL, UNFAVOURABLE = "favourable", "doubtful", "unfavourable"
@@ -168,7 +169,7 @@ class Feasibility(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and each table as CSV. Returns the report's path."""
-        from rto.report.feasibility import save
+        from rto.design.feasibility.report import save
 
         return save(self, folder)
 
@@ -220,7 +221,7 @@ class Feasibility(Result):
 
     def _facts(self) -> dict[str, Any]:
         low, high = self.objective_range
-        word = self._case.model._objective_word
+        word = view_of(self._case.model).objective_word
         facts = {
             "verdict": self.verdict,
             "gain over the fixed policy": self.gain,

@@ -13,13 +13,13 @@ import pandas as pd
 
 from rto.batch.engine import run_study
 from rto.batch.study import Study
-from rto.case import Case
 from rto.design.feasibility.gain import Gain
 from rto.design.inputs import in_plant
 from rto.design.simulation import mean_and_error
 from rto.loop.driver import Loop
 from rto.loop.noise import generator
 from rto.loop.stages import FAILED, HELD, Cycle, Stage
+from rto.model.case import Case
 
 _WARMUP = 5
 _AGES = (np.arange(2000) + 0.5) / 2000

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from rto.batch.workers import check_workers
-from rto.case import Case, as_case
 from rto.design.feasibility.accuracy import input_terms, sensor_terms
 from rto.design.feasibility.gain import Gain
 from rto.design.feasibility.result import Feasibility
@@ -22,8 +21,9 @@ from rto.design.options import by_name
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES
 from rto.design.ssdc.cost import Ssdc
 from rto.loop.driver import Choice
-from rto.loop.parts import checked, counted
-from rto.names import Reference
+from rto.loop.lifecycle import checked, counted
+from rto.model.case import Case, as_case
+from rto.model.names import Reference
 from solvers.errors import InputError, SolveError, listing
 
 PERIODS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # In time constants.

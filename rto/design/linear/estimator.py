@@ -7,7 +7,8 @@ from scipy import sparse
 
 from rto.design.linear.adjoint import adjoint, blocks, respond
 from rto.design.linear.loop import Unusable
-from rto.problems.fit import Fit
+from rto.fitting.least_squares import Fit
+from rto.model.sensors import noise_of
 from solvers.errors import listing
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
@@ -25,13 +26,13 @@ def estimator_gain(
     Raises `Unusable` if they depend on a parameter that the readings leave open.
     """
     count, p, pattern, faults = len(fit.sensors), solution.p, fit.pattern(solution), []
-    relative = fit.weighs_readings and fit.sensors._relative.any()
+    relative = fit.weighs_readings and noise_of(fit.sensors).relative.any()
     stuck = np.concatenate([pattern.pinned, pattern.held, solution.active.inequalities])
     in_p, in_bounds = adjoint(Linearization(solution), of, np.arange(fit._weights.stop if relative else count), stuck)
     gain = in_p[:, :count].copy()
     if relative:  # A reading moves its own sigma, and so the weights.
         variances = fit.noise(p).sigmas ** 2
-        slopes = fit.sensors._relative**2 * p[:count] / np.where(variances > 0, variances, 1.0)
+        slopes = noise_of(fit.sensors).relative ** 2 * p[:count] / np.where(variances > 0, variances, 1.0)
         for ends in fit.pairs:
             np.subtract.at(gain.T, ends, (in_p[:, fit._weights] * p[fit._weights] * slopes[ends]).T)
 

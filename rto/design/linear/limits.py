@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from rto.case import Case
 from rto.design.linear.loop import Limits
 from rto.design.linear.response import Response
+from rto.model.case import Case
+from rto.model.flowsheet import view_of
 from rto.problems.program import SIDES
-from solvers.active_set import LOWER, UPPER
 from solvers.errors import InputError
+from solvers.newton.active_set import LOWER, UPPER
 from solvers.solution import Solution
 
 # An item of the plant's optimization, and its side.
@@ -27,7 +28,7 @@ def ridden_bounds(case: Case, economics: Any, optimum: Solution, tightening: np.
     for item, moves in zip(optimum.active.inequalities.tolist(), tightening.T, strict=True):
         name = optimum.nlp.item_name(item)
         with suppress(InputError):
-            twin = economics.item(case.plant._names.find(case.aliases.get(name, name), "input"))
+            twin = economics.item(view_of(case.plant).names.find(case.aliases.get(name, name), "input"))
             if twin is not None:
                 ridden[twin, int(optimum.active.side[item])] = moves
     return ridden

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rto.case import Case
 from rto.design.linear.adjoint import adjoint
 from rto.design.linear.estimator import estimator_gain
 from rto.design.linear.limits import along_limits, priced_limits, ridden_bounds
 from rto.design.linear.loop import LinearLoop, Unusable, spectral_radius
 from rto.design.linear.response import HeldPlant, Response
-from rto.problems.estimation import Estimation
+from rto.fitting.estimation import Estimation
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
+from rto.model.units import conversion
 from rto.problems.program import SIDES, Program
-from rto.units import conversion
-from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing
+from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
@@ -66,14 +68,14 @@ class Linearizer:
         self.case, self.optimizer, self.plant_optimizer = case, optimizer, plant_optimizer
         self.setpoints = names = tuple(case.design.setpoints or ())
         if names not in plants:
-            plants[names] = HeldPlant(case.plant, [case._in_plant(name) for name in names])
+            plants[names] = HeldPlant(case.plant, [PlantView(case).component(name) for name in names])
         self.plant = plants[names]
         self.fit = Estimation(case.model, case.sensors, method=method)._program
 
-        find = case.model._names.find
+        find = view_of(case.model).names.find
         self._sent, self._updates = [find(name) for name in names], [find(name) for name in case.updates]
         self._update_rows = np.array([optimizer.rows(name)[0] for name in case.updates], dtype=int)
-        self._measured = [case._in_plant(sensor.variable) for sensor in case.sensors]
+        self._measured = [PlantView(case).component(sensor.variable) for sensor in case.sensors]
         self._spans, self._zeros = np.array(list(map(conversion, case.sensors, self._measured))).T
 
     def conditions(self, overrides: Mapping[str, float], scenario: Mapping[str, float]) -> Conditions:
@@ -132,7 +134,7 @@ class Linearizer:
         if (radius := spectral_radius(loop_gain := gain @ plant_gain)) >= 1:
             raise Unusable("unstable", f"The loop is unstable: each cycle multiplies an error by {radius:.3g}.")
 
-        sign, objective = self.case.plant._sign, self.case.plant._objective
+        sign, objective = view_of(self.case.plant).sign, view_of(self.case.plant).objective
         gradient = sign * plant.gains([objective])[0]
         tightening = np.linalg.solve(np.eye(len(gain)) - loop_gain, in_bounds)
         ridden = ridden_bounds(self.case, self.plant_optimizer, cycle.optimum, tightening)
@@ -148,7 +150,7 @@ class Linearizer:
             gradient=gradient,
             hessian=hessian,
             readings=cycle.readings,
-            noise=self.case.sensors._covariance(cycle.readings),
+            noise=noise_of(self.case.sensors).covariance(cycle.readings),
             gain=gain,
             plant_gain=plant_gain,
             radius=radius,
@@ -204,8 +206,8 @@ class Linearizer:
     def _outside_windows(self, cycle: Cycle, plant: Response) -> list[str]:
         faults = []
         for name, width in self.case.design.windows.items():
-            asked = self.optimizer.quantities([self.case.model._names.find(name)]).values(cycle.optimum)[0]
-            if abs(plant.values([self.case._in_plant(name)])[0] - asked) > width * abs(asked):
+            asked = self.optimizer.quantities([view_of(self.case.model).names.find(name)]).values(cycle.optimum)[0]
+            if abs(plant.values([PlantView(self.case).component(name)])[0] - asked) > width * abs(asked):
                 faults.append(f"These setpoints take {name} out of its window, so the plant will not reach them.")
         return faults
 

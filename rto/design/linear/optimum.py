@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rto.case import Case
 from rto.design.linear.adjoint import adjoint
 from rto.design.linear.limits import along_limits, priced_limits, ridden_bounds
 from rto.design.linear.loop import margin_for
 from rto.design.linear.response import HeldPlant, Response
 from rto.loop.problems import applicable
+from rto.model.case import Case
+from rto.model.flowsheet import view_of
 from rto.problems.optimization import Optimization, OptimizationResult
 from rto.problems.simulation import SimulationResult
 
@@ -25,7 +26,7 @@ class Model:
     def __init__(self, case: Case) -> None:
         self.flowsheet, self.setpoints = case.model, list(case.design.setpoints or ())
         self.optimizer = Optimization(case.model)._program
-        self.held = held = HeldPlant(case.model, [case.model._names.find(name) for name in self.setpoints])
+        self.held = held = HeldPlant(case.model, [view_of(case.model).names.find(name) for name in self.setpoints])
         held.stand_ins.update(zip(map(id, held.sent), held.extra.target.values(), strict=True))
 
     def inputs(self, overrides: Mapping[str, float]) -> np.ndarray:
@@ -51,7 +52,11 @@ class Optimum:
         self.sizes = abs(in_x) @ best.active.bounds.scaling.items[: optimizer.nlp.n] + np.abs(self.setpoints)
         self.state = SimulationResult(held, held.start(model.inputs(overrides), best, self.setpoints))
 
-        response, sign, objective = Response(held, self.state._solution), flowsheet._sign, flowsheet._objective
+        response, sign, objective = (
+            Response(held, self.state._solution),
+            view_of(flowsheet).sign,
+            view_of(flowsheet).objective,
+        )
         self.gradient = sign * response.gains([objective])[0]
         in_bounds = adjoint(self.result._linear, in_x, np.zeros(0, dtype=int), best.active.inequalities)[1]
         ridden = ridden_bounds(Case(flowsheet), optimizer, best, in_bounds)

@@ -10,11 +10,11 @@ from pyomo.core import ConcreteModel, Constraint, Param
 from scipy import sparse
 
 from rto.design.linear.adjoint import respond
-from rto.flowsheet import Flowsheet
+from rto.model.flowsheet import Flowsheet, view_of
 from rto.problems.program import Program
+from solvers.compile.expressions import Expressions
+from solvers.compile.nlp import Nlp
 from solvers.errors import SensitivityError
-from solvers.expressions import Expressions
-from solvers.nlp import Nlp
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
@@ -35,8 +35,8 @@ class HeldPlant(Program):
         extra.held = Constraint(range(len(sent)), rule=lambda _, i: sent[i] == extra.target[i])
         super().__init__(
             plant,
-            [*plant._equations(), *extra.held.values()],
-            free=plant._setpoints,
+            [*view_of(plant).equations(), *extra.held.values()],
+            free=view_of(plant).setpoints,
             bounds={id(quantity): (None, None) for quantity in sent},
             extra=extra,
         )

@@ -15,8 +15,8 @@ from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
 from rto.data.reader import naming
 from rto.data.sensor_table import read_sensors
-from rto.loop.parts import checked
-from rto.sensors import Sensor, Sensors, SensorSet, as_sensor_set
+from rto.loop.lifecycle import checked
+from rto.model.sensors import Sensor, Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, unknown
 
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rto.case import Design
 from rto.design.search.instruments import combined
 from rto.design.search.selector import Choice, Selector
 from rto.design.ssdc.result import SsdcResult
-from rto.files import PathLike
-from rto.result import Result
-from rto.sensors import as_sensor_set
+from rto.model.case import Design
+from rto.model.sensors import as_sensor_set
+from rto.report.files import PathLike
+from rto.report.result import Result
 from solvers.errors import SolveError
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class SensorSearchResult(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the next best, the front and the failures as CSV."""
-        from rto.report.ssdc_search import save
+        from rto.design.search.report import save
 
         return save(self, folder)
 

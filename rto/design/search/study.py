@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from rto.case import Case, as_case
 from rto.design.linear.estimator import criterion_derivatives
 from rto.design.linear.loop import Unusable
 from rto.design.options import Scenario, Scenarios, by_name, flag, weighted
@@ -19,8 +18,11 @@ from rto.design.search.result import SensorSearchResult
 from rto.design.search.selector import Choice, Selector
 from rto.design.search.subsets import LEAST_WEIGHT, Subsets
 from rto.design.ssdc.cost import Ssdc
-from rto.loop.parts import checked, counted
-from rto.names import Reference, several
+from rto.loop.lifecycle import checked, counted
+from rto.model.case import Case, as_case
+from rto.model.flowsheet import view_of
+from rto.model.names import Reference, several
+from rto.model.sensors import noise_of
 from solvers.errors import InputError, SolveError, listing, unknown
 
 MOST_INSTRUMENTS = 1000
@@ -97,7 +99,7 @@ class SensorSearch:
             if name not in self._position:
                 raise unknown("instrument", name, self._position)
         dropped = self._dropped(frozenset(self._position[name] for name in names))
-        if lost := [self._sensors._index(tag) for tag in ([failed] if isinstance(failed, str) else failed)]:
+        if lost := [noise_of(self._sensors).index(tag) for tag in ([failed] if isinstance(failed, str) else failed)]:
             dropped = np.union1d(dropped, lost)
         return self._without(dropped)
 
@@ -150,7 +152,7 @@ def _checked(case: Case, instruments: Iterable[Instrument]) -> list[Instrument]:
         raise InputError(f"A search takes up to {MOST_SENSORS:,} sensors, installed or not; got {count:,}.")
     if repeated := [name for name, times in Counter(item.name for item in given).items() if times > 1]:
         raise InputError(f"More than one instrument is named {listing(repeated)}. Give each its own name.")
-    resolved = [Instrument(item.name, case.model._resolve(item.sensors), item.price) for item in given]
+    resolved = [Instrument(item.name, view_of(case.model).resolve(item.sensors), item.price) for item in given]
     if there := set(case.sensors.tags).intersection(tag for item in resolved for tag in item.sensors.tags):
         raise InputError(
             f"The case already has {listing(sorted(there))}. Start from a design that lacks them or, to buy a second "

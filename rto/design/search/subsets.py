@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv, dpotrs, dpstrf
 
 from rto.design.linear.loop import LinearLoop, spectral_radius, stationary
-from rto.sensors import SensorSet
+from rto.model.sensors import SensorSet, noise_of
 
 _SINGULAR = 1e-10  # A pivot of the scaled W below this is zero.
 _NEGLIGIBLE = 1e-6
@@ -45,7 +45,7 @@ class Subsets:
         margin: float,
     ) -> None:
         self._loop, self._margin, self._count = loop, margin, len(loop.settled)
-        sigmas, correlation = np.sqrt(loop.noise.diagonal()), sensors._matrix.toarray()
+        sigmas, correlation = np.sqrt(loop.noise.diagonal()), noise_of(sensors).correlation.toarray()
         scale = np.where(sigmas > 0, sigmas, 1e-2 * np.abs(loop.readings) + (loop.readings == 0))
         root = np.linalg.cholesky(correlation)
         curvature = curvature * np.outer(scale, scale)

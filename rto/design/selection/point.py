@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from rto.case import Case
 from rto.design.linear.optimum import Model, Optimum
 from rto.design.selection.measures import Gains
+from rto.model.case import Case
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
+from rto.model.units import conversion
 from rto.problems.simulation import Simulation
-from rto.units import conversion
 from solvers.errors import InputError
 
 _NOTHING = 1e-12
@@ -36,7 +38,7 @@ class Roles:
         if not len(self.outputs):
             raise InputError("No sensor reads an output of the model, so no parameter can be updated. Add sensors.")
         self.tags = [sensors[i].tag for i in self.outputs]
-        self.measured = [model._names.find(sensor.variable) for sensor in sensors]
+        self.measured = [view_of(model).names.find(sensor.variable) for sensor in sensors]
         self.spans, self.zeros = np.array(list(map(conversion, sensors, self.measured))).T
 
 
@@ -64,9 +66,9 @@ class Point:
             self.warnings = state.warnings
         values = state._evaluate(roles.measured)
         slopes = roles.spans[:, None] * state._derivatives(roles.measured, [*roles.sources, *roles.metered])
-        self.values = state._evaluate([roles.case.model._names.find(name) for name in roles.sources])
+        self.values = state._evaluate([view_of(roles.case.model).names.find(name) for name in roles.sources])
         sizes = np.abs(roles.spans * values)
-        noise = roles.case.sensors._covariance(roles.spans * values + roles.zeros).toarray()
+        noise = noise_of(roles.case.sensors).covariance(roles.spans * values + roles.zeros).toarray()
         sizes = np.maximum(sizes, np.sqrt(noise.diagonal()))
         sizes[sizes == 0] = 1.0
         # A gain is round-off if it is nothing beside the input's other gains, or if doubling the input does nothing.

@@ -12,8 +12,8 @@ import pandas as pd
 from rto.design.selection.measures import Gains
 from rto.design.selection.point import Roles, ScaledPoint
 from rto.design.selection.ranking import OK, SINGULAR, label
-from rto.files import PathLike
-from rto.result import Result
+from rto.report.files import PathLike
+from rto.report.result import Result
 from solvers.errors import InputError, listing, unknown
 
 _SHOWN = 10
@@ -135,7 +135,7 @@ class ParameterSelection(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the ranking, effects and gains as CSV. Returns the report's path."""
-        from rto.report.selection import save
+        from rto.design.selection.report import save
 
         return save(self, folder)
 

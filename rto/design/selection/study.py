@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from rto.case import Case, as_case
 from rto.design.inputs import USUAL_CHANGE, inputs_of, model_scenarios
 from rto.design.linear.optimum import Model
 from rto.design.options import NOMINAL, by_name
 from rto.design.selection.point import Point, Roles, ScaledPoint
 from rto.design.selection.ranking import ranking
 from rto.design.selection.result import ParameterSelection
-from rto.loop.parts import checked, counted
-from rto.names import Reference, items
+from rto.loop.lifecycle import checked, counted
+from rto.model.case import Case, as_case
+from rto.model.flowsheet import view_of
+from rto.model.names import Reference, items
 from rto.problems.program import Program
 from rto.problems.simulation import Simulation
 from solvers.errors import InputError, SolveError, unknown
@@ -54,7 +55,7 @@ def select_parameters(
     case, warnings = as_case(case), []
     if len(case.sensors) > MOST_SENSORS:
         raise InputError(f"This case has {len(case.sensors):,} sensors; selection takes up to {MOST_SENSORS:,}.")
-    economic = case.model._objective is not None and case.model.setpoints
+    economic = view_of(case.model).objective is not None and case.model.setpoints
     model = Model(case) if economic else Simulation(case.model, setpoints=case.design.setpoints)
     program = model.optimizer if isinstance(model, Model) else model._program
     chosen, others = _sources(case, program, candidates, disturbances)
@@ -115,7 +116,7 @@ def _sizes(sizes: Any, candidates: int, outputs: int) -> Sequence[int]:
 
 def _scales(roles: Roles, scales: Any) -> tuple[dict[str, float], dict[str, float]]:
     """Those of the sources, and those of the outputs."""
-    names = roles.case.model._names
+    names = view_of(roles.case.model).names
     sources: dict[str, float] = {}
     outputs: dict[str, float] = {}
     for key, value in items(scales, "scales"):

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.case import Case, as_case
 from rto.design.options import NOMINAL, Scenarios, by_name, chosen_designs, weighted
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs, Trace, blend, mean_and_error
 from rto.design.ssdc.ranking import by_design
 from rto.design.ssdc.simulated import Z_95
-from rto.files import PathLike
-from rto.loop.parts import checked, counted
-from rto.names import Reference
-from rto.result import Result
+from rto.loop.lifecycle import checked, counted
+from rto.model.case import Case, as_case
+from rto.model.names import Reference
+from rto.report.files import PathLike
+from rto.report.result import Result
 from solvers.errors import SolveError
 
 SCREENING_POINTS = (0.2, 0.4, 0.6, 0.8)  # Of the way through a run.
@@ -194,7 +194,7 @@ class DesignComparison(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the four tables as CSV."""
-        from rto.report.ssdc_comparison import save
+        from rto.design.ssdc.comparison_report import save
 
         return save(self, folder)
 

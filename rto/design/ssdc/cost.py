@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from rto.batch.workers import check_workers
-from rto.case import Case, Design, as_case
 from rto.design.linear.linearize import Linearizer
 from rto.design.linear.loop import Unusable, margin_for
 from rto.design.linear.response import HeldPlant
@@ -18,11 +17,12 @@ from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs
 from rto.design.ssdc.outcome import Outcome
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import SimulatedSsdc
-from rto.loop.parts import checked, counted
-from rto.names import Reference
-from rto.problems.fit import METHODS
+from rto.fitting.least_squares import METHODS
+from rto.loop.lifecycle import checked, counted
+from rto.model.case import Case, Design, as_case
+from rto.model.names import Reference
+from rto.model.sensors import Sensors
 from rto.problems.optimization import Optimization
-from rto.sensors import Sensors
 from solvers.errors import InputError, unknown
 
 _WARMUP = 5

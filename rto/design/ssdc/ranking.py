@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from rto.case import Case
 from rto.design.options import Scenario, Scenarios, chosen_designs, design_of
 from rto.design.ssdc.cost import Check, Ssdc
 from rto.design.ssdc.result import SsdcResult
-from rto.files import PathLike
-from rto.loop.parts import counted
-from rto.names import Reference
-from rto.result import Result
+from rto.loop.lifecycle import counted
+from rto.model.case import Case
+from rto.model.names import Reference
+from rto.report.files import PathLike
+from rto.report.result import Result
 from solvers.errors import SolveError, listing
 
 _FIGURES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss", "weighted", "unweighted")
@@ -104,7 +104,7 @@ class DesignRanking(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the ranking and every design's shares as CSV."""
-        from rto.report.ssdc import save_ranking
+        from rto.design.ssdc.report import save_ranking
 
         return save_ranking(self, folder)
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.case import Case
 from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES, Outcome
 from rto.design.ssdc.simulated import SimulatedSsdc
-from rto.files import PathLike
-from rto.result import Result
+from rto.model.case import Case
+from rto.report.files import PathLike
+from rto.report.result import Result
 
 # A simulation this many standard errors from the linear figure disagrees with it.
 _DISAGREES = 3.0
@@ -152,7 +152,7 @@ class SsdcResult(Result):
 
     def save(self, folder: PathLike) -> Path:
         """Write report.html, result.json, and the shares and limits as CSV."""
-        from rto.report.ssdc import save_cost
+        from rto.design.ssdc.report import save_cost
 
         return save_cost(self, folder)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rto.design.linear.loop import criteria
 from rto.design.simulation import Trace, blend, mean_and_error
-from rto.result import Result
+from rto.report.result import Result
 
 Z_95 = 1.959964
 

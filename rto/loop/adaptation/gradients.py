@@ -10,7 +10,7 @@ import numpy as np
 from rto.loop.adaptation.local import Local
 from rto.loop.adaptation.probing import Optimum, worthwhile_steps
 from rto.loop.adaptation.surface import Records, Surface, row, thinned, tune
-from rto.loop.parts import Part
+from rto.loop.lifecycle import Part
 from rto.loop.stages import Cycle
 
 _SLIGHT = 1e-3

@@ -10,6 +10,7 @@ from pyomo.core import ConcreteModel, Constraint, Param, Var, quicksum
 
 from rto.loop.adaptation.local import Local
 from rto.loop.problems import Optimizer, Problems
+from rto.model.flowsheet import view_of
 from rto.problems.program import Program
 from solvers.solution import Solution
 
@@ -26,7 +27,7 @@ class Modified(Optimizer):
 
     def __init__(self, problems: Problems, scales: np.ndarray, sizes: np.ndarray) -> None:
         model = problems.case.model
-        sent = [model._names.find(name) for name in problems.setpoints]
+        sent = [view_of(model).names.find(name) for name in problems.setpoints]
         axes, functions, limits = range(len(sent)), range(len(sizes)), range(1, len(sizes))
         m = ConcreteModel()
         m.radius = Param(mutable=True, initialize=1.0)
@@ -45,16 +46,16 @@ class Modified(Optimizer):
 
         @m.Constraint(limits)
         def limit(m: Any, k: int) -> Any:
-            lower, body, upper = model._limits[k - 1].to_bounded_expression()
+            lower, body, upper = view_of(model).limits[k - 1].to_bounded_expression()
             return lower, body + modifier(k) - float(sizes[k]) * (m.over[k] - m.under[k]), upper
 
         excess = quicksum(m.over[k] + m.under[k] for k in limits)
         program = Program(
             model,
-            [*model._equations(), *m.move.values(), *m.limit.values()],
-            model._objective + model._sign * (modifier(0) + _PENALTY * float(sizes[0]) * excess),
-            sign=model._sign,
-            free=model._setpoints,
+            [*view_of(model).equations(), *m.move.values(), *m.limit.values()],
+            view_of(model).objective + view_of(model).sign * (modifier(0) + _PENALTY * float(sizes[0]) * excess),
+            sign=view_of(model).sign,
+            free=view_of(model).setpoints,
             extra=m,
         )
         super().__init__(problems, program)

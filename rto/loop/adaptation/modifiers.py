@@ -16,12 +16,13 @@ from rto.loop.adaptation.performance import Performance
 from rto.loop.adaptation.probing import Optimum
 from rto.loop.adaptation.response import Response
 from rto.loop.adaptation.sensing import Sensing
-from rto.loop.parts import checked
+from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
-from rto.names import items
-from solvers.active_set import FREE
+from rto.model.flowsheet import view_of
+from rto.model.names import items
 from solvers.errors import InputError, SolveError, listing, unknown
+from solvers.newton.active_set import FREE
 
 _GRADIENTS = ("auto", "past", "perturbations")
 _MOST_SETPOINTS = 50
@@ -119,7 +120,7 @@ class ModifierAdaptation(Stage):
         sizes = self._sizes[sensing.functions]
         mismatch = found[:count] - self._response.values(inputs)[sensing.functions]
         if sensing.functions[0] == 0:
-            cycle.record("measured objective", problems.case.model._sign * found[0])
+            cycle.record("measured objective", view_of(problems.case.model).sign * found[0])
         if request := self._learner.learn(cycle, self._point(inputs), mismatch / sizes, sigmas[:count] / sizes):
             step, reason = request
             target = np.clip(setpoints + step * self._scales, problems.lower, problems.upper)
@@ -221,7 +222,7 @@ class ModifierAdaptation(Stage):
 
     def _record(self, cycle: Cycle, modifiers: Local) -> None:
         model = self._problems.case.model
-        signs = np.append(model._sign, np.ones(len(model.limits)))
+        signs = np.append(view_of(model).sign, np.ones(len(model.limits)))
         for k in self._sensing.functions:
             name = ("objective", *model.limits)[k]
             columns = (f"modifier {name}", *(f"modifier d {name} / d {s}" for s in self._problems.setpoints))

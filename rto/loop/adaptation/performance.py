@@ -17,10 +17,12 @@ from scipy.linalg import solve_triangular
 
 from rto.loop.adaptation.response import Response
 from rto.loop.problems import Problems, applicable
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
+from rto.model.units import conversion
 from rto.problems.program import Program
-from rto.units import conversion
+from solvers.compile.expressions import Expressions
 from solvers.errors import InputError, SolveError
-from solvers.expressions import Expressions
 
 # An influence below the first is ignored if that loses nothing, so that no trace component becomes a pivot.
 _NEGLIGIBLE = (1e-4, 1e-7)
@@ -61,15 +63,15 @@ class Performance:
             raise InputError(
                 f"Adaptation takes models of up to {_MOST_VARIABLES:,} variables; this has {simulation.n:,}."
             )
-        read = [model._names.find(sensor.variable) for sensor in problems.sensors]
-        sent = [model._names.find(name) for name in problems.setpoints]
+        read = [view_of(model).names.find(sensor.variable) for sensor in problems.sensors]
+        sent = [view_of(model).names.find(name) for name in problems.setpoints]
         # A named expression that is read becomes a variable, and its formula one more equation.
         named = list({id(c): c for c in (*read, *sent) if c.is_expression_type()}.values())
         extra = ConcreteModel()
         extra.value = Var(range(len(named)))
-        extra.given = Var(range(len(model._disturbances)))
+        extra.given = Var(range(len(view_of(model).disturbances)))
         symbol = {id(c): extra.value[i] for i, c in enumerate(named)}
-        inputs = [*model._setpoints, *model._parameters, *model._disturbances]
+        inputs = [*view_of(model).setpoints, *view_of(model).parameters, *view_of(model).disturbances]
         free = {id(c): c for c in (*simulation.variables, *inputs, *read, *sent)}
         self._program = Program(
             model,
@@ -85,28 +87,28 @@ class Performance:
         def columns(components: Any) -> np.ndarray:
             return np.array([nlp.position[id(symbol.get(id(c), c))] for c in components], dtype=int)
 
-        equations = [c for c in model._equations() if c.equality]
+        equations = [c for c in view_of(model).equations() if c.equality]
         rows = [
             *(opaque(c.body) - c.upper for c in equations),
             *(opaque(c.expr) - symbol[id(c)] for c in named),
-            *(d - extra.given[i] for i, d in enumerate(model._disturbances)),
+            *(d - extra.given[i] for i, d in enumerate(view_of(model).disturbances)),
         ]
-        self.names = [model._names.of(c) for c in (*equations, *named, *model._disturbances)]
+        self.names = [view_of(model).names.of(c) for c in (*equations, *named, *view_of(model).disturbances)]
         self._count = len(rows)
-        rows += map(opaque, [*response.functions, *model._disturbances])
+        rows += map(opaque, [*response.functions, *view_of(model).disturbances])
         self._rows = Expressions(nlp.read(rows, lambda _: "An equation"), nlp.position, nlp.n)
         self._read, self._sent, self._given = columns(read), columns(sent), columns(extra.given.values())
-        self._inputs = np.concatenate([self._sent, self._given, columns(model._disturbances)])
+        self._inputs = np.concatenate([self._sent, self._given, columns(view_of(model).disturbances)])
         self._gains, self._offsets = np.array(
             [conversion(*pair) for pair in zip(problems.sensors, read, strict=True)]
         ).T
 
-        state = response.program.quantities([*free.values(), *model._disturbances])
+        state = response.program.quantities([*free.values(), *view_of(model).disturbances])
         self._start = state.values(response.nominal)
         self._sizes = np.where(self._start == 0, 1.0, np.abs(self._start))
         self._sizes[: simulation.n] = response.nominal.active.bounds.scaling.items[: simulation.n]
         self._slopes = self._jacobian(state.values(_generic(response)), nlp.p)
-        self.tiers, self._order = self._ranked(columns(model._parameters))
+        self.tiers, self._order = self._ranked(columns(view_of(model).parameters))
         self._plans: dict[bytes, Plan] = {}
         self._overrides: object = None
 
@@ -135,7 +137,7 @@ class Performance:
                 self._program.apply(applicable(self._program, problems.overrides))[0],
             )
         plan, x, variance = self.plan(~present), self._start.copy(), np.zeros(len(self._start))
-        sigmas = (problems.sensors._sigmas(readings) / np.abs(self._gains))[present]
+        sigmas = (noise_of(problems.sensors).sigmas(readings) / np.abs(self._gains))[present]
         values, read = ((readings - self._offsets) / self._gains)[present], self._read[present]
         weights = 1 / np.maximum(sigmas, 1e-100) ** 2
         total = np.bincount(read, weights, len(x))[read]

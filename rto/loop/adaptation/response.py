@@ -9,9 +9,11 @@ import numpy as np
 
 from rto.loop.adaptation.local import Local
 from rto.loop.problems import Problems, applicable
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
 from rto.problems.simulation import Simulation
-from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 _DIFFERENCE = 1e-3  # Of a scale.
@@ -37,7 +39,10 @@ class Response:
                 f"To be compared with the plant, the model must follow from the setpoints that the plant is sent "
                 f"({listing(problems.setpoints)}). {error}"
             ) from None
-        self.functions = [model._sign * model._objective, *(c.to_bounded_expression()[1] for c in model._limits)]
+        self.functions = [
+            view_of(model).sign * view_of(model).objective,
+            *(c.to_bounded_expression()[1] for c in view_of(model).limits),
+        ]
         self._functions = program.quantities(self.functions)
         self._rows = np.array([program.rows(name)[0] for name in (*problems.setpoints, *problems.estimated)])
         entries = np.array([program.nlp.entries(item) for item in range(program.nlp.n)], dtype=int).reshape(-1, 2)
@@ -91,7 +96,7 @@ class Response:
         ranges = np.abs(inputs)
         measured = self.program.quantities(problems.fit.measured)
         readings = measured.values(self.nominal)
-        sizes = np.maximum(np.abs(readings), 20 * problems.sensors._sigmas(readings))
+        sizes = np.maximum(np.abs(readings), 20 * noise_of(problems.sensors).sigmas(readings))
         if (optimum := problems.optimizer.program.solver.last) is not None:
             sizes = np.maximum(
                 sizes, np.abs(problems.optimizer.program.quantities(problems.fit.measured).values(optimum))

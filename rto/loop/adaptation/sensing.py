@@ -6,6 +6,7 @@ import numpy as np
 
 from rto.loop.adaptation.performance import Basis, Performance
 from rto.loop.problems import Problems
+from rto.model.flowsheet import view_of
 from solvers.errors import InputError, listing
 
 
@@ -23,7 +24,7 @@ class Sensing:
         model, self._performance = problems.case.model, performance
         self._plan = plan = performance.plan(np.zeros(len(problems.tags), dtype=bool))
         count = 1 + len(model.limits)
-        self._names = [f"the {model._objective_word}", *(f"the limit {name}" for name in model.limits)]
+        self._names = [f"the {view_of(model).objective_word}", *(f"the limit {name}" for name in model.limits)]
         self._names += model.disturbances
         if plan.basis[0] == Basis.NOTHING:
             raise InputError(

@@ -8,12 +8,13 @@ from statistics import median
 
 import numpy as np
 
-from rto.loop.parts import by_name, checked, counted
+from rto.loop.lifecycle import by_name, checked, counted
 from rto.loop.problems import Problems
 from rto.loop.record import share_column
 from rto.loop.stages import Cycle, Stage
 from rto.loop.uncertainty import Z95, Uncertainty
-from rto.names import items
+from rto.model.flowsheet import view_of
+from rto.model.names import items
 from solvers.errors import InputError, SensitivityError, listing, unknown
 
 _USUAL = 10  # The cycles whose median half-width is the usual one.
@@ -50,7 +51,7 @@ class Confidence(Stage):
             cycle.note(f"No confidence interval. {error}")
             return
         optimum, program = cycle.optimum, cycle.optimizer.program
-        objective = program.quantities([program.flowsheet._objective]).values(optimum)
+        objective = program.quantities([view_of(program.flowsheet).objective]).values(optimum)
         cycle.record(
             self._columns, np.concatenate([cycle.optimizer.setpoints.values(optimum), objective, known.sigmas])
         )

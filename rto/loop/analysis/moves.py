@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from rto.loop.parts import by_name, checked
+from rto.loop.lifecycle import by_name, checked
 from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Cycle, Stage
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
+from rto.problems.result import Differentiable
 from rto.problems.simulation import Simulation
-from rto.problems.solved import Differentiable
 from solvers.errors import InputError, listing
 
 
@@ -92,7 +94,7 @@ class BackOff(Stage):
         self._fixed = by_name("back-off: margins", self.margins, model.limits, np.nan)
         self._columns = tuple(f"margin {name}" for name in model.limits)
         # A bound may itself depend on the estimates.
-        ranges = [limit.to_bounded_expression() for limit in model._limits]
+        ranges = [limit.to_bounded_expression() for limit in view_of(model).limits]
         self._gaps = [
             body - (upper if lower is None else lower if upper is None else 0) for lower, body, upper in ranges
         ]
@@ -129,7 +131,7 @@ class BackOff(Stage):
         through, direct = slopes[:, : len(updated)], slopes[:, len(updated) :]
         variances = (through @ cycle.covariance[np.ix_(updated, updated)] * through).sum(axis=1)
         for i, j, gain, offset in self._controls:
-            sigma = problems.sensors._sigmas(gain * cycle.setpoints[i] + offset)[j]
+            sigma = noise_of(problems.sensors).sigmas(gain * cycle.setpoints[i] + offset)[j]
             variances += (direct[:, i] * sigma / gain) ** 2
         return np.sqrt(np.maximum(variances, 0.0))
 

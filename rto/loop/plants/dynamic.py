@@ -8,15 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rto.case import Case
 from rto.loop.dynamics import Dynamics
-from rto.loop.parts import checked
+from rto.loop.lifecycle import checked
 from rto.loop.plant import Conditions
 from rto.loop.plants.lagged import LaggedPlant
 from rto.loop.plants.settling import outputs
 from rto.loop.plants.truth import Truth
 from rto.loop.problems import Problems, applicable
-from rto.loop.warm import freeze, restart, thaw
+from rto.loop.warm_starts import freeze, restart, thaw
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import view_of
 from solvers.errors import InputError, SolveError
 
 
@@ -26,13 +27,13 @@ class Transient(Truth):
     interval: float
 
     def __init__(self, case: Case) -> None:
-        if not case.plant._states:
+        if not view_of(case.plant).states:
             raise InputError(
                 "The plant has no dynamics to integrate. Name each state's derivative in rto.Flowsheet(dynamics=), "
                 'or use the plant "lagged".'
             )
         super().__init__(case)
-        self._dynamics = dynamics = Dynamics(case.plant, [case._in_plant(name) for name in self.names])
+        self._dynamics = dynamics = Dynamics(case.plant, [PlantView(case).component(name) for name in self.names])
         self._outputs = dynamics.quantities(outputs(case))
 
     def start(self, conditions: Conditions, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -43,7 +44,7 @@ class Transient(Truth):
         p = self.simulation.apply(applicable(self.simulation, before))[0]
         p[[self.simulation.rows(setpoint)[0] for setpoint in self._dynamics.setpoints]] = setpoints
         steady = self.simulation.solver.solve(p)
-        self.states = self.simulation.quantities(self.case.plant._states).values(steady)
+        self.states = self.simulation.quantities(view_of(self.case.plant).states).values(steady)
         self.outputs = self.simulation.quantities(outputs(self.case)).values(steady)
         restart(self._dynamics.solver, None, None)
         return setpoints, centres

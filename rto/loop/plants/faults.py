@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
 
-from rto.loop.parts import checked
+from rto.loop.lifecycle import checked
 
 
 @dataclass(frozen=True)

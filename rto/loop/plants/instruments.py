@@ -8,7 +8,7 @@ import numpy as np
 
 from rto.loop.noise import BLOCK, Noise, generator
 from rto.loop.plants.faults import Fault, SensorBias, SensorFailure
-from rto.sensors import SensorSet
+from rto.model.sensors import SensorSet, noise_of
 
 
 class Instruments:
@@ -33,14 +33,16 @@ class Instruments:
     ) -> None:
         self._sensors, self._seed, self._interval = sensors, seed, interval
         self._noise = Noise(sensors, seed, noise, autocorrelation)
-        self._faults = [(sensors._index(fault.tag), fault) for fault in faults]
-        self._sigma = None if sensors._relative.any() else sensors._sigma
+        self._faults = [(noise_of(sensors).index(fault.tag), fault) for fault in faults]
+        self._sigma = None if noise_of(sensors).relative.any() else noise_of(sensors).sigma
         self._number = -1
         self._block: list[list[tuple[int, Fault]]] = []
         self.last = np.full(len(sensors), np.nan)
 
     def read(self, true: np.ndarray, sample: int) -> np.ndarray:
-        readings = true + (self._sensors._sigmas(true) if self._sigma is None else self._sigma) * self._noise[sample]
+        readings = (
+            true + (noise_of(self._sensors).sigmas(true) if self._sigma is None else self._sigma) * self._noise[sample]
+        )
         for i, fault in self._faults and self._striking(sample):
             readings[i] = fault.spoil(readings[i], self.last[i])
         self.last = readings
@@ -48,7 +50,7 @@ class Instruments:
 
     def errors(self, near: np.ndarray, sample: int) -> np.ndarray:
         """The noise and bias that `read` will add to values near these. A controller acts on them."""
-        errors = self._sensors._sigmas(near) * self._noise[sample]
+        errors = noise_of(self._sensors).sigmas(near) * self._noise[sample]
         for i, fault in self._faults and self._striking(sample):
             if isinstance(fault, SensorBias):
                 errors[i] += fault.size

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.loop.parts import by_name, checked, counted
+from rto.loop.lifecycle import by_name, checked, counted
 from rto.loop.plant import Conditions
 from rto.loop.plants.steady import SteadyPlant
 from rto.loop.problems import Problems

@@ -12,11 +12,11 @@ import pandas as pd
 from rto.data.plant_data import PlantData
 from rto.data.reader import as_plant_data, read_data
 from rto.data.units import unlike_model
-from rto.files import PathLike
-from rto.loop.parts import counted
+from rto.loop.lifecycle import counted
 from rto.loop.plant import Conditions, Plant
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle
+from rto.report.files import PathLike
 from solvers.errors import InputError, listing
 
 

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Param, quicksum
 
-from rto.case import Case
 from rto.loop.problems import applicable
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import view_of
+from rto.model.units import as_read
 from rto.problems.program import Program
-from rto.units import as_read
 from solvers.solution import Solution
 
 
@@ -28,22 +29,22 @@ class Settling(Program):
 
     def __init__(self, case: Case, sigmas: np.ndarray, *, direct: bool) -> None:
         plant, windows = case.plant, case.design.windows
-        sent = [case._in_plant(name) for name in case.design.setpoints or ()]
-        applied = {id(c) for c in sent} & set(map(id, plant._setpoints)) if direct else set()
+        sent = [PlantView(case).component(name) for name in case.design.setpoints or ()]
+        applied = {id(c) for c in sent} & set(map(id, view_of(plant).setpoints)) if direct else set()
         sought = [i for i, c in enumerate(sent) if id(c) not in applied]
         extra = ConcreteModel()
         extra.target = Param(sought, mutable=True, initialize=0.0)
         extra.centre = Param(range(len(windows)), mutable=True, initialize=0.0)
         extra.width = Param(range(len(windows)), mutable=True, initialize=0.0)
-        kept = [case._in_plant(name) for name in windows] if sought else []
+        kept = [PlantView(case).component(name) for name in windows] if sought else []
         extra.window = Constraint(
             range(len(kept)), rule=lambda e, i: (e.centre[i] - e.width[i], kept[i], e.centre[i] + e.width[i])
         )
         super().__init__(
             plant,
-            [*plant._equations(), *extra.window.values()],
+            [*view_of(plant).equations(), *extra.window.values()],
             quicksum(((sent[i] - extra.target[i]) / float(sigmas[i])) ** 2 for i in sought) if sought else 0.0,
-            free=[c for c in plant._setpoints if id(c) not in applied],
+            free=[c for c in view_of(plant).setpoints if id(c) not in applied],
             extra=extra,
         )
         self.is_square = not sought
@@ -71,11 +72,11 @@ class Settling(Program):
 
 def outputs(case: Case) -> list:
     """Everything that a loop reads off the plant's state, in the order that `Settling.outputs` gives."""
-    ranges = [limit.to_bounded_expression() for limit in case.plant._limits]
+    ranges = [limit.to_bounded_expression() for limit in view_of(case.plant).limits]
     return [
-        *(as_read(sensor, case._in_plant(sensor.variable)) for sensor in case.sensors),
-        *(case._in_plant(name) for name in case.design.setpoints or ()),
-        0.0 if case.plant._objective is None else case.plant._objective,
+        *(as_read(sensor, PlantView(case).component(sensor.variable)) for sensor in case.sensors),
+        *(PlantView(case).component(name) for name in case.design.setpoints or ()),
+        0.0 if view_of(case.plant).objective is None else view_of(case.plant).objective,
         *(-np.inf if lower is None else lower for lower, _, _ in ranges),
         *(body for _, body, _ in ranges),
         *(np.inf if upper is None else upper for _, _, upper in ranges),

@@ -10,13 +10,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rto.loop.catalog import build
-from rto.loop.parts import checked
+from rto.loop.lifecycle import checked
 from rto.loop.plant import Conditions, Plant
 from rto.loop.plants.faults import Fault
 from rto.loop.plants.instruments import Instruments
 from rto.loop.plants.truth import Truth
 from rto.loop.problems import Problems
 from rto.loop.stages import FAILED, Cycle
+from rto.model.sensors import noise_of
 from rto.problems.program import Program
 from solvers.errors import SolveError
 
@@ -40,7 +41,7 @@ class SteadyPlant(Plant):
         faults = self.faults if isinstance(self.faults, list | tuple) else [self.faults]
         self._faults = [build("fault", fault, Fault) for fault in faults]
         for fault in self._faults:
-            problems.sensors._index(fault.tag)
+            noise_of(problems.sensors).index(fault.tag)
         self._truth, self._sensors = self._truth_type(problems.case), problems.sensors
 
     def state(self) -> dict[str, Any]:

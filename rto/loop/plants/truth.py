@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from rto.case import Case
 from rto.loop.plant import Conditions
 from rto.loop.plants.settling import Settling, outputs
 from rto.loop.problems import applicable, economics, value_of
 from rto.loop.signals import Schedule
 from rto.loop.stages import Cycle
-from rto.loop.warm import freeze, restart, thaw
+from rto.loop.warm_starts import freeze, restart, thaw
+from rto.model.case import Case, PlantView
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
+from rto.model.units import conversion
 from rto.problems.program import SIDES, Program
 from rto.problems.simulation import Simulation
-from rto.units import conversion
-from solvers.active_set import Override
 from solvers.errors import InputError, SolveError, listing, unknown
+from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 _REACHED = 1e-3  # In sigmas.
@@ -40,10 +42,12 @@ class Truth:
     def __init__(self, case: Case) -> None:
         self.case, plant, sensors = case, case.plant, list(case.sensors)
         self.names = names = list(case.design.setpoints or ())
-        sent = [case._in_plant(name) for name in names]
+        sent = [PlantView(case).component(name) for name in names]
         self.economics = economics(plant)
         self._anchors: list[tuple[Program, Solution | None]] = []
-        self._optimal = self.economics.quantities([*sent, 0.0 if plant._objective is None else plant._objective])
+        self._optimal = self.economics.quantities(
+            [*sent, 0.0 if view_of(plant).objective is None else view_of(plant).objective]
+        )
         self._reached = slice(len(sensors), len(sensors) + len(names))
 
         reads = {sensor.variable: i for i, sensor in reversed(list(enumerate(sensors)))}
@@ -52,7 +56,7 @@ class Truth:
         units = [conversion(sensors[j], sent[i]) for i, j in zip(self.controlled, self.controls, strict=True)]
         self.gains, self.offsets = np.array(units).reshape(-1, 2).T
         # The setpoints that are the plant's own inputs, and their places in the optimization.
-        own = {id(c): item for item, c in enumerate(plant._setpoints)}
+        own = {id(c): item for item, c in enumerate(view_of(plant).setpoints)}
         self._own = [i for i, c in enumerate(sent) if id(c) in own]
         self._own_items = [own[id(sent[i])] for i in self._own]
         self._lower, self._upper = np.full(len(sent), -np.inf), np.full(len(sent), np.inf)
@@ -62,7 +66,7 @@ class Truth:
             raise SolveError(f"The plant has no steady state as it is written. {self._failure}")
         point = self._values(nominal, outputs(case))
         self.sigmas = 0.01 * np.where(point[self._reached] == 0, 1.0, np.abs(point[self._reached]))
-        stated = case.sensors._sigmas(point[: len(sensors)])[self.controls] / np.abs(self.gains)
+        stated = noise_of(case.sensors).sigmas(point[: len(sensors)])[self.controls] / np.abs(self.gains)
         self.sigmas[self.controlled[stated > 0]] = stated[stated > 0]
         self.direct = Settling(case, self.sigmas, direct=True)
         self._nearest: Settling | None = None
@@ -169,7 +173,7 @@ class Truth:
         sides.reshape(-1)[list(bounds)] = list(bounds.values())
         self._lower[self._own], self._upper[self._own] = sides[:, self._own_items]
         # An override moves a limit's bound in the optimization alone, so the record must take it from there.
-        limits, size = self.case.plant._limits, sides.shape[1]
+        limits, size = view_of(self.case.plant).limits, sides.shape[1]
         self._moved = [
             (self._columns[len(self._columns) - (3 - 2 * side) * len(limits) + i], bounds[side * size + item])
             for i, item in enumerate(map(self.economics.item, limits) if bounds else ())
@@ -207,7 +211,7 @@ class Truth:
         given = start if isinstance(start, Mapping) else {}
         for name in given.keys() - set(self.names):
             raise unknown("setpoint", name, self.names)
-        sent = [self.case._in_plant(name) for name in self.names]
+        sent = [PlantView(self.case).component(name) for name in self.names]
         if start == "optimum":
             state = self._optimum or self.economics.solve(self._inputs)
             return self._values(state, sent), self._centres(state)
@@ -230,7 +234,7 @@ class Truth:
         )
 
     def _centres(self, state: Solution) -> np.ndarray | None:
-        kept = [self.case._in_plant(name) for name in self.case.design.windows]
+        kept = [PlantView(self.case).component(name) for name in self.case.design.windows]
         return self._values(state, kept) if kept else None
 
     def _shared(self, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm
 
-from rto.case import Case
 from rto.loop.dynamics import Dynamics
-from rto.loop.parts import checked
-from rto.names import Reference, items
+from rto.loop.lifecycle import checked
+from rto.model.case import Case
+from rto.model.flowsheet import view_of
+from rto.model.names import Reference, items
+from rto.model.sensors import noise_of
+from rto.model.units import as_read
 from rto.problems.simulation import Simulation
-from rto.units import as_read
 from solvers.errors import InputError, listing, unknown
 from solvers.solution import Solution
 
@@ -35,13 +37,15 @@ class Augmented:
     """
 
     def __init__(self, case: Case, parameters: Sequence[Reference] | None, drift: Mapping[Reference, float]) -> None:
-        model, names, self.sensors = case.model, case.model._names, case.sensors
-        chosen = model._parameters if parameters is None else names.expand(parameters, "variable")
+        model, names, self.sensors = case.model, view_of(case.model).names, case.sensors
+        chosen = view_of(model).parameters if parameters is None else names.expand(parameters, "variable")
         read = [names.find(sensor.variable) for sensor in self.sensors]
-        followed = [d for d in model._disturbances if id(d) in set(map(id, read)) - set(map(id, chosen))]
+        followed = [d for d in view_of(model).disturbances if id(d) in set(map(id, read)) - set(map(id, chosen))]
         self._inputs = inputs = [*{id(c): c for c in chosen}.values(), *followed]
-        self.names, self.order = [names.of(c) for c in (*model._states, *inputs)], len(model._states)
-        allowed = set(map(id, model._inputs())) - set(map(id, [*model._setpoints, *model._states, *model._rates]))
+        self.names, self.order = [names.of(c) for c in (*view_of(model).states, *inputs)], len(view_of(model).states)
+        allowed = set(map(id, view_of(model).inputs())) - set(
+            map(id, [*view_of(model).setpoints, *view_of(model).states, *view_of(model).rates])
+        )
         if wrong := [names.of(c) for c in chosen if id(c) not in allowed]:
             raise InputError(f"{listing(wrong)} cannot be tracked. Choose parameters, disturbances or fixed variables.")
         if not 0 < len(self.names) <= _MOST_STATES or not len(self.sensors):
@@ -50,9 +54,9 @@ class Augmented:
         self.dynamics = Dynamics(model, [names.find(name) for name in case.design.setpoints or ()])
         self.steady = Simulation(model)._program
         self._measured = [as_read(*pair) for pair in zip(self.sensors, read, strict=True)]
-        self._rows = np.array([self.dynamics.rows(c)[0] for c in (*model._states, *inputs)], dtype=int)
+        self._rows = np.array([self.dynamics.rows(c)[0] for c in (*view_of(model).states, *inputs)], dtype=int)
         self._shared = np.array([self.dynamics.nlp.position[id(c)] for c in self.steady.nlp.parameters])
-        bounds = np.array([getattr(c, "bounds", (None, None)) for c in (*model._states, *inputs)], dtype=float)
+        bounds = np.array([getattr(c, "bounds", (None, None)) for c in (*view_of(model).states, *inputs)], dtype=float)
         self._lower, self._upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
 
         mean = self.at_rest(self.dynamics.nlp.p)
@@ -71,7 +75,7 @@ class Augmented:
         """The augmented vector at the steady state of the inputs in p."""
         # The derivatives, which are variables here, are zero there.
         steady = self.steady.solver.solve(np.concatenate([np.zeros(self.dynamics.nlp.n), p])[self._shared])
-        return self.steady.quantities([*self.dynamics.flowsheet._states, *self._inputs]).values(steady)
+        return self.steady.quantities([*view_of(self.dynamics.flowsheet).states, *self._inputs]).values(steady)
 
     def first(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is believed before any reading: that the plant is near the model's steady state."""
@@ -81,7 +85,7 @@ class Augmented:
 
     def linearize(self, p: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The readings that this vector implies, their slopes, and the slopes of the vector's rates of change."""
-        instant, rates = self._instant(p, mean), self.dynamics.flowsheet._rates
+        instant, rates = self._instant(p, mean), view_of(self.dynamics.flowsheet).rates
         slopes = self.dynamics.slopes(instant, [*self._measured, *rates], self._rows) * self.sizes
         motion = np.zeros((len(mean), len(mean)))
         motion[: self.order] = slopes[len(self.sensors) :] / self.sizes[: self.order, None]
@@ -116,7 +120,7 @@ class Augmented:
         return mean, (spread + spread.T) / 2, float(innovation @ precision @ innovation)
 
     def errors(self, readings: np.ndarray) -> np.ndarray:
-        return self.sensors._covariance(readings).toarray()
+        return noise_of(self.sensors).covariance(readings).toarray()
 
     def _placed(self, p: np.ndarray, mean: np.ndarray) -> np.ndarray:
         p = p.copy()
@@ -130,7 +134,7 @@ class Augmented:
         readings, slopes, motion = self.linearize(self.dynamics.nlp.p, mean)
         order, inputs = self.order, self.names[self.order :]
         gains = slopes[:, order:] - slopes[:, :order] @ np.linalg.solve(motion[:order, :order], motion[:order, order:])
-        sigmas = np.maximum(self.sensors._sigmas(readings), _FINEST * np.abs(readings))
+        sigmas = np.maximum(noise_of(self.sensors).sigmas(readings), _FINEST * np.abs(readings))
         gains /= np.where(sigmas > 0, sigmas, _FINEST)[:, None]
         strengths = np.linalg.norm(gains, axis=0)
         felt = strengths * np.where(mean[order:] == 0, 1.0, np.abs(mean[order:])) > 1e-9

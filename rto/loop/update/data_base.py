@@ -10,12 +10,14 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from rto.loop.parts import checked, counted
+from rto.fitting.least_squares import Fit
+from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
 from rto.loop.update.records import JointFit, JointFits, known_inputs
 from rto.loop.update.window import best_lengths
-from rto.problems.fit import Fit
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
 from solvers.errors import InputError, listing
 
 
@@ -48,7 +50,9 @@ class DataBase(Stage):
             raise InputError('A data base needs parameters to fit, and method "evm" or "weighted-least-squares".')
         self._joint, self._count = JointFits(problems), len(model.parameters)
         self._alone = self.adaptive and not set(problems.blind) & set(model.parameters)
-        self._present = Fit(model, problems.sensors, [*model._disturbances, *model._setpoints], problems.method)
+        self._present = Fit(
+            model, problems.sensors, [*view_of(model).disturbances, *view_of(model).setpoints], problems.method
+        )
 
     def start(self) -> None:
         self._joint.reset()
@@ -80,7 +84,7 @@ class DataBase(Stage):
     def _repeats(self, new: np.ndarray, old: np.ndarray) -> bool:
         """Whether two sets of readings could be of one steady state."""
         sensors, both = self._problems.sensors, ~np.isnan(new + old)
-        sigmas = sensors._sigmas(new)
+        sigmas = noise_of(sensors).sigmas(new)
         noisy = np.flatnonzero(both & (sigmas > 0))
         if not np.allclose(new[both & (sigmas == 0)], old[both & (sigmas == 0)], rtol=1e-6, atol=0):
             return False
@@ -134,9 +138,9 @@ class DataBase(Stage):
     def _disturbances(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
         """Reconcile this cycle's readings at the stored parameters."""
         fit, model = self._present, self._problems.case.model
-        if not model._disturbances:
+        if not view_of(model).disturbances:
             return np.zeros(0), np.zeros((0, 0))
         given = dict(zip(model.parameters, self.parameters.tolist(), strict=True))
         p, bounds = fit.apply({**known_inputs(self._problems), **given})
-        solution, disturbances = fit.fit(cycle.readings, p, bounds=bounds), fit.quantities(model._disturbances)
+        solution, disturbances = fit.fit(cycle.readings, p, bounds=bounds), fit.quantities(view_of(model).disturbances)
         return disturbances.values(solution), fit.linearize(solution).covariance(disturbances.jacobians(solution)[0])

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from rto.case import Case, as_case
-from rto.loop.parts import checked
+from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Cycle, Stage
 from rto.loop.update.augmented import Augmented
 from rto.loop.update.kalman_gain import KalmanGain
-from rto.names import Reference
+from rto.model.case import Case, as_case
+from rto.model.names import Reference
 from solvers.errors import InputError, listing
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import expm, solve_discrete_are
 
 from rto.loop.update.augmented import Augmented, kalman_gain
-from rto.result import Result
+from rto.report.result import Result
 from solvers.errors import SensitivityError
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.loop.parts import checked, counted
+from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
 from rto.loop.stages import IMPLEMENTED, Cycle
 from rto.loop.update.refit import Refit

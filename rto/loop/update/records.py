@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from rto.fitting.multiple_states import Stack
 from rto.loop.problems import Problems, applicable
-from rto.loop.warm import WarmStarts
-from rto.problems.stack import Stack
+from rto.loop.warm_starts import WarmStarts
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,8 @@ class JointFits:
         p, bounds = fit.apply(stack.overrides(known_inputs(problems)))
         fit.patterns.known.clear()  # What can be determined depends on how far apart the records lie.
         solution = fit.fit(records.ravel(), p, bounds=bounds)
-        linear, parameters = fit.linearize(solution), fit.quantities(fit.flowsheet._parameters)
-        sigmas = problems.sensors._sigmas(records)
+        linear, parameters = fit.linearize(solution), fit.quantities(view_of(fit.flowsheet).parameters)
+        sigmas = noise_of(problems.sensors).sigmas(records)
         errors = linear.errors[: records.size].reshape(records.shape) / np.where(sigmas > 0, sigmas, np.inf)
         pinned = np.isin(fit.inputs[1], fit.pattern(solution).pinned)
         return JointFit(

@@ -10,9 +10,11 @@ from scipy.linalg.blas import dnrm2
 
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
-from rto.loop.warm import rebuilt
-from solvers.active_set import LOWER, UPPER
+from rto.loop.warm_starts import rebuilt
+from rto.model.flowsheet import view_of
+from rto.model.sensors import noise_of
 from solvers.errors import InputError, SolveError, listing
+from solvers.newton.active_set import LOWER, UPPER
 from solvers.solution import Solution
 
 _AVERAGED = 32  # Cycles.
@@ -31,11 +33,13 @@ class Refit(Stage):
 
     def prepare(self, problems: Problems) -> None:
         holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
-        self._watched = np.array([problems.fit.item(c) for c in problems.case.model._parameters if holds], dtype=int)
+        self._watched = np.array(
+            [problems.fit.item(c) for c in view_of(problems.case.model).parameters if holds], dtype=int
+        )
         self._blind = problems.blind
         self._nominal = problems.fit.solver.last, problems.optimizer.program.solver.last
         typical = problems.fit.nlp.p[: len(problems.tags)]
-        self._scale = 1 / np.maximum(problems.sensors._sigmas(typical), 1e-3 * np.abs(typical) + 1e-12)
+        self._scale = 1 / np.maximum(noise_of(problems.sensors).sigmas(typical), 1e-3 * np.abs(typical) + 1e-12)
 
     def start(self) -> None:
         self.usual = tuple(map(rebuilt, self._nominal))

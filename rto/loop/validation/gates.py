@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rto.loop.parts import checked, counted
+from rto.data.steady_state import SteadyStateTest, as_test
+from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
-from rto.validation.steady_state import SteadyStateTest, as_test
+from rto.model.sensors import noise_of
 from solvers.errors import listing, unknown
 
 _RECENT = 3  # Samples whose median stands for "now".
@@ -31,7 +32,7 @@ class Screen(Stage):
     def prepare(self, problems: Problems) -> None:
         counted("screen: frozen", self.frozen)
         self._low, self._high = np.array([sensor.range or (-np.inf, np.inf) for sensor in problems.sensors]).T.copy()
-        self._noisy = problems.sensors._sigmas(np.ones(len(problems.tags))) > 0
+        self._noisy = noise_of(problems.sensors).sigmas(np.ones(len(problems.tags))) > 0
 
     def start(self) -> None:
         self.last, self.repeats = np.full(len(self._low), np.nan), np.zeros(len(self._low))
@@ -59,7 +60,7 @@ class _SteadyStateStage(Stage):
 
     def prepare(self, problems: Problems) -> None:
         tags = [self.key_tags] if isinstance(self.key_tags, str) else self.key_tags or problems.tags
-        self._keys = np.array([problems.sensors._index(tag) for tag in tags])
+        self._keys = np.array([noise_of(problems.sensors).index(tag) for tag in tags])
         if isinstance(self.test, Mapping):
             options = dict(self.test)
             named = as_test(options.pop("name", "drift"), len(tags))
@@ -79,7 +80,7 @@ class _SteadyStateStage(Stage):
             keys = keys[((present.sum(axis=0) >= test.window) & present[-max(test.window // 10, 1) :].any(axis=0))]
         if not keys.size or len(samples) < test.window:
             return f"too few samples for a test on {test.window}"
-        sigmas = cycle.problems.sensors._sigmas(np.nan_to_num(self._level(samples)))
+        sigmas = noise_of(cycle.problems.sensors).sigmas(np.nan_to_num(self._level(samples)))
         moving = keys[~test(samples[:, keys], sigmas[keys])]
         return f"{listing(tags[i] for i in moving)} moving" if moving.size else ""
 
@@ -133,7 +134,7 @@ class StillSteady(_SteadyStateStage):
             return
         later = np.where(np.isnan(cycle.readings), np.nan, later) if self.key_tags is None else later
         before = self._level(cycle.samples)
-        allowed = self.shift * cycle.problems.sensors._sigmas(before) + 1e-6 * np.abs(before)
+        allowed = self.shift * noise_of(cycle.problems.sensors).sigmas(before) + 1e-6 * np.abs(before)
         shifted = self._keys[(np.abs(np.median(later[-_RECENT:], axis=0) - before) > allowed)[self._keys]]
         if shifted.size:
             cycle.hold(f"No longer at the same steady state: {listing(cycle.problems.tags[i] for i in shifted)} moved.")

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.loop.parts import checked, counted
+from rto.fitting.estimation import Estimation
+from rto.fitting.gross_errors import Suspect, check_alpha, eliminate
+from rto.fitting.least_squares import Fit
+from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Cycle, Stage
-from rto.problems.estimation import Estimation
-from rto.problems.fit import Fit
-from rto.validation.gross_errors import Suspect, check_alpha, eliminate
 from solvers.errors import listing
 from solvers.solution import Solution
 

@@ -1,0 +1,1 @@
+"""Reconciliation and estimation: the fit, missing readings, observability and gross errors."""

@@ -1,0 +1,144 @@
+"""Reconcile, or estimate from, each steady period of a plant's history."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.data.files import Source
+from rto.data.plant_data import PlantData
+from rto.data.screening import _FROZEN, screen
+from rto.data.steady_periods import steady_periods
+from rto.data.steady_state import SteadyStateTest, as_test
+from rto.data.units import unlike_model
+from rto.fitting.estimation import BOX_DRAPER, Estimation
+from rto.fitting.reconciliation import Reconciliation
+from rto.history.mismatch import Mismatch
+from rto.history.record import Period, Pooled, record
+from rto.history.result import EstimatedHistory, HistoryResult
+from rto.model.names import Reference
+from solvers.errors import InputError, SolveError
+
+_MOST_PERIODS = 100_000
+_MOST_POOLED = 20_000  # Variables in the estimation from all periods at once.
+
+
+def fit_history(
+    problem: Reconciliation | Estimation,
+    data: PlantData | Source,
+    *,
+    overrides: Mapping[Reference, float] | None = None,
+    test: SteadyStateTest | str | None = "drift",
+    key_tags: Sequence[str] | None = None,
+    frozen: int | Mapping[str, int | None] | None = _FROZEN,
+    progress: Callable[[int, int], None] | None = None,
+) -> HistoryResult:
+    """Screen plant data, find the steady periods, and solve a problem for the mean readings of each.
+
+    A period that fails is recorded, and the rest go on. `SolveError` is raised only if they all fail.
+
+    Args:
+        problem: a `Reconciliation` or an `Estimation`.
+        data: a file or a DataFrame; or what `read_data` returned, if it needs options.
+        overrides: as for the problem's `solve`, in every period.
+        test, key_tags: as for `steady_periods`. With `test=None`, or without times, each row is a steady state.
+        frozen: as for `screen`.
+        progress: called after each period with the number done and the total.
+    """
+    _check(problem)
+    problem._program.apply(overrides)  # A wrong name is no fault of any period.
+    data = screen(data, problem.sensors, frozen=frozen)
+    periods, means, warnings = _steady_states(data, problem, test, key_tags)
+    warnings = unlike_model(data.units, problem.sensors, problem.flowsheet) + warnings
+    mismatch, records, latest = Mismatch(problem, overrides), [], None
+    for label, row in zip(means.index, means.to_numpy().tolist(), strict=True):
+        readings = dict(zip(means.columns, row, strict=True))
+        try:
+            result = problem.solve(readings, overrides)
+            records.append(record(result))
+            latest = result
+        except (InputError, SolveError) as error:
+            records.append(Period(error=error))
+        else:
+            mismatch.examine(label, readings, result)
+        if progress:
+            progress(len(records), len(means))
+    if latest is None:
+        first = records[0].error
+        kind = InputError if all(isinstance(period.error, InputError) for period in records) else SolveError
+        raise first if len(records) == 1 else kind(f"All {len(records)} periods failed. The first: {first}")
+    found = data, periods, means, records, latest, mismatch.findings(), warnings
+    if isinstance(problem, Estimation):
+        return EstimatedHistory(*found, pooled=_pool(problem, means, records, latest, overrides))
+    return HistoryResult(*found)
+
+
+def _check(problem: object) -> None:
+    if not isinstance(problem, Reconciliation | Estimation):
+        raise InputError(f"Expected an rto.Reconciliation or an rto.Estimation, got {type(problem).__name__}.")
+    if isinstance(problem, Estimation):
+        if not problem.flowsheet.parameters:
+            raise InputError("The flowsheet has no parameters to estimate. Declare some, or reconcile instead.")
+        if problem.method == BOX_DRAPER or problem._scale_sigmas:
+            raise InputError(
+                "Box-Draper and scale_sigmas= estimate the sigmas, which takes many steady states at once. "
+                "Use problem.solve(rto.steady_periods(data, sensors).means)."
+            )
+
+
+def _steady_states(
+    data: PlantData, problem: Any, test: SteadyStateTest | str | None, key_tags: Sequence[str] | None
+) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The periods, their mean readings, and the warnings so far."""
+    table = data.table
+    if test is None or table.index.name != "time" or len(table) == 1:
+        index = table.index.rename("period")
+        periods, means, warnings = pd.DataFrame(index=index), table.set_axis(index), list(data.warnings)
+    elif len(table) < (window := as_test(test).window):
+        raise InputError(
+            f"The data have {len(table)} rows, and the steady-state test needs {window}. If each row is a steady "
+            "state, give test=None. Otherwise give the test a shorter window=."
+        )
+    else:
+        found = steady_periods(data, problem.sensors, test=test, key_tags=key_tags)
+        if not len(found):
+            raise InputError(f"{found.warnings[-1]} If each row is a steady state, give test=None.")
+        periods, means, warnings = found.table.drop(columns="start"), found.means, list(found.warnings)
+    if len(means) > _MOST_PERIODS:
+        raise InputError(f"The data hold {len(means):,} steady states, and the limit is {_MOST_PERIODS:,}. Split them.")
+    return periods, means, warnings
+
+
+def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], latest: Any, overrides: Any) -> Pooled:
+    """One set of parameters for all the periods, from the readings that each period's own test let stand."""
+    solved = [i for i, period in enumerate(records) if not period.error]
+    if len(solved) == 1:
+        return Pooled(latest.parameters, latest.covariance, [])
+    if problem.method == "back-substitution":
+        covariance = sum(records[i].covariance for i in solved) / len(solved) ** 2
+        parameters = np.mean([records[i].parameters for i in solved], axis=0)
+        names = problem.flowsheet.parameters
+        return Pooled(pd.Series(parameters, names), pd.DataFrame(covariance, names, names), [])
+    kept = solved[-max(2, _MOST_POOLED // problem._program.nlp.n) :]
+    notes = [f"The overall estimate uses the latest {len(kept):,} periods."] * (len(kept) < len(solved))
+    readings = means.iloc[kept].mask(np.array([records[i].status == "gross error" for i in kept]))
+    # A drift between periods must not cost any more readings.
+    together = copy(problem)
+    together._eliminate, together._loss = False, None
+    try:
+        result = together.solve(readings, overrides)
+        notes += [warning for warning in result.warnings if warning.startswith("The readings cannot determine")]
+        if stopped := [name for name in result.at_bounds if name in problem.flowsheet.parameters]:
+            notes.append(f"The overall estimate is on a bound: {', '.join(stopped)}.")
+        if result.p_value < problem._alpha:
+            notes.append(
+                f"No one set of parameters fits all the periods (p = {result.p_value:.2g}), so the overall estimate "
+                "is less certain than its standard errors say."
+            )
+        return Pooled(result.parameters, result.covariance, notes)
+    except (InputError, SolveError) as error:
+        return Pooled(latest.parameters * np.nan, latest.covariance * np.nan, [f"No overall estimate. {error}"])

@@ -1,0 +1,78 @@
+"""A solver's warm start as plain arrays, so that a run can begin afresh or resume from a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from rto.fitting.least_squares import Fit
+from rto.problems.program import Program
+from solvers.compile.nlp import Nlp
+from solvers.compile.scaling import Scaling
+from solvers.newton.active_set import Bounds, Override
+from solvers.solution import Solution
+from solvers.solver import Solver
+
+
+def freeze(solution: Solution | None) -> dict[str, Any] | None:
+    if solution is None:
+        return None
+    bounds = solution.active.bounds
+    return {
+        "p": solution.p,
+        "y": solution.y,
+        "side": solution.active.side,
+        "bounds": bounds.values,
+        "sizes": bounds.scaling.items,
+        "objective size": bounds.scaling.objective,
+        "override": bounds.override and [bounds.override.entries, bounds.override.values],
+        "route": solution.route,
+        "strict": solution.strict,
+    }
+
+
+def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
+    if frozen is None:
+        return None
+    override = Override(*frozen["override"]) if frozen["override"] else None
+    bounds = Bounds(nlp.n, frozen["bounds"], Scaling(frozen["sizes"], frozen["objective size"]), override)
+    active = bounds.active_set(frozen["side"])
+    return Solution(nlp, frozen["p"], frozen["y"], active, frozen["route"], 0, frozen["strict"])
+
+
+def restart(solver: Solver, first: Solution | None, last: Solution | None) -> None:
+    """Make a solver forget all but these two starts. They are rebuilt, so that no cached factorization applies."""
+    solver._first, solver.last = rebuilt(first), rebuilt(last)
+
+
+def rebuilt(solution: Solution | None) -> Solution | None:
+    if solution is None:
+        return None
+    old = solution.active.bounds
+    bounds = Bounds(old.n, old.values, replace(old.scaling), old.override)
+    return replace(solution, active=bounds.active_set(solution.active.side))
+
+
+class WarmStarts:
+    """Those of several problems. `reset` returns to what they were when this was made."""
+
+    def __init__(self, programs: Iterable[Program]) -> None:
+        unique = list({id(program): program for program in programs}.values())
+        self._solvers = [program.solver for program in unique]
+        self._anchors = [solver.last for solver in self._solvers]
+        self._patterns = [(fit.patterns, dict(fit.patterns.known)) for fit in unique if isinstance(fit, Fit)]
+        self.problems = [solver.nlp for solver in self._solvers]
+
+    def reset(self) -> None:
+        for solver, anchor in zip(self._solvers, self._anchors, strict=True):
+            restart(solver, anchor, anchor)
+        for patterns, known in self._patterns:
+            patterns.known = dict(known)
+
+    def state(self) -> list[list[Any]]:
+        return [[freeze(solver._first), freeze(solver.last)] for solver in self._solvers]
+
+    def restore(self, state: Iterable[Iterable[Any]]) -> None:
+        for solver, starts in zip(self._solvers, state, strict=True):
+            restart(solver, *(thaw(solver.nlp, start) for start in starts))

@@ -1,0 +1,1 @@
+"""What a modeller declares: a flowsheet, its sensors and its case."""

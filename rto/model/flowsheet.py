@@ -1,0 +1,163 @@
+"""A plant model, and the part that each of its variables plays."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyomo.core import Constraint, Param, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.expr.numvalue import NumericValue
+from pyomo.network import Arc
+
+from rto.model.names import Component, Names, Reference, items
+from rto.model.sensors import Sensors, SensorSet, as_sensor_set
+from solvers.errors import InputError, listing
+
+
+class Flowsheet:
+    """A Pyomo block or IDAES flowsheet, ready for every study. The block is never modified.
+
+    With setpoints, disturbances and parameters given, the block's equations should determine everything else. Each
+    problem reads the block's values and bounds when it is built. Bounds hold in every problem, so keep them for what
+    is physically possible or sensible, and declare operating restrictions that can be active as `limits`.
+
+    Args:
+        block: the model. Its own objectives are ignored.
+        setpoints: what the optimizer moves. Like the next two: Vars or mutable Params, or their names.
+        disturbances: inputs that the world sets.
+        parameters: what estimation updates.
+        profit: the expression to maximize.
+        cost: the expression to minimize, in place of `profit`.
+        limits: constraints that bind the optimizer only. A real plant can violate them.
+        dynamics: for a model with dynamics, the variable that holds each state's time derivative, by the state's name.
+            Steady-state problems hold these derivatives at their value in the block, which should be zero.
+    """
+
+    def __init__(
+        self,
+        block: Any,
+        *,
+        setpoints: Iterable[Reference] = (),
+        disturbances: Iterable[Reference] = (),
+        parameters: Iterable[Reference] = (),
+        profit: Any = None,
+        cost: Any = None,
+        limits: Iterable[Reference] = (),
+        dynamics: Mapping[Reference, Reference] | None = None,
+    ) -> None:
+        if not isinstance(block, BlockData) or not block.parent_component().is_constructed():
+            raise InputError(f"A flowsheet is made from a concrete Pyomo model or block; got {type(block).__name__}.")
+        if profit is not None and cost is not None:
+            raise InputError("Give either profit= or cost=, not both.")
+        self.block = block
+        names = Names(block)
+        pairs = list(items(dynamics, "dynamics=", "a dict of derivatives by state"))
+        objective = cost if profit is None else profit
+        self._view = view = FlowsheetView(
+            names,
+            setpoints=names.expand(setpoints, "variable"),
+            disturbances=names.expand(disturbances, "variable"),
+            parameters=names.expand(parameters, "variable"),
+            limits=names.expand(limits, "constraint"),
+            states=names.expand([state for state, _ in pairs], "variable"),
+            rates=names.expand([rate for _, rate in pairs], "variable"),
+            objective=names.find(objective) if isinstance(objective, str | ComponentBase) else objective,
+            sign=1 if profit is None else -1,
+        )
+        if objective is not None and not isinstance(view.objective, NumericValue):
+            raise InputError(
+                f"{view.objective_word}= takes one Pyomo expression, or its name; got {type(objective).__name__}."
+            )
+
+        roles = Counter([*self.setpoints, *self.disturbances, *self.parameters, *self.limits])
+        if repeated := [name for name, count in roles.items() if count > 1]:
+            raise InputError(f"{listing(repeated)} is listed twice. Give each component one role.")
+        if len(view.states) != len(view.rates):
+            raise InputError("Each state in dynamics= needs one derivative, with the same index.")
+        if arcs := [names.of(arc) for arc in block.component_data_objects(Arc, active=True)]:
+            raise InputError(
+                f"These arcs have no equations yet: {listing(arcs)}. "
+                'First call TransformationFactory("network.expand_arcs").apply_to(model).'
+            )
+
+    @property
+    def setpoints(self) -> list[str]:
+        """The names of the setpoints."""
+        return self._view.names.of_each(self._view.setpoints)
+
+    @property
+    def disturbances(self) -> list[str]:
+        """The names of the disturbances."""
+        return self._view.names.of_each(self._view.disturbances)
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the parameters."""
+        return self._view.names.of_each(self._view.parameters)
+
+    @property
+    def limits(self) -> list[str]:
+        """The names of the limits."""
+        return self._view.names.of_each(self._view.limits)
+
+    def __repr__(self) -> str:
+        roles = {role: getattr(self, role) for role in ("setpoints", "disturbances", "parameters", "limits")}
+        return f"Flowsheet({'; '.join(f'{role}: {listing(names)}' for role, names in roles.items() if names)})"
+
+
+@dataclass(eq=False)
+class FlowsheetView:
+    """A flowsheet as the rest of the package needs it: Pyomo components where the user sees names."""
+
+    names: Names
+    setpoints: list[Component]
+    disturbances: list[Component]
+    parameters: list[Component]
+    limits: list[Component]
+    states: list[Component]
+    rates: list[Component]  # Each state's time derivative.
+    objective: Component  # None if the flowsheet has neither a profit nor a cost.
+    sign: int  # Problems minimize sign * objective.
+
+    @property
+    def objective_word(self) -> str:
+        return "profit" if self.sign < 0 else "cost"
+
+    def equations(self) -> list[Component]:
+        """The active constraints that the plant itself obeys."""
+        limits = set(map(id, self.limits))
+        return [c for c in self.names.block.component_data_objects(Constraint, active=True) if id(c) not in limits]
+
+    def inputs(self) -> list[Component]:
+        """Everything that a simulation takes as given."""
+        given = [c for c in self.names.members(Var, Param) if not c.is_variable_type() or c.fixed]
+        return [*self.setpoints, *self.disturbances, *self.parameters, *self.rates, *given]
+
+    def resolve(self, sensors: Sensors) -> SensorSet:
+        """The same sensors, with each variable checked and given by its name here."""
+        sensors = as_sensor_set(sensors)
+        renamed = {}
+        for sensor in sensors:
+            try:
+                name = self.names.of(self.names.find(sensor.variable))
+            except InputError as error:
+                raise InputError(f"Sensor {sensor.tag!r}: {error}") from None
+            default = not isinstance(sensor.variable, str) and sensor.tag == str(sensor.variable)
+            renamed[sensor.tag] = replace(sensor, variable=name, tag=name if default else sensor.tag)
+        correlation = {(renamed[a].tag, renamed[b].tag): value for (a, b), value in sensors.correlation.items()}
+        return SensorSet(renamed.values(), correlation)
+
+
+def view_of(flowsheet: Flowsheet) -> FlowsheetView:
+    return flowsheet._view
+
+
+def as_flowsheet(flowsheet: object) -> Flowsheet:
+    if not isinstance(flowsheet, Flowsheet):
+        advice = "Pass its .model or .plant." if hasattr(flowsheet, "plant") else "Wrap a block: rto.Flowsheet(block)."
+        raise InputError(f"Expected an rto.Flowsheet, got {type(flowsheet).__name__}. {advice}")
+    return flowsheet

@@ -1,0 +1,125 @@
+"""What every solved problem offers: its values by name, and how they would change."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.model.flowsheet import view_of
+from rto.model.names import Reference, several
+from rto.problems.program import SIDES, Program
+from rto.report.result import Result
+from solvers.errors import SensitivityError
+from solvers.ipopt import backend
+from solvers.sensitivity import Linearization
+from solvers.solution import Solution
+
+OBJECTIVE = "objective"
+
+
+@dataclass(frozen=True)
+class SolverInfo:
+    """How a solution was found.
+
+    Attributes:
+        route: "corrector" for Newton steps from an earlier solution; "warm start" or "cold start" for Ipopt.
+        ipopt: which Ipopt is in use, "cyipopt" or "casadi".
+        iterations: of the route that found it.
+    """
+
+    route: str
+    ipopt: str
+    iterations: int
+
+    def __str__(self) -> str:
+        method = "Newton corrector" if self.route == "corrector" else f"Ipopt ({self.ipopt}), {self.route}"
+        return f"{method}, {self.iterations} iterations"
+
+
+class Point(Result):
+    """Values of a flowsheet's quantities. `result[name]` gives one of them."""
+
+    _program: Program
+    _solution: Solution
+
+    def __init__(self, program: Program, solution: Solution) -> None:
+        state = self.__dict__
+        state["_program"], state["_solution"] = program, solution
+
+    @property
+    def values(self) -> pd.Series:
+        """Every variable, mutable parameter and named expression, by name."""
+        names, quantities = self._program.everything
+        return pd.Series(quantities.values(self._solution), names, copy=False)
+
+    def __getitem__(self, name: Reference) -> float:
+        return self._program.named(name).values(self._solution).item()
+
+    def _evaluate(self, expressions: Sequence[Any]) -> np.ndarray:
+        return self._program.quantities(expressions).values(self._solution)
+
+
+class Solved(Point):
+    """A point that solves a problem."""
+
+    @property
+    def solver(self) -> SolverInfo:
+        """How it was found."""
+        return SolverInfo(self._solution.route, backend(), self._solution.iterations)
+
+    @cached_property
+    def _linear(self) -> Linearization:
+        return Linearization(self._solution)
+
+    def _field(self, name: str) -> Any:
+        try:
+            return getattr(self, name)
+        except SensitivityError:  # The warnings say why.
+            return None
+
+
+class Differentiable(Solved):
+    """A solution whose derivatives in its inputs are of interest."""
+
+    def sensitivity(self, of: Iterable[Reference], wrt: Iterable[Reference]) -> pd.DataFrame:
+        """Derivatives of the solution: a row for each of `of`, and a column for each of `wrt`.
+
+        Args:
+            of: variables, named expressions, or "objective".
+            wrt: inputs, fixed variables, mutable parameters, limits, or bounds such as "F_B.ub".
+
+        Raises:
+            SensitivityError: if these derivatives do not exist here.
+        """
+        rows, columns = self._labelled(of, "quantity"), self._labelled(wrt, "input")
+        derivatives = self._derivatives(list(rows.values()), list(columns.values()))
+        return pd.DataFrame(derivatives, list(rows), list(columns))
+
+    def _derivatives(self, of: Sequence[Any], wrt: Sequence[Reference]) -> np.ndarray:
+        program, linear = self._program, self._linear
+        change = linear.unit_changes([program.rows(reference) for reference in wrt])
+        if of and all(quantity is program.nlp.objective for quantity in of):
+            return np.tile(linear.objective_derivative(change), (len(of), 1))
+        in_x, in_p = program.quantities(of).jacobians(self._solution)
+        return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
+
+    def _labelled(self, references: Reference | Iterable[Reference], kind: str) -> dict[str, Any]:
+        """What each reference means, under the label that the caller gave it."""
+        names, objective = self._program.names, view_of(self._program.flowsheet).objective
+        found: dict[str, Any] = {}
+        for reference in several(references):
+            given = reference if isinstance(reference, str) else None
+            if given == OBJECTIVE and kind == "quantity" and objective is not None:
+                found[OBJECTIVE] = objective
+            elif given and given.endswith(SIDES):
+                found[given] = given
+            else:
+                members = names.expand(reference, kind)
+                scalar = len(members) == 1 and not members[0].parent_component().is_indexed()
+                found |= {given if given and (scalar or given.endswith("]")) else names.of(c): c for c in members}
+        return found

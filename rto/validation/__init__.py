@@ -1,1 +1,0 @@
-"""Is the plant steady, and can its readings be believed?"""

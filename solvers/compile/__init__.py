@@ -1,0 +1,1 @@
+"""From Pyomo expressions to kernels that evaluate them and their derivatives."""

@@ -1,0 +1,167 @@
+"""A nonlinear program, compiled from Pyomo components."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, Objective, maximize
+from pyomo.core.expr.numvalue import native_numeric_types
+from scipy import sparse
+
+from solvers.compile.expressions import Expressions
+from solvers.compile.shapes import Shapes
+from solvers.errors import InputError, listing
+
+Range = tuple[Any, Any]
+
+
+class Nlp:
+    """Minimize sign * f(x, p) subject to lower(p) <= (x, g(x, p)) <= upper(p).
+
+    Variables and constraints share one numbering, variables first; we call each of them an *item*. Fixed variables
+    and mutable parameters make up p, and can change from one solve to the next. The Pyomo components are only read.
+
+    Args:
+        constraints: the constraints.
+        objective: the expression f.
+        sign: 1 to minimize it, -1 to maximize it.
+        free: variables and mutable parameters to solve for, even if fixed. They come first in x.
+        fixed: those to take as data, even if not fixed or not used. They come first in p.
+        bounds: bounds to use in place of a symbol's own, by its `id`.
+        name: gives a component's name for messages.
+    """
+
+    def __init__(
+        self,
+        constraints: Iterable[Any],
+        objective: Any = 0.0,
+        *,
+        sign: int = 1,
+        free: Iterable[Any] = (),
+        fixed: Iterable[Any] = (),
+        bounds: Mapping[int, Range] | None = None,
+        name: Callable[[Any], str] = str,
+    ) -> None:
+        self.constraints = list(constraints)
+        self.objective, self.sign, self.name = objective, sign, name
+        variables = {id(symbol): symbol for symbol in free}
+        parameters = {id(symbol): symbol for symbol in fixed if id(symbol) not in variables}
+
+        def is_free(symbol: Any) -> bool:
+            key = id(symbol)
+            return key in variables or (key not in parameters and symbol.is_variable_type() and not symbol.fixed)
+
+        ranges = [constraint.to_bounded_expression() for constraint in self.constraints]
+        shapes = Shapes([*(body for _, body, _ in ranges), objective], self._describe_row, is_free)
+        for key, symbol in shapes.symbols.items():
+            (variables if is_free(symbol) else parameters)[key] = symbol
+        self.variables = list(variables.values())
+        self.n, self.m = len(variables), len(ranges)
+        self._check_continuous()
+
+        sides = [(bounds or {}).get(key) or _own_bounds(symbol) for key, symbol in variables.items()]
+        sides += [(lower, upper) for lower, _, upper in ranges]
+        formulas = self._split_bounds(sides)
+        for key, symbol in formulas.symbols.items():
+            if is_free(symbol):
+                raise InputError(f"A bound depends on {name(symbol)}, which is solved for. Write two inequalities.")
+            parameters[key] = symbol
+        self.parameters = list(parameters.values())
+        self.position = {key: i for i, key in enumerate([*variables, *parameters])}
+        inequalities = np.append(self._bounds[0, self.n :] != self._bounds[1, self.n :], False)
+        self.rows = Expressions(shapes, self.position, self.n, inequalities)
+        self._bound_formulas = Expressions(formulas, self.position, self.n)
+        self.has_moving_bounds = formulas.n_rows > 0
+        self.p = np.array([_value(symbol) for symbol in self.parameters])
+        self.required = np.array([key in shapes.symbols or key in formulas.symbols for key in parameters], dtype=bool)
+        self.x = np.array([_value(symbol) for symbol in self.variables])
+
+    @classmethod
+    def from_block(cls, block: Any) -> Nlp:
+        """The problem that a Pyomo block states with its active constraints and objective."""
+        objectives = list(block.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            raise InputError(f"More than one objective is active: {listing(map(str, objectives))}. Keep one.")
+        constraints = block.component_data_objects(Constraint, active=True)
+        if not objectives:
+            return cls(constraints)
+        return cls(constraints, objectives[0].expr, sign=-1 if objectives[0].sense == maximize else 1)
+
+    def entries(self, item: int) -> tuple[int, int]:
+        """Where an item's lower and upper bounds stand in the flattened `bounds`."""
+        return item, item + self.n + self.m
+
+    def item_name(self, item: int) -> str:
+        return self.name(self.variables[item] if item < self.n else self.constraints[item - self.n])
+
+    def read(self, expressions: Sequence[Any], describe: Callable[[int], str]) -> Shapes:
+        """More expressions of the same x and p."""
+        shapes = Shapes(expressions, describe, lambda symbol: self.position.get(id(symbol), self.n) < self.n)
+        if outside := [self.name(symbol) for key, symbol in shapes.symbols.items() if key not in self.position]:
+            raise InputError(f"No equation determines {listing(outside)}. Fix it, or add its equation.")
+        return shapes
+
+    def bounds(self, p: np.ndarray) -> np.ndarray:
+        """The lower bounds of all items, then the upper ones, as two rows."""
+        bounds = self._bounds.copy()
+        if self.has_moving_bounds:
+            bounds.reshape(-1)[self._moving] = self._bound_formulas.values.vector(self.x, p)
+
+        return bounds
+
+    def bound_jacobian(self, p: np.ndarray) -> sparse.csr_array:
+        """The derivative in p of the flattened `bounds`."""
+        count = len(self._moving)
+        spread = sparse.csr_array((np.ones(count), (self._moving, np.arange(count))), (self._bounds.size, count))
+        return spread @ self._bound_formulas.parameter_jacobian(self.x, p)
+
+    def weights(self, multipliers: np.ndarray) -> np.ndarray:
+        """The weights that sum `rows`, the constraints and then the objective, to the Lagrangian."""
+        return np.append(multipliers, float(self.sign))
+
+    def _split_bounds(self, sides: list[Range]) -> Shapes:
+        """Store the bounds that are numbers, and return those that are formulas."""
+        flat = [lower for lower, _ in sides] + [upper for _, upper in sides]
+        self._bounds: np.ndarray = np.repeat([-math.inf, math.inf], len(sides))
+        moving = []
+        for i, bound in enumerate(flat):
+            if bound.__class__ in native_numeric_types:
+                self._bounds[i] = bound
+            elif bound is not None:
+                moving.append(i)
+        self._bounds = self._bounds.reshape(2, -1)
+        self._moving = np.array(moving, dtype=int)
+
+        def describe(row: int) -> str:
+            return f"A bound of {self.item_name(moving[row] % len(sides))}"
+
+        return Shapes([flat[i] for i in moving], describe, lambda _: False)
+
+    def _describe_row(self, row: int) -> str:
+        return f"Constraint {self.name(self.constraints[row])}" if row < len(self.constraints) else "The objective"
+
+    def _check_continuous(self) -> None:
+        domains = {id(v.domain): v for v in self.variables if v.is_variable_type()}
+        if not all(variable.is_continuous() for variable in domains.values()):
+            discrete = (self.name(v) for v in self.variables if v.is_variable_type() and not v.is_continuous())
+            raise InputError(
+                f"Integer variables cannot be solved for: {listing(discrete)}. Fix them, or give them a real domain."
+            )
+
+
+def _own_bounds(symbol: Any) -> Range:
+    if symbol.is_variable_type():
+        return symbol.lower, symbol.upper
+    domain = symbol.parent_component().domain
+    return domain.bounds() if domain.get_interval()[2] == 0 else (None, None)
+
+
+def _value(symbol: Any) -> float:
+    """A symbol's number, or NaN if it has none."""
+    try:
+        return float(symbol(exception=False))
+    except (TypeError, ValueError):
+        return math.nan

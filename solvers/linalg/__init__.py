@@ -1,0 +1,1 @@
+"""Sparse factorizations, back-solves and selected inversion. It knows nothing of optimization."""

@@ -1,0 +1,109 @@
+"""Which bounds hold as equations, and what that makes of the KKT system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.compile.scaling import Scaling
+
+LOWER, FREE, UPPER, EQUAL = -1, 0, 1, 2
+
+# Keeps the KKT matrix regular when constraints are dependent. It changes the Newton steps, not their limit.
+DUAL_SHIFT = 1e-12
+# How far past a bound a scaled value may lie.
+FEASIBLE = 1e-9
+# And how far until the steps end: an absent phase lies closer to zero than a step is accurate.
+LEEWAY = 1e-6
+# On the scaled residual and on the last step, which is still taken: the error left is far smaller.
+TOLERANCE = 1e-6
+# Steps this short give multipliers and violations good enough to change the active set on.
+SETTLED = 1e-2
+# A bound with a smaller multiplier is let go, so that the curvature is checked across it too.
+WEAK = 1e-10
+# A step that would overshoot a bound goes this share of the way there.
+APPROACH = 0.7
+_REMEMBERED = 2_000_000  # Items, over all the active sets that a `Bounds` keeps.
+
+
+@dataclass(frozen=True, eq=False)
+class Override:
+    """Other bounds, for one solve: equal ones hold a variable, and infinite ones drop a constraint.
+
+    Attributes:
+        entries: positions among the lower bounds of all items followed by their upper bounds.
+        values: the bound to put at each.
+    """
+
+    entries: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, bounds: Mapping[int, float]) -> Override | None:
+        return cls(np.fromiter(bounds, int), np.fromiter(bounds.values(), float)) if bounds else None
+
+
+class Bounds:
+    """The bounds and scaling of one solve. It remembers the active sets made on them."""
+
+    def __init__(self, n: int, values: np.ndarray, scaling: Scaling, override: Override | None = None) -> None:
+        self.n, self.values, self.scaling, self.override = n, values, scaling, override
+        self.lower, self.upper = values
+        self._sets: dict[bytes, ActiveSet] = {}
+
+    def active_set(self, side: np.ndarray) -> ActiveSet:
+        """The active set nearest to `side` that these bounds allow."""
+        key = side.tobytes()
+        if key not in self._sets:
+            if len(self._sets) * (len(side) + 1000) > _REMEMBERED:
+                self._sets.clear()
+            kept = ((side == LOWER) & (self.lower > -np.inf)) | ((side == UPPER) & (self.upper < np.inf))
+            self._sets[key] = ActiveSet(self, np.where(self.lower == self.upper, EQUAL, side * kept).astype(np.int8))
+        return self._sets[key]
+
+
+class ActiveSet:
+    """The side, if any, on which each item is held.
+
+    The KKT unknowns y are the variables followed by the constraints' multipliers. A held variable and the multiplier of
+    a free constraint are *pinned*: their rows and columns become those of a signed identity. So the matrix keeps its
+    size and pattern, and has one positive eigenvalue a variable exactly when the second-order conditions hold.
+    """
+
+    def __init__(self, bounds: Bounds, side: np.ndarray) -> None:
+        n, size = bounds.n, bounds.scaling.items
+        self.bounds, self.side = bounds, side
+        held = side != FREE
+        is_variable = np.arange(len(side)) < n
+        self.at = np.where(held, np.where(side == UPPER, bounds.upper, bounds.lower), 0.0)
+        pinned = held == is_variable
+        self.pinned = np.flatnonzero(pinned)
+        self.pinned_at = self.at[self.pinned]
+        self.freedom = n - int(held.sum())
+
+        # The scaled matrix is S K S / objective + diagonal, and the scaled residual S (r - target) / objective.
+        objective = bounds.scaling.objective
+        self.scale = np.where(pinned, 0.0, np.where(is_variable, size, objective / size))
+        self.diagonal = np.where(is_variable, pinned * 1.0, np.where(pinned, -1.0, -DUAL_SHIFT))
+        self.target = np.where(is_variable, 0.0, self.at)
+        self.packed = np.concatenate([self.scale, self.diagonal, self.target, [1 / objective]])
+
+        self.floor, self.ceiling = bounds.lower - FEASIBLE * size, bounds.upper + FEASIBLE * size
+        self.loose = (bounds.lower - LEEWAY * size)[:n], (bounds.upper + LEEWAY * size)[:n]
+        self.inequalities = np.flatnonzero(held & (side != EQUAL))
+        self.free_rows = np.flatnonzero(~held & ~is_variable & (np.isfinite(bounds.values).any(axis=0)))
+        # Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right.
+        self.orientation = np.where(side == EQUAL, 0.0, side * size / objective)
+
+    def shares_matrix(self, other: ActiveSet | None) -> bool:
+        """Whether both give the same KKT matrix, as they do when only the bounds' values differ."""
+        if other is self or other is None:
+            return other is self
+        return other.bounds.scaling is self.bounds.scaling and other.side.tobytes() == self.side.tobytes()
+
+    def changed(self, item: np.ndarray | int, side: np.ndarray | int) -> ActiveSet:
+        sides = self.side.copy()
+        sides[item] = side
+        return self.bounds.active_set(sides)
