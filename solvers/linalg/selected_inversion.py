@@ -7,18 +7,17 @@ factors. Pivoted LU, unlike a regularized LDL', keeps full accuracy on saddle-po
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dtrtri
+from scipy.sparse.linalg import SuperLU
 
 from solvers.linalg.elimination_tree import elimination_tree
 
 _BLOCK = 48  # Pivots that are treated as one dense block.
 
 
-def inverse_entries(factors: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def inverse_entries(factors: SuperLU, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """These entries of the inverse of the matrix that SuperLU factored."""
     lower, upper = sparse.tril(factors.L, -1, format="coo"), factors.U.tocoo()
     wanted = factors.perm_c[rows], factors.perm_r[columns]

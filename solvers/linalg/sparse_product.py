@@ -8,32 +8,30 @@ stretch is solved for those columns and links alone, and the rest are combinatio
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
+from scipy.sparse.linalg import SuperLU, spsolve_triangular
 
+from solvers.linalg.blocks import column_blocks
 from solvers.linalg.elimination_tree import elimination_tree, postorder
 
 _STRETCH = 5000  # Pivots.
 _MANY = 150  # Fewer back-solves cost less than finding the stretches.
 _WORTHWHILE = 0.4  # The share of the plain back-solves' work below which the stretches pay.
-_WORKSPACE = 4_000_000  # Numbers in one block of back-solves.
 
 
-def inverse_between(factors: Any, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
+def inverse_between(factors: SuperLU, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
     """The product, from SuperLU's factors."""
     (size, count), rows = right.shape, left.shape[0]
     worth_trying = size > 2 * _STRETCH and min(rows, count) > _MANY
     if worth_trying and (product := _by_stretches(factors, left, right)) is not None:
         return product
-    width = max(1, _WORKSPACE // size)
-    blocks = (left @ factors.solve(right[:, j : j + width].toarray()) for j in range(0, count, width))
+    blocks = (left @ factors.solve(right[:, block].toarray()) for block in column_blocks(count, size))
     return np.hstack([np.zeros((rows, 0)), *blocks])
 
 
-def _by_stretches(factors: Any, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray | None:
+def _by_stretches(factors: SuperLU, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray | None:
     """None if plain back-solves would be as quick, or more accurate."""
     lower, upper = factors.L.tocsr(), factors.U.T
     later, earlier = (abs(lower) + abs(upper)).nonzero()

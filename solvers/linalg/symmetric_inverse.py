@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse.linalg import splu
 
+from solvers.linalg.blocks import column_blocks
 from solvers.linalg.selected_inversion import inverse_entries
 from solvers.linalg.sparse_product import inverse_between
 
 _DENSE_BELOW = 150
 _FEW = 100  # So many back-solves cost about as much as a selected inversion.
 _SHORT = 64  # A longer row would make too much of the inverse dense.
-_WORKSPACE = 4_000_000  # Numbers in one block of back-solves.
 
 Triplets = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -69,8 +67,10 @@ class Inverse:
         lengths = np.diff(rows.indptr)
         short = (lengths <= _SHORT) & (self.size >= _DENSE_BELOW and len(lengths) > _FEW)
         forms = np.zeros(len(lengths))
-        solved = ((block * self.solve(block)).sum(axis=0) for block in self._blocks(rows[~short]))
-        forms[~short] = np.concatenate([[], *solved])
+        long = np.flatnonzero(~short)
+        for block in column_blocks(len(long), self.size):
+            columns = rows[long[block]].toarray().T
+            forms[long[block]] = (columns * self.solve(columns)).sum(axis=0)
         if short.any():
             rows, lengths = rows[short], lengths[short]
             # Every pair of entries within each row.
@@ -80,8 +80,3 @@ class Inverse:
             entries = inverse_entries(self._sparse, rows.indices[first], rows.indices[second])
             forms[short] = np.bincount(row, rows.data[first] * entries * rows.data[second], len(lengths))
         return forms
-
-    def _blocks(self, rows: sparse.csr_array) -> Iterator[np.ndarray]:
-        """These rows as dense columns, a few at a time."""
-        width = max(1, _WORKSPACE // self.size)
-        return (rows[i : i + width].toarray().T for i in range(0, rows.shape[0], width))
