@@ -28,6 +28,7 @@ class Solver:
 
     Attributes:
         last: the latest solution, from which the next solve starts.
+        first: the first solution, from which a solve starts when the latest leads nowhere.
         routes: how many solves ended on each route, "failed" included.
     """
 
@@ -35,7 +36,7 @@ class Solver:
         self.nlp, self.options = nlp, dict(options or {})
         self.last: Solution | None = None
         self.routes: Counter[str] = Counter()
-        self._first: Solution | None = None
+        self.first: Solution | None = None
         self._declared = declared_sizes(nlp)
         self._follower = Follower(nlp)
 
@@ -56,7 +57,7 @@ class Solver:
             guess: an x to try if that start fails, before the model's own values.
         """
         start = start or self.last
-        solution = start and self._correct(p, start, override)
+        solution = start and self.correct(p, start, override)
         if solution is None:
             try:
                 with np.errstate(all="ignore"):
@@ -64,14 +65,15 @@ class Solver:
             except SolveError:
                 self.routes["failed"] += 1
                 raise
-            self._first = self._first or solution
+            self.first = self.first or solution
         self.routes[solution.route] += 1
         self.last = solution
         return solution
 
-    def _correct(
+    def correct(
         self, p: np.ndarray, start: Solution, override: Override | None, persist: bool = False
     ) -> Solution | None:
+        """The solution that Newton steps reach from `start`, or None. If they `persist`, they try harder."""
         if not self.nlp.n:
             return None
         active = start.active
@@ -86,9 +88,9 @@ class Solver:
     def _fall_back(
         self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
     ) -> Solution:
-        others = [] if self._first in (None, start) else [(self._first, False)]
+        others = [] if self.first in (None, start) else [(self.first, False)]
         for near, persist in [*others, (start, True)]:
-            if near and (solution := self._correct(p, near, override, persist)):
+            if near and (solution := self.correct(p, near, override, persist)):
                 return solution
         nlp, values = self.nlp, self._bound_values(p, override)
         if missing := [nlp.name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(p))]:

@@ -43,7 +43,7 @@ def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
 
 def restart(solver: Solver, first: Solution | None, last: Solution | None) -> None:
     """Make a solver forget all but these two starts. They are rebuilt, so that no cached factorization applies."""
-    solver._first, solver.last = rebuilt(first), rebuilt(last)
+    solver.first, solver.last = rebuilt(first), rebuilt(last)
 
 
 def rebuilt(solution: Solution | None) -> Solution | None:
@@ -71,7 +71,7 @@ class WarmStarts:
             patterns.known = dict(known)
 
     def state(self) -> list[list[Any]]:
-        return [[freeze(solver._first), freeze(solver.last)] for solver in self._solvers]
+        return [[freeze(solver.first), freeze(solver.last)] for solver in self._solvers]
 
     def restore(self, state: Iterable[Iterable[Any]]) -> None:
         for solver, starts in zip(self._solvers, state, strict=True):

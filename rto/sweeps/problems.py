@@ -181,9 +181,9 @@ class ProblemStudy(Study):
 @contextmanager
 def _starting_afresh(solver: Solver, start: Solution | None) -> Iterator[None]:
     """Hide the solver's earlier solutions, and give them back afterwards."""
-    kept = solver.last, solver._first
-    solver.last = solver._first = start
+    kept = solver.last, solver.first
+    solver.last = solver.first = start
     try:
         yield
     finally:
-        solver.last, solver._first = kept
+        solver.last, solver.first = kept

@@ -59,7 +59,7 @@ class HeldPlant(Program):
         while done < 1 and step > _LEAST_STEP:
             share = min(done + step, 1.0)
             p = np.concatenate([targets + (1 - share) * (origin - targets), state.p[len(targets) :]])
-            if moved := self.solver._correct(p, state, None):
+            if moved := self.solver.correct(p, state, None):
                 state, done, step = moved, share, 1.5 * step
             else:
                 step /= 3

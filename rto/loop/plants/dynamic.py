@@ -65,7 +65,7 @@ class Transient(Truth):
 
     def state(self) -> dict[str, Any]:
         solver = self._dynamics.solver
-        return {**super().state(), "states": self.states, "instants": [freeze(solver._first), freeze(solver.last)]}
+        return {**super().state(), "states": self.states, "instants": [freeze(solver.first), freeze(solver.last)]}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         super().restore(state)

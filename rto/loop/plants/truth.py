@@ -154,7 +154,7 @@ class Truth:
 
     def state(self) -> dict[str, Any]:
         programs = [self.economics, self.direct, *filter(None, [self._nearest])]
-        starts = [[freeze(program.solver._first), freeze(program.solver.last)] for program in programs]
+        starts = [[freeze(program.solver.first), freeze(program.solver.last)] for program in programs]
         return {**{name: getattr(self, name) for name in _MEMORY}, "starts": starts}
 
     def restore(self, state: Mapping[str, Any]) -> None:
