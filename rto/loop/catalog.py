@@ -15,9 +15,9 @@ from solvers.errors import InputError, listing, unknown
 # By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.
 CATALOG: dict[str, dict[str, str]] = {
     "validation": {
-        "screen": "validation.gates:Screen",
-        "steady-state": "validation.gates:SteadyState",
-        "gross-errors": "validation.gross_errors:GrossErrors",
+        "screen": "screening.instruments:Screen",
+        "steady-state": "screening.steady_state:SteadyState",
+        "gross-errors": "screening.gross_errors:GrossErrors",
     },
     "update": {
         "fit": "update.refit:Refit",
@@ -33,14 +33,14 @@ CATALOG: dict[str, dict[str, str]] = {
         "none": "stages:Monitor",
     },
     "analysis": {
-        "confidence": "analysis.accuracy:Confidence",
-        "objective-gate": "analysis.accuracy:ObjectiveGate",
-        "setpoint-gate": "analysis.accuracy:SetpointGate",
-        "back-off": "analysis.moves:BackOff",
+        "confidence": "analysis.confidence:Confidence",
+        "objective-gate": "analysis.confidence:ObjectiveGate",
+        "setpoint-gate": "analysis.confidence:SetpointGate",
+        "back-off": "analysis.back_off:BackOff",
         "significance": "analysis.significance:Significance",
         "move-filter": "analysis.moves:MoveFilter",
         "move-limit": "analysis.moves:MoveLimit",
-        "still-steady": "validation.gates:StillSteady",
+        "still-steady": "screening.steady_state:StillSteady",
     },
     "plant": {
         "steady": "plants.steady:SteadyPlant",

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import rto
-from rto.loop.update.window import best_lengths, expected_error
+from rto.loop.update.window_length import best_lengths, expected_error
 from tests.loop.toys import bowl_case
 
 SIGMA = 0.1

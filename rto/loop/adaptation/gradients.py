@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rto.loop.adaptation.local import Local
+from rto.loop.adaptation.gaussian_process import GaussianProcess, Records, row, thinned, tune
 from rto.loop.adaptation.probing import Optimum, worthwhile_steps
-from rto.loop.adaptation.surface import Records, Surface, row, thinned, tune
+from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.lifecycle import Part
 from rto.loop.stages import Cycle
 
@@ -41,7 +41,7 @@ class Gradients(Part, ABC):
         """Take in one reading of the mismatch. Returns a request if the plant must be read again before going on."""
 
     @abstractmethod
-    def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Local, np.ndarray]:
+    def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Quadratic, np.ndarray]:
         """The mismatch near a point, and the standard deviation of its values there."""
 
     def probes(self, cycle: Cycle, optimum: Callable[[], Optimum]) -> np.ndarray:
@@ -89,11 +89,11 @@ class Regression(Gradients):
             self.tuning = tune(self._records(self.table), sigmas)[0]
         return None
 
-    def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Local, np.ndarray]:
+    def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Quadratic, np.ndarray]:
         surfaces = self._surfaces(cycle)
         parts = [vars(surface.expand(point)).values() for surface in surfaces]
         sigmas = np.sqrt([surface.predict(point[None])[1][0] for surface in surfaces])
-        return Local(*map(np.concatenate, zip(*parts, strict=True))), sigmas
+        return Quadratic(*map(np.concatenate, zip(*parts, strict=True))), sigmas
 
     def probes(self, cycle: Cycle, optimum: Callable[[], Optimum]) -> np.ndarray:
         if not self._probing and self.count > 2 * self._size:
@@ -101,10 +101,10 @@ class Regression(Gradients):
         surfaces = dict(zip(self._functions.tolist(), self._surfaces(cycle), strict=True))
         return worthwhile_steps(optimum(), surfaces, self._probe, np.clip(self.count, *_HORIZON))
 
-    def _surfaces(self, cycle: Cycle) -> list[Surface]:
+    def _surfaces(self, cycle: Cycle) -> list[GaussianProcess]:
         assert self.table is not None
         records = self._records(self.table)
-        return [Surface(records, k, tuning, cycle.number, self._size) for k, tuning in enumerate(self.tuning)]
+        return [GaussianProcess(records, k, tuning, cycle.number, self._size) for k, tuning in enumerate(self.tuning)]
 
     def _surprises(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray) -> bool:
         for surface, value in zip(self._surfaces(cycle), mismatch, strict=True):
@@ -144,8 +144,8 @@ class Differences(Gradients):
         self.base = self.table[:1]
         return None
 
-    def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Local, np.ndarray]:
-        flat = Local.zero(len(self._functions), self._size)
+    def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Quadratic, np.ndarray]:
+        flat = Quadratic.zero(len(self._functions), self._size)
         if self.base is None or self.slopes is None:
             return flat, flat.values
         base = self._records(self.base)
@@ -154,4 +154,4 @@ class Differences(Gradients):
         bends = np.maximum(bends, 0.0) * (self._functions == 0)[:, None]
         step = (point - base.points[0])[: self._size]
         values = base.values[0] + (gradients + bends * step / 2) @ step
-        return Local(values, gradients + bends * step, bends[:, None] * np.eye(self._size)), flat.values
+        return Quadratic(values, gradients + bends * step, bends[:, None] * np.eye(self._size)), flat.values

@@ -10,12 +10,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rto.loop.adaptation.gradients import Differences, Gradients, Regression
-from rto.loop.adaptation.local import Local
-from rto.loop.adaptation.modified import Modified
-from rto.loop.adaptation.performance import Performance
+from rto.loop.adaptation.model_response import ModelResponse
+from rto.loop.adaptation.modified_problem import ModifiedProblem
+from rto.loop.adaptation.observability import Observability
+from rto.loop.adaptation.plant_performance import PlantPerformance
 from rto.loop.adaptation.probing import Optimum
-from rto.loop.adaptation.response import Response
-from rto.loop.adaptation.sensing import Sensing
+from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
@@ -59,24 +59,24 @@ class ModifierAdaptation(Stage):
     def prepare(self, problems: Problems) -> None:
         self._check(problems)
         self._problems, self._size = problems, len(problems.setpoints)
-        self._response = response = Response(problems)
+        self._response = response = ModelResponse(problems)
         self._simulation = response.program  # The driver saves the warm start of each program that it finds here.
-        self._performance = Performance(problems, response)
+        self._performance = PlantPerformance(problems, response)
         for name, scale in items(self.scales, "scales"):
             if name not in problems.setpoints:
                 raise unknown("setpoint", name, problems.setpoints)
             response.scales[problems.setpoints.index(name)] = checked(f"The scale of {name}", scale, strict=True)
         self._scales = response.scales[: self._size]
-        self._sensing = sensing = Sensing(problems, self._performance)
+        self._sensing = sensing = Observability(problems, self._performance)
         self._coordinates = np.concatenate([np.arange(self._size), self._size + sensing.disturbances])
 
         local = response.expand(response.inputs)
         sizes = np.linalg.norm(local.gradients, axis=1) + np.linalg.norm(local.hessians, 2, axis=(1, 2)) / 2
         self._sizes = np.where(sizes > 1e-6 * np.abs(local.values), sizes, 0.1 * np.abs(local.values))
         self._sizes[self._sizes == 0] = 1.0
-        self._optimizer = Modified(problems, self._scales, self._sizes)
+        self._optimizer = ModifiedProblem(problems, self._scales, self._sizes)
         with suppress(SolveError):
-            unmodified = Local.zero(len(sizes), self._size)
+            unmodified = Quadratic.zero(len(sizes), self._size)
             self._optimizer.solve(
                 problems.given, self._optimizer.added(1e-3, response.inputs[: self._size], unmodified)
             )
@@ -152,7 +152,7 @@ class ModifierAdaptation(Stage):
     def _point(self, inputs: np.ndarray) -> np.ndarray:
         return (inputs / self._response.scales)[self._coordinates]
 
-    def _mismatch(self, cycle: Cycle, inputs: np.ndarray) -> tuple[Local, np.ndarray]:
+    def _mismatch(self, cycle: Cycle, inputs: np.ndarray) -> tuple[Quadratic, np.ndarray]:
         """The learned mismatch in the model's units, and its standard deviations. Zero for what is not learned."""
         learned, sigmas = self._learner.expand(cycle, self._point(inputs))
         spread = np.diag(self._sizes)[:, self._sensing.functions]
@@ -212,7 +212,7 @@ class ModifierAdaptation(Stage):
         local = replace(local, values=local.values - np.append(0, bounds))
         local = local.combined(np.diag(np.append(1, np.where(sides == 0, 1, sides)) / self._sizes))
         outside = np.concatenate([problems.lower - setpoints, setpoints - problems.upper]) / np.tile(self._scales, 2)
-        local = Local(
+        local = Quadratic(
             np.nan_to_num(np.append(local.values, outside), neginf=-1e6),
             np.vstack([local.gradients, -np.eye(size), np.eye(size)]),
             np.concatenate([local.hessians, np.zeros((2 * size, size, size))]),
@@ -220,7 +220,7 @@ class ModifierAdaptation(Stage):
         active = np.concatenate([[False], cycle.optimum.active.side[self._optimizer.limits] != FREE, outside > -1e-7])
         return Optimum(self._point(inputs), local, active, self.back_off * np.abs(np.append(0, sides)))
 
-    def _record(self, cycle: Cycle, modifiers: Local) -> None:
+    def _record(self, cycle: Cycle, modifiers: Quadratic) -> None:
         model = self._problems.case.model
         signs = np.append(view_of(model).sign, np.ones(len(model.limits)))
         for k in self._sensing.functions:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import ndtr
 
-from rto.loop.adaptation.local import Local
-from rto.loop.adaptation.surface import Surface
+from rto.loop.adaptation.gaussian_process import GaussianProcess
+from rto.loop.adaptation.quadratic import Quadratic
 
 _SIZES = 0.5 ** np.arange(9)
 _FLATTEST = 0.02  # The least curvature that is believed, in sizes of the cost.
@@ -29,12 +29,14 @@ class Optimum:
     """
 
     point: np.ndarray
-    local: Local
+    local: Quadratic
     active: np.ndarray
     back_off: np.ndarray
 
 
-def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Surface], largest: float, horizon: float) -> np.ndarray:
+def worthwhile_steps(
+    optimum: Optimum, surfaces: Mapping[int, GaussianProcess], largest: float, horizon: float
+) -> np.ndarray:
     """The steps that beat staying at the optimum, best first.
 
     An error g in the gradient of the Lagrangian loses g' W g / 2 in every cycle, where W is the inverse curvature along
@@ -79,7 +81,7 @@ def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Surface], largest:
     return steps[order[worth[order] > horizon * _WORTHWHILE]]
 
 
-def _within_limits(optimum: Optimum, surfaces: Mapping[int, Surface], steps: np.ndarray) -> np.ndarray:
+def _within_limits(optimum: Optimum, surfaces: Mapping[int, GaussianProcess], steps: np.ndarray) -> np.ndarray:
     """Move each step back inside the limits, by their doubt at that step. Drop those that stay outside."""
     gradients = optimum.local.gradients
     squares = np.maximum((gradients**2).sum(axis=1), 1e-300)

@@ -14,8 +14,8 @@ from rto.fitting.least_squares import Fit
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
-from rto.loop.update.records import JointFit, JointFits, known_inputs
-from rto.loop.update.window import best_lengths
+from rto.loop.update.joint_fit import JointFit, JointFits, known_inputs
+from rto.loop.update.window_length import best_lengths
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
 from solvers.errors import InputError, listing

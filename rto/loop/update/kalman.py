@@ -12,7 +12,7 @@ import numpy as np
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Cycle, Stage
-from rto.loop.update.augmented import Augmented
+from rto.loop.update.augmented_state import AugmentedState
 from rto.loop.update.kalman_gain import KalmanGain
 from rto.model.case import Case, as_case
 from rto.model.names import Reference
@@ -63,7 +63,7 @@ class KalmanFilter(Stage):
 
     def start(self) -> None:
         self.mean: np.ndarray | None = None  # The states, then the tracked inputs.
-        self.spread = np.zeros(0)  # Their covariance, in `Augmented.sizes`.
+        self.spread = np.zeros(0)  # Their covariance, in `AugmentedState.sizes`.
         self.updated = 0
 
     def step(self, cycle: Cycle) -> None:
@@ -94,12 +94,12 @@ class KalmanFilter(Stage):
         cycle.record(tuple(f"sigma {name}" for name in model.names), np.sqrt(np.diag(covariance)))
         cycle.record("innovation chi-square", misfit)
 
-    def _augmented(self, case: Case) -> Augmented:
+    def _augmented(self, case: Case) -> AugmentedState:
         if self.period is not None:
             checked("period", self.period, strict=True)
-        return Augmented(case, self.parameters, self.drift)
+        return AugmentedState(case, self.parameters, self.drift)
 
-    def _period(self, model: Augmented, plant: object) -> float:
+    def _period(self, model: AugmentedState, plant: object) -> float:
         period = self.period or getattr(plant, "period", None)
         if period is None and model.order:
             raise InputError(

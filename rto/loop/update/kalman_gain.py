@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import expm, solve_discrete_are
 
-from rto.loop.update.augmented import Augmented, kalman_gain
+from rto.loop.update.augmented_state import AugmentedState, kalman_gain
 from rto.report.result import Result
 from solvers.errors import SensitivityError
 
@@ -23,7 +23,7 @@ class KalmanGain(Result):
     _covariance: np.ndarray
     _time_constant: float
 
-    def __init__(self, model: Augmented, overrides: Any, period: float) -> None:
+    def __init__(self, model: AugmentedState, overrides: Any, period: float) -> None:
         if model.warnings:
             raise SensitivityError(f"The filter has no steady gain. {model.warnings[0]}")
         p = model.dynamics.apply(overrides)[0]

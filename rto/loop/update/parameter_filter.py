@@ -10,7 +10,7 @@ from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
 from rto.loop.stages import IMPLEMENTED, Cycle
 from rto.loop.update.refit import Refit
-from rto.loop.update.window import TREND, best_lengths
+from rto.loop.update.window_length import TREND, best_lengths
 from solvers.errors import InputError
 
 

@@ -1,4 +1,4 @@
-"""Stages that decide whether the readings can be used: are the instruments alive, and is the plant steady?"""
+"""Stages that hold until the plant is steady, before a cycle's computing and again after it."""
 
 from __future__ import annotations
 
@@ -9,48 +9,13 @@ from typing import Any
 import numpy as np
 
 from rto.data.steady_state import SteadyStateTest, as_test
-from rto.loop.lifecycle import checked, counted
+from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
 from rto.model.sensors import noise_of
 from solvers.errors import listing, unknown
 
 _RECENT = 3  # Samples whose median stands for "now".
-
-
-@dataclass(kw_only=True)
-class Screen(Stage):
-    """Drop readings outside their sensor's range, and frozen ones.
-
-    Args:
-        frozen: a reading is frozen once it has been the same for this many cycles in which others moved. Zero for no
-            check. Exact sensors never freeze.
-    """
-
-    frozen: int = 10
-
-    def prepare(self, problems: Problems) -> None:
-        counted("screen: frozen", self.frozen)
-        self._low, self._high = np.array([sensor.range or (-np.inf, np.inf) for sensor in problems.sensors]).T.copy()
-        self._noisy = noise_of(problems.sensors).sigmas(np.ones(len(problems.tags))) > 0
-
-    def start(self) -> None:
-        self.last, self.repeats = np.full(len(self._low), np.nan), np.zeros(len(self._low))
-
-    def step(self, cycle: Cycle) -> None:
-        readings = cycle.readings
-        # In a study without noise, sound readings repeat too.
-        is_live = cycle.problems.is_noisy and bool((np.abs(readings - self.last) > 0).any())
-        self.repeats = np.where(readings == self.last, self.repeats + is_live, 0.0) * self._noisy
-        self.last = readings
-        faults = {"Out of range": (readings < self._low) | (readings > self._high)}
-        faults["Frozen"] = self.repeats >= (self.frozen or np.inf)
-        for fault, found in faults.items():
-            for i in np.flatnonzero(found).tolist():
-                cycle.drop(i, fault)
-        if cycle.samples is not None:
-            samples = cycle.samples
-            cycle.samples = np.where((samples < self._low) | (samples > self._high) | faults["Frozen"], np.nan, samples)
 
 
 @dataclass(kw_only=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Param, Var, quicksum
 
-from rto.loop.adaptation.local import Local
+from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.problems import Optimizer, Problems
 from rto.model.flowsheet import view_of
 from rto.problems.program import Program
@@ -19,7 +19,7 @@ from solvers.solution import Solution
 _PENALTY = 100.0
 
 
-class Modified(Optimizer):
+class ModifiedProblem(Optimizer):
     """Args:
     scales: of the setpoints.
     sizes: of the cost and of each limit.
@@ -61,7 +61,7 @@ class Modified(Optimizer):
         super().__init__(problems, program)
         self._excess = program.quantities([m.over[k] + m.under[k] for k in limits])
 
-    def added(self, radius: float, centre: np.ndarray, modifiers: Local) -> np.ndarray:
+    def added(self, radius: float, centre: np.ndarray, modifiers: Quadratic) -> np.ndarray:
         return np.concatenate(
             [[radius], centre, modifiers.values, modifiers.gradients.ravel(), modifiers.hessians.ravel()]
         )

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from rto.loop.adaptation.performance import Basis, Performance
+from rto.loop.adaptation.plant_performance import Basis, PlantPerformance
 from rto.loop.problems import Problems
 from rto.model.flowsheet import view_of
 from solvers.errors import InputError, listing
 
 
-class Sensing:
+class Observability:
     """Raises `InputError` if the sensors leave nothing to adapt to.
 
     Attributes:
         functions: those of the cost (0) and the limits (from 1) that the sensors give, and that need a modifier.
         disturbances: those that the sensors give, by their position among the estimated quantities.
-        targets: both, as `Performance` numbers them.
+        targets: both, as `PlantPerformance` numbers them.
         warnings: what the result rests on besides the readings, in words.
     """
 
-    def __init__(self, problems: Problems, performance: Performance) -> None:
+    def __init__(self, problems: Problems, performance: PlantPerformance) -> None:
         model, self._performance = problems.case.model, performance
         self._plan = plan = performance.plan(np.zeros(len(problems.tags), dtype=bool))
         count = 1 + len(model.limits)

@@ -26,7 +26,7 @@ _LOOSE = 0.1  # The share of its value by which a state may start off, or a meas
 _FINEST = 1e-3  # For sizing, no sensor resolves less than this share of its reading.
 
 
-class Augmented:
+class AugmentedState:
     """Covariances are in units of `sizes`, as a parameter may be 1e-4 or 1e15. Means are in the model's units.
 
     Attributes:

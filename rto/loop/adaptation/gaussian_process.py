@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import logsumexp
 
-from rto.loop.adaptation.local import Local
+from rto.loop.adaptation.quadratic import Quadratic
 
 # Lengths are in scales, and memories in cycles. Slopes, levels and offsets are in units of a function's size.
 _KERNELS = np.array(list(product([0.5, 1.0, 2.0, 4.0], [np.inf, 3000.0, 300.0])))
@@ -82,7 +82,7 @@ def tune(records: Records, sigmas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.array(found), np.array(evidence)
 
 
-class Surface:
+class GaussianProcess:
     """One function, given the records, at one time. Derivatives are in the first `size` coordinates."""
 
     def __init__(self, records: Records, function: int, tuning: np.ndarray, now: float, size: int) -> None:
@@ -100,11 +100,11 @@ class Surface:
         prior = (1 + _OFFSET**2) * self._amplitude**2
         return links @ self._weights, np.maximum(prior - (links * cho_solve(self._factor, links.T).T).sum(1), 0.0)
 
-    def expand(self, point: np.ndarray) -> Local:
+    def expand(self, point: np.ndarray) -> Quadratic:
         towards, near = self._towards(point, self._points)
         pulls = near * self._fading * self._weights
         hessian = (towards.T * pulls) @ towards - np.eye(self._size) * pulls.sum() / self._length**2
-        return Local(self._links(point[None]) @ self._weights, (pulls @ towards)[None], hessian[None])
+        return Quadratic(self._links(point[None]) @ self._weights, (pulls @ towards)[None], hessian[None])
 
     def gradient_covariances(self, point: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of the gradient at a point: with itself, and with the value at each row of others."""

@@ -15,7 +15,7 @@ from pyomo.core import ConcreteModel, Var
 from pyomo.core.expr.visitor import replace_expressions
 from scipy.linalg import solve_triangular
 
-from rto.loop.adaptation.response import Response
+from rto.loop.adaptation.model_response import ModelResponse
 from rto.loop.problems import Problems, applicable
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
@@ -56,8 +56,8 @@ class Plan:
     senses: np.ndarray
 
 
-class Performance:
-    def __init__(self, problems: Problems, response: Response) -> None:
+class PlantPerformance:
+    def __init__(self, problems: Problems, response: ModelResponse) -> None:
         model, simulation, self._problems = problems.case.model, response.program.nlp, problems
         if simulation.n > _MOST_VARIABLES:
             raise InputError(
@@ -227,7 +227,7 @@ class Performance:
         return Plan(known, basis, equations, (np.abs(gains[:, known]) > negligible / 10).any(axis=1))
 
 
-def _generic(response: Response) -> Any:
+def _generic(response: ModelResponse) -> Any:
     """A steady state near the nominal one, where no derivative vanishes by symmetry."""
     shifts = np.random.default_rng(0).uniform(0.002, 0.01, len(response.inputs)) * response.scales
     try:

@@ -8,7 +8,7 @@ import numpy as np
 
 
 @dataclass(frozen=True)
-class Local:
+class Quadratic:
     """Several functions near one point. The first axis of each array runs over the functions."""
 
     values: np.ndarray
@@ -16,18 +16,18 @@ class Local:
     hessians: np.ndarray
 
     @classmethod
-    def zero(cls, functions: int, size: int) -> Local:
+    def zero(cls, functions: int, size: int) -> Quadratic:
         return cls(np.zeros(functions), np.zeros((functions, size)), np.zeros((functions, size, size)))
 
-    def __add__(self, other: Local) -> Local:
-        return Local(self.values + other.values, self.gradients + other.gradients, self.hessians + other.hessians)
+    def __add__(self, other: Quadratic) -> Quadratic:
+        return Quadratic(self.values + other.values, self.gradients + other.gradients, self.hessians + other.hessians)
 
-    def __sub__(self, other: Local) -> Local:
-        return Local(self.values - other.values, self.gradients - other.gradients, self.hessians - other.hessians)
+    def __sub__(self, other: Quadratic) -> Quadratic:
+        return Quadratic(self.values - other.values, self.gradients - other.gradients, self.hessians - other.hessians)
 
-    def combined(self, weights: np.ndarray) -> Local:
+    def combined(self, weights: np.ndarray) -> Quadratic:
         """New functions, each the sum of these by one row of weights."""
-        return Local(weights @ self.values, weights @ self.gradients, np.tensordot(weights, self.hessians, 1))
+        return Quadratic(weights @ self.values, weights @ self.gradients, np.tensordot(weights, self.hessians, 1))
 
     def at(self, steps: np.ndarray) -> np.ndarray:
         """The functions' values, a row for each row of steps."""

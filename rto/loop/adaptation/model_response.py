@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from rto.loop.adaptation.local import Local
+from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.problems import Problems, applicable
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
@@ -20,7 +20,7 @@ _DIFFERENCE = 1e-3  # Of a scale.
 _NARROWEST = 0.02  # The smallest scale, as a share of the range.
 
 
-class Response:
+class ModelResponse:
     """An *input* vector holds the setpoints, then the parameters, then the disturbances.
 
     Attributes:
@@ -66,7 +66,7 @@ class Response:
     def values(self, inputs: np.ndarray) -> np.ndarray:
         return self._functions.values(self.solve(inputs))
 
-    def expand(self, inputs: np.ndarray) -> Local:
+    def expand(self, inputs: np.ndarray) -> Quadratic:
         """The functions near these inputs, by central differences in the setpoints."""
         steps = _DIFFERENCE * np.diag(self.scales)[: self.size]
         centre = self.values(inputs)
@@ -75,7 +75,7 @@ class Response:
         hessians[:, range(self.size), range(self.size)] = (up + down).T
         for i, j in combinations(range(self.size), 2):
             hessians[:, i, j] = hessians[:, j, i] = self.values(inputs + steps[i] + steps[j]) - centre - up[i] - up[j]
-        return Local(centre, (up - down).T / (2 * _DIFFERENCE), hessians / _DIFFERENCE**2)
+        return Quadratic(centre, (up - down).T / (2 * _DIFFERENCE), hessians / _DIFFERENCE**2)
 
     def _nominal(self) -> Solution:
         optimizer = self._problems.optimizer
