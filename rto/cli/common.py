@@ -20,7 +20,9 @@ from rto.report.result import Result, plain
 from solvers.errors import InputError
 
 
-def _overrides(_context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
+def named_numbers(_context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
+    """The callback of an option that takes NAME=VALUE."""
+    flag = option.opts[0]
     overrides: dict[str, float] = {}
     for pair in pairs:
         name, _, value = (part.strip() for part in pair.rpartition("="))
@@ -29,9 +31,9 @@ def _overrides(_context: click.Context, _option: click.Parameter, pairs: tuple[s
         except ValueError:
             number = math.nan
         if not name or not math.isfinite(number):
-            raise InputError(f"--set takes NAME=VALUE with a plain number, such as F_A=14500.5; got {pair!r}.")
+            raise InputError(f"{flag} takes NAME=VALUE with a plain number, such as F_A=14500.5; got {pair!r}.")
         if overrides.setdefault(name, number) != number:
-            raise InputError(f"--set gives {name} two values. Keep one.")
+            raise InputError(f"{flag} gives {name} two values. Keep one.")
     return overrides
 
 
@@ -41,7 +43,7 @@ set_option = click.option(
     "overrides",
     metavar="NAME=VALUE",
     multiple=True,
-    callback=_overrides,
+    callback=named_numbers,
     help="Override an input, parameter, price or limit. Repeat for several.",
 )
 plant_option = click.option("--plant", is_flag=True, help="Take the case's plant in place of its model.")

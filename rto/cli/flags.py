@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import click
 
-from solvers.errors import InputError
+from solvers.errors import InputError, Notice
 
 T = TypeVar("T")
 
@@ -43,24 +43,26 @@ def table_options(name: str) -> Callable[[Any], Any]:
     return decorate
 
 
-def read_table(read: Callable[..., T], name: str, given: dict[str, Any]) -> tuple[T, list[str]]:
+def read_table(read: Callable[..., T], name: str, given: dict[str, Any]) -> tuple[T, list[Notice]]:
     """What `read` makes of the file of `--name`, and its warnings."""
     with naming_flags(f"{name}-"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         table = read(given[name], **settings(given, _TABLE, f"{name}_"))
-    return table, [with_flags(str(warning.message), f"{name}-") for warning in caught]
+    return table, [Notice("table-file", with_flags(str(warning.message), f"{name}-")) for warning in caught]
 
 
 def with_flags(message: str, prefix: str = "") -> str:
-    """A message with each Python option that it names turned into its flag."""
+    """A message with each Python option that it names turned into its flag. A warning keeps its kind."""
+    text = str(message)
     for python, flag in _ADVICE.items():
-        message = message.replace(python, flag)
+        text = text.replace(python, flag)
     names = _TABLE if prefix else (*DATA, "good_quality", "window", "prior", "robust")
-    return re.sub(
+    text = re.sub(
         rf"(?<![\w'\"])({'|'.join(names)})=(?:('[^']+')|\"(\w+)\")?",
         lambda match: f"--{prefix}{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip(),
-        message,
+        text,
     )
+    return Notice(message.kind, text) if isinstance(message, Notice) else text
 
 
 @contextmanager

@@ -19,15 +19,7 @@ from rto.fitting.robust_losses import LOSSES
 from rto.history.study import fit_history
 from rto.model.flowsheet import Flowsheet
 from rto.model.sensors import SensorSet
-from solvers.errors import InputError
-
-
-def _priors(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
-    try:
-        return common._overrides(context, option, pairs)
-    except InputError as error:
-        raise InputError(str(error).replace("--set", "--prior", 1)) from None
-
+from solvers.errors import InputError, Notice
 
 _OPTIONS = (
     common.case_argument,
@@ -46,7 +38,11 @@ _OPTIONS = (
         "--alpha", type=float, default=0.05, show_default=True, help="The chance of a false alarm in a period."
     ),
     click.option(
-        "--prior", metavar="NAME=SIGMA", multiple=True, callback=_priors, help="How far a parameter may move."
+        "--prior",
+        metavar="NAME=SIGMA",
+        multiple=True,
+        callback=common.named_numbers,
+        help="How far a parameter may move.",
     ),
     click.option("--each-row", is_flag=True, help="Take each row as a steady state, even if it has a time."),
     click.option("--test", type=click.Choice(list(TESTS)), default="drift", help="The steady-state test."),
@@ -126,7 +122,7 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
         yield advance
 
 
-def _subject(given: dict[str, Any]) -> tuple[Flowsheet, SensorSet, list[str]]:
+def _subject(given: dict[str, Any]) -> tuple[Flowsheet, SensorSet, list[Notice]]:
     """The flowsheet, its sensors, and the warnings about their table."""
     if given["sensors"] and given["design"]:
         raise InputError("--sensors and --design both choose the sensors. Give one of them.")

@@ -17,7 +17,7 @@ from rto.data.numbers import NumberReader, as_text, mask
 from rto.data.plant_data import fold
 from rto.data.quality import Quality
 from rto.data.times import Clock
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 MOST_CELLS = 500_000_000
 _REASONS = ("", "empty", "text", "not finite", "sentinel", "quality")
@@ -67,7 +67,7 @@ class Collector:
         self.signals = {c.tag: Signal(units=c.units) for c in layout.channels if layout.tag_column is None}
         self.texts: dict[str, None] = {}
         self.stamps = pa.array([], pa.string())
-        self.warnings: list[str] = []
+        self.warnings: list[Notice] = []
         self._layout, self._tags, self._numbers, self._sentinels = layout, tags, numbers, list(sentinels)
         self._qualities = {i: Quality(layout.names[i], good_quality) for c in layout.channels for i in c.quality}
         used = [i for c in layout.channels for i in (c.column, *c.time)]
@@ -120,9 +120,10 @@ class Collector:
                     raise InputError(f"The tag {tag!r} has several rows but no time. Name a column with time=.")
             signal.bad["conflict"] += _place(column, rows, values)
         if unsorted:
-            self.warnings.append("The rows were not in time order, and were sorted.")
+            self.warnings.append(Notice("unsorted", "The rows were not in time order, and were sorted."))
         if repeated:
-            self.warnings.append(f"Stamps repeat, such as {repeated[0]}. Equal readings at one stamp were merged.")
+            words = f"Stamps repeat, such as {repeated[0]}. Equal readings at one stamp were merged."
+            self.warnings.append(Notice("repeated-stamps", words))
         if not is_used.all():
             table, index = table[:, is_used], index[is_used]
         return pd.DataFrame(table.T, index=index, columns=tags, copy=False)
@@ -180,7 +181,7 @@ class Collector:
         names = encoded.dictionary.to_pylist()
         is_loose = is_blank | mask(pc.equal(encoded, ""))
         if is_loose.any() and (is_loose & _filled(block[channel.column])).any():
-            self.warnings.append("Rows with a value but no tag or no time were dropped.")
+            self.warnings.append(Notice("dropped-rows", "Rows with a value but no tag or no time were dropped."))
         codes, tags = pd.factorize(pd.Series([self._tags(name) for name in names], dtype=object))
         codes = np.where(is_loose, -1, codes[encoded.indices])
         groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()[:-1])

@@ -12,16 +12,18 @@ import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from decimal import Decimal
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from solvers.errors import InputError, listing, unknown
+from rto.data.encodings import evident_encoding
+from solvers.errors import InputError, Notice, listing, unknown
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Block = list[pa.Array]
@@ -31,9 +33,6 @@ MOST_COLUMNS = 50_000
 MOST_WORKBOOK_BYTES = 200 * 2**20
 _BLOCK_BYTES = 2**23
 _BLOCK_CELLS = 2**20
-_SHORT = "is the first with too few cells. The missing ones were taken to be the last."
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 @dataclass(frozen=True)
@@ -44,8 +43,8 @@ class Sheet:
     blocks: Callable[[int], Iterator[Block]]
     header: int | None = None  # Known for sources that name their columns.
     separator: str | None = None
-    timezone: Any = None
-    warnings: list[str] = field(default_factory=list)
+    timezone: tzinfo | str | None = None
+    warnings: list[Notice] = field(default_factory=list)
 
 
 def source_name(source: Source) -> str:
@@ -189,7 +188,7 @@ def rows_of_sheet(sheet: Sheet, start: int) -> list[tuple[object, ...]]:
 
 
 def _text(path: Path, start: bytes, encoding: str | None, separator: str | None) -> Sheet:
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     encoding = encoding or _encoding(path, start, warnings)
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
         raise InputError(f"separator= must be one character; got {separator!r}.")
@@ -217,8 +216,9 @@ def _text(path: Path, start: bytes, encoding: str | None, separator: str | None)
                 raise overlong_row(number)
             if any("\n" in cell and cell.count(mark) >= 2 * (usual - 1) > 0 for cell in row):
                 raise InputError(f"Row {number} opens a quote that takes in the rows below it. Close or remove it.")
-            if 1 < len(row) < usual and not any(warning.endswith(_SHORT) for warning in warnings):
-                warnings.append(f"Row {number} {_SHORT}")
+            if 1 < len(row) < usual and not any(warning.kind == "short-row" for warning in warnings):
+                words = f"Row {number} is the first with too few cells. The missing ones were taken to be the last."
+                warnings.append(Notice("short-row", words))
             rows.append(row[:width] + [""] * (width - len(row)))
         return [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
 
@@ -234,13 +234,9 @@ def _text(path: Path, start: bytes, encoding: str | None, separator: str | None)
     return Sheet(head, blocks, separator=mark, warnings=warnings)
 
 
-def _encoding(path: Path, start: bytes, warnings: list[str]) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros):
-            return encoding
+def _encoding(path: Path, start: bytes, warnings: list[Notice]) -> str:
+    if encoding := evident_encoding(start):
+        return encoding
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         with path.open("rb") as stream:
@@ -248,7 +244,8 @@ def _encoding(path: Path, start: bytes, warnings: list[str]) -> str:
                 decoder.decode(piece)
     except UnicodeDecodeError:
         # Digits are the same in all the legacy code pages, so a wrong guess can only garble names.
-        warnings.append("The file is not UTF-8 and was read as cp1252. If names look wrong, give its encoding=.")
+        words = "The file is not UTF-8 and was read as cp1252. If names look wrong, give its encoding=."
+        warnings.append(Notice("assumed-encoding", words))
         return "cp1252"
     return "utf-8"
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from solvers.errors import InputError
+from solvers.errors import InputError, Notice
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _PADDING = " \t\r\n\0\u00a0\u200b\u202f\u3000\ufeff"
@@ -50,7 +50,7 @@ class NumberReader:
     def __init__(self, decimal: str | None, columns: Iterable[pa.Array], separator: str | None) -> None:
         if decimal not in (None, *_OTHER):
             raise InputError(f"decimal= must be '.' or ','; got {decimal!r}.")
-        self.warnings: list[str] = []
+        self.warnings: list[Notice] = []
         self._evidence = ""
         self._mark = decimal or self._infer(columns, separator)
 
@@ -79,9 +79,8 @@ class NumberReader:
                 "numbers that do not fit it will count as bad readings."
             )
         if self._evidence and not self.warnings and (grouped := _doubtful(text, _OTHER[self._mark])):
-            self.warnings.append(
-                f"{grouped!r} was read as thousands, because {self._evidence!r} sets the decimal mark."
-            )
+            words = f"{grouped!r} was read as thousands, because {self._evidence!r} sets the decimal mark."
+            self.warnings.append(Notice("assumed-decimal", words))
         plain = pc.replace_substring_regex(pc.if_else(valid, text, None), f"[{_OTHER[self._mark]}{_SPACERS}]", "")
         plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
         return np.array(plain.cast(pa.float64()), dtype=float)
@@ -104,7 +103,8 @@ class NumberReader:
                 f"{example!r} could have a decimal mark or a thousands mark. Give decimal='.' or decimal=','."
             )
         if doubtful and separator not in (",", None):
-            self.warnings.append(f"{doubtful['.']!r} was read with a decimal point. If it is not, give decimal=','.")
+            words = f"{doubtful['.']!r} was read with a decimal point. If it is not, give decimal=','."
+            self.warnings.append(Notice("assumed-decimal", words))
         return "."
 
 

@@ -10,7 +10,7 @@ from unicodedata import normalize
 import pandas as pd
 
 from rto.report.result import Result
-from solvers.errors import listing
+from solvers.errors import Notice, listing
 
 
 class PlantData(Result):
@@ -29,7 +29,7 @@ class PlantData(Result):
     _fields = ("table", "bad", "units")
 
     def __init__(
-        self, table: pd.DataFrame, bad: pd.DataFrame, units: Mapping[str, str], warnings: Iterable[str]
+        self, table: pd.DataFrame, bad: pd.DataFrame, units: Mapping[str, str], warnings: Iterable[Notice]
     ) -> None:
         self.__dict__.update(table=table, bad=bad, units=units, _warnings=tuple(warnings))
 
@@ -56,12 +56,13 @@ def count_table(bad: Mapping[str, Counter[str]]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=list(bad), columns=reasons, dtype=int)
 
 
-def count_warnings(bad: pd.DataFrame, advice: Mapping[str, str]) -> list[str]:
+def count_warnings(bad: pd.DataFrame, advice: Mapping[str, str]) -> list[Notice]:
     """A warning for each reason in a count table."""
     warnings = []
     for reason, counts in bad.items():
         tags = listing(f"{tag} ({count})" for tag, count in counts.nlargest(len(counts)).items() if count)
-        warnings.append(f"Readings made missing, {reason}: {tags}. {advice.get(reason, '')}".strip())
+        words = f"Readings made missing, {reason}: {tags}. {advice.get(reason, '')}"
+        warnings.append(Notice("bad-readings", words.strip()))
     return warnings
 
 

@@ -19,9 +19,9 @@ from rto.data.layout import Layout, find_layout, upright
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import PlantData, count_table, count_warnings, fold
 from rto.data.times import DATE_ORDERS, Clock
-from rto.data.units import NOT_CONVERTED, same_units
+from rto.data.units import same_units
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
-from solvers.errors import InputError, listing, unknown
+from solvers.errors import InputError, Notice, listing, unknown
 
 SENTINELS = (-9999, -32768, -99999)
 _LIKELY_SENTINELS = (-999, -999.25, 9999, 32767, 65535, 99999, 999999)
@@ -159,28 +159,32 @@ def _nothing_to_read(tags: Tags) -> InputError:
     )
 
 
-def _absence(absent: list[str], others: Collection[str]) -> str:
+def _absence(absent: list[str], others: Collection[str]) -> Notice:
     notes = [
         f"{tag} (is it {near[0]!r}?)" if i < 6 and (near := get_close_matches(tag, sorted(others), 1)) else tag
         for i, tag in enumerate(absent)
     ]
-    return f"Sensors that are not in the data: {listing(notes)}."
+    return Notice("absent-tags", f"Sensors that are not in the data: {listing(notes)}.")
 
 
-def _sentinel_warnings(table: pd.DataFrame) -> list[str]:
+def _sentinel_warnings(table: pd.DataFrame) -> list[Notice]:
     found = [
         f"{tag} ({extreme:g})"
         for tag, column in table.items()
         for extreme in {column.min(), column.max()}
         if extreme in _LIKELY_SENTINELS
     ]
-    return [f"Extremes that look like codes for no reading: {listing(found)}. If so, give sentinels=."] if found else []
+    words = f"Extremes that look like codes for no reading: {listing(found)}. If so, give sentinels=."
+    return [Notice("likely-sentinel", words)] if found else []
 
 
-def _sensor_warnings(sensors: SensorSet | None, units: dict[str, str]) -> list[str]:
+def _sensor_warnings(sensors: SensorSet | None, units: dict[str, str]) -> list[Notice]:
     return [
-        f"The data give {sensor.tag} in {units[sensor.tag]}, but its sensor reads in {sensor.units}. "
-        f"{NOT_CONVERTED}: correct the sensor's units= or the export."
+        Notice(
+            "not-converted",
+            f"The data give {sensor.tag} in {units[sensor.tag]}, but its sensor reads in {sensor.units}. "
+            "The numbers were not converted: correct the sensor's units= or the export.",
+        )
         for sensor in sensors or ()
         if sensor.units and sensor.tag in units and not same_units(units[sensor.tag], sensor.units)
     ]

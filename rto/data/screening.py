@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from rto.data.reader import as_plant_data
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError
 
-_FROZEN = 30
+T = TypeVar("T")
+
+FROZEN = 30
 _HOLDS = 5  # A signal that holds its value by nature is frozen only after this many of its usual holds.
 _ADVICE = {"frozen": "If a tag is rightly constant, give frozen={tag: None}, or sigma=0 for a setpoint."}
 
@@ -25,7 +27,7 @@ def screen(
     data: PlantData | pd.DataFrame,
     sensors: Sensors,
     *,
-    frozen: int | Mapping[str, int | None] | None = _FROZEN,
+    frozen: int | Mapping[str, int | None] | None = FROZEN,
     low_pass: str | float | Mapping[str, str | float | None] | None = None,
 ) -> PlantData:
     """Make missing the readings that are out of range or frozen, and count them.
@@ -41,7 +43,7 @@ def screen(
     """
     sensors = as_sensor_set(sensors)
     data = as_plant_data(data, sensors)
-    limits, constants = _by_tag(frozen, _FROZEN, sensors), _by_tag(low_pass, None, sensors)
+    limits, constants = _by_tag(frozen, FROZEN, sensors), _by_tag(low_pass, None, sensors)
     for limit in limits.values():
         if limit is not None and not (isinstance(limit, Real) and not limit < 2):
             raise InputError(f"frozen= must be a number of readings, 2 or more, or None; got {limit!r}.")
@@ -69,7 +71,7 @@ def screen(
     return PlantData(pd.DataFrame(table.T, index, sensors.tags, copy=False), bad, data.units, warnings)
 
 
-def _by_tag(option: Any, default: Any, sensors: SensorSet) -> dict[str, Any]:
+def _by_tag(option: T | Mapping[str, T], default: T, sensors: SensorSet) -> dict[str, T]:
     if isinstance(option, Mapping):
         return dict.fromkeys(sensors.tags, default) | {sensors[tag].tag: value for tag, value in option.items()}
     return dict.fromkeys(sensors.tags, option)

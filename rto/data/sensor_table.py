@@ -14,7 +14,7 @@ from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
 from rto.data.reader import naming
 from rto.model.sensors import Sensor, SensorSet
-from solvers.errors import InputError, listing, unknown
+from solvers.errors import InputError, Notice, listing, unknown
 
 _NUMERIC = ("sigma", "relative", "low", "high")
 _COLUMNS = ("variable", "tag", "units", *_NUMERIC)
@@ -63,7 +63,8 @@ def read_sensors(
         # A sensor set has no place for warnings of its own.
         notes = [*grid.warnings, *numbers.warnings]
         if ignored := [name for name in names if name not in ("", *_COLUMNS, *REMARKS)]:
-            notes.append(f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 7)}.")
+            words = f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 7)}."
+            notes.append(Notice("ignored-columns", words))
         for note in notes:
             warnings.warn(f"{source_name(source)}: {note}", stacklevel=2)
         return SensorSet(sensors)

@@ -15,7 +15,7 @@ from rto.data.steady_state import SteadyStateTest, as_test, moving_mean
 from rto.model.names import several
 from rto.model.sensors import Sensor, Sensors, SensorSet, as_sensor_set
 from rto.report.result import Result
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 _GAP = 10  # A wait of more than this many usual intervals is a gap.
 _WANDER = 3.0  # A period ends when a key tag's level has crept this many sigmas from where it began.
@@ -39,7 +39,12 @@ class SteadyPeriods(Result):
     _fields = ("table", "means", "counts", "steady_fraction")
 
     def __init__(
-        self, table: pd.DataFrame, means: pd.DataFrame, counts: pd.DataFrame, fractions: pd.Series, warnings: list[str]
+        self,
+        table: pd.DataFrame,
+        means: pd.DataFrame,
+        counts: pd.DataFrame,
+        fractions: pd.Series,
+        warnings: list[Notice],
     ) -> None:
         self.__dict__.update(table=table, means=means, counts=counts, steady_fraction=fractions)
         self.__dict__.update(_warnings=tuple(warnings))
@@ -87,7 +92,8 @@ def steady_periods(
     if key_tags is None:
         keys = _testable(table[list(dict.fromkeys(tag for tags in groups.values() for tag in tags))], times, window)
         if skipped := [tag for tags in groups.values() for tag in tags if tag not in keys]:
-            warnings.append(f"Read too seldom to test, so averaged untested: {listing(dict.fromkeys(skipped))}.")
+            words = f"Read too seldom to test, so averaged untested: {listing(dict.fromkeys(skipped))}."
+            warnings.append(Notice("untested-tags", words))
     else:
         keys = _tags(key_tags, sensors)
 
@@ -108,10 +114,11 @@ def steady_periods(
         spans[name] = [span for span in _spans(steady, breaks, levels) if span[1] - span[0] >= window // 2]
         if not spans[name]:
             worst = listing((f"{tag} ({fractions[tag]:.0%})" for tag in sorted(own, key=lambda t: fractions[t])), 3)
-            warnings.append(
+            words = (
                 f"Found no steady period for {name}. Steady least often: {worst}. Check that their sigmas cover their "
                 f"normal variation and that they have {window} readings between gaps, or choose other key_tags=."
             )
+            warnings.append(Notice("never-steady", words))
 
     parts = {name: _summarize(table, spans[name], tags) for name, tags in groups.items()}
     periods, means, counts = (

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from datetime import date
-from typing import Any
+from datetime import date, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rto.data.numbers import NumberReader, mask
-from solvers.errors import InputError
+from solvers.errors import InputError, Notice
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _STAMP = (
@@ -138,8 +137,8 @@ class Clock:
         index: every time that a stamp may mean, in order.
     """
 
-    def __init__(self, stamps: pa.Array, order: str | None, zone: Any) -> None:
-        self.warnings: list[str] = []
+    def __init__(self, stamps: pa.Array, order: str | None, zone: tzinfo | str | None) -> None:
+        self.warnings: list[Notice] = []
         early, late = self._read(stamps, order, zone)
         self.index = early.append(late).dropna().unique().sort_values().rename("time")
         self._early, self._late = self.index.get_indexer(early), self.index.get_indexer(late)
@@ -150,10 +149,11 @@ class Clock:
                 "check date_order=, or name another column with time=."
             )
         if len(unread):
-            self.warnings.append(
+            words = (
                 f"Rows were dropped for stamps that are not times, or that a clock change skipped: {len(unread)}, "
                 f"such as {unread[0].as_py()!r}."
             )
+            self.warnings.append(Notice("dropped-rows", words))
 
     def rows(self, stamps: np.ndarray) -> np.ndarray:
         """Where one tag's stamps, numbered and in the source's order, fall in the index; -1 if unknown."""
@@ -173,7 +173,7 @@ class Clock:
                 rows[hour] = -1
         return rows
 
-    def _read(self, stamps: pa.Array, order: str | None, zone: Any) -> tuple[pd.Index, pd.Index]:
+    def _read(self, stamps: pa.Array, order: str | None, zone: tzinfo | str | None) -> tuple[pd.Index, pd.Index]:
         """The earlier and later meanings of each stamp. They differ only in the hour that a clock change repeats."""
         clock, offsets = _read_stamps(stamps, order)
         if np.isnat(clock).all():
@@ -182,7 +182,7 @@ class Clock:
             if np.isnan(counts).all() or (known := _read_counts(counts)) is None:
                 return pd.Index(counts), pd.Index(counts)
             clock, offsets[:], name = known
-            self.warnings.append(f"The numbers in the time column were read as {name}.")
+            self.warnings.append(Notice("assumed-times", f"The numbers in the time column were read as {name}."))
         zoned = ~np.isnan(offsets)
         local = pd.DatetimeIndex(clock).as_unit("us")
         if zone is None and not zoned.any():

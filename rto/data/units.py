@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from functools import cache
 from math import isclose
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pyomo.core.base.units_container import UnitsError
 
@@ -14,13 +14,17 @@ from rto.data.plant_data import fold
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.sensors import SensorSet
 from rto.model.units import declared_units
+from solvers.errors import Notice
+
+if TYPE_CHECKING:
+    import pint
 
 NOT_CONVERTED = "The numbers were not converted"
 _PLANT_UNITS = re.compile(r"(bar|psi|kpa|mpa)[ag]|[ns]m3/\w+|(wt|mol|vol) ?%|% ?(wt|mol|vol)|ph|[km]*scf[mhd]|gpm|bpd")
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> pint.UnitRegistry:
     import pint
 
     return pint.UnitRegistry()
@@ -31,7 +35,7 @@ def _plain(text: str) -> str:
     return re.sub(r"(?i)^(?:deg\.? ?|° ?)?([cf])$", lambda match: "deg" + match[1].upper(), text)
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> pint.Unit | None:
     text = _plain(text)
     if fold(text) in ("", "n/a", "na", "nan") or not re.fullmatch(r"[\w%°/*^ ()·]{1,24}", text):
         return None
@@ -63,7 +67,7 @@ def same_units(a: str, b: str) -> bool:
         return False
 
 
-def unlike_model(stated: Mapping[str, str], sensors: SensorSet, flowsheet: Flowsheet) -> list[str]:
+def unlike_model(stated: Mapping[str, str], sensors: SensorSet, flowsheet: Flowsheet) -> list[Notice]:
     """A warning for each sensor that has no units of its own, if the data's are not those of the model."""
     warnings = []
     for sensor in sensors:
@@ -73,8 +77,9 @@ def unlike_model(stated: Mapping[str, str], sensors: SensorSet, flowsheet: Flows
             except UnitsError:  # An expression with mixed units, which `check` reports.
                 continue
             if own and not same_units(theirs, own):
-                warnings.append(
+                words = (
                     f"The data give {sensor.tag} in {theirs}, but the model has {sensor.variable} in {own}. "
-                    f"{NOT_CONVERTED}: give the sensor its units."
+                    "The numbers were not converted: give the sensor its units."
                 )
+                warnings.append(Notice("not-converted", words))
     return warnings

@@ -1,4 +1,9 @@
-"""Is it the meter or the model? A model that is wrong makes sound meters fail their test."""
+"""Is it the meter or the model? A model that is wrong makes sound meters fail their test.
+
+A period that does not fit has three rival explanations: biased meters, other values of the parameters, and an error in
+an equation. Biases and errors in equations are sought by generalized likelihood ratio (Narasimhan and Mah, 1987).
+Rivals are compared by Akaike's (1974) criterion: here, the chi-square less twice the redundancy that is left.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from scipy.special import bdtrc
 from rto.fitting.estimation import Estimation
 from rto.fitting.gross_error_tests import Diagnosis
 from rto.fitting.reconciliation import Reconciliation
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 
 _MOST_METERS = 2  # More than this, and than a quarter of the redundancy, seldom fail at once.
 _CHANCE = 0.01
@@ -26,7 +31,7 @@ class Findings(NamedTuple):
 
     causes: dict[Any, str]
     doubted: set[str]
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 class Mismatch:
@@ -59,17 +64,19 @@ class Mismatch:
             hint = (
                 f"An error in {equations} would explain it. " if 2 * self._equations.total() > counts["model"] else ""
             )
-            warnings.append(
+            words = (
                 f"Model mismatch, rather than a meter, is the likely cause of the misfit{where}: neither a few bad "
                 f"meters nor other parameter values explain it simply. {hint}Check the model and that the sigmas are "
                 "not too small. Until then, eliminate=False keeps every reading."
             )
+            warnings.append(Notice("model-mismatch", words))
         if where := self._often(counts["parameters"]):
-            warnings.append(
+            words = (
                 f"Model mismatch, rather than a meter, is the likely cause of the misfit{where}: other values of the "
                 f"parameters ({listing(self._problem.flowsheet.parameters)}) explain it better. Estimate them, or let "
                 "them move with prior=."
             )
+            warnings.append(Notice("parameter-mismatch", words))
         return Findings(self._causes, doubted, warnings)
 
     def _often(self, count: int) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rto.fitting.estimation_result import EstimationResult
+from solvers.errors import Notice
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Pooled(NamedTuple):
 
     parameters: pd.Series
     covariance: pd.DataFrame
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 METER_COLUMNS = ["sigma", "estimate", "estimate_sigma", "adjustment", "statistic"]

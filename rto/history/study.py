@@ -11,7 +11,7 @@ import pandas as pd
 
 from rto.data.files import Source
 from rto.data.plant_data import PlantData
-from rto.data.screening import _FROZEN, screen
+from rto.data.screening import FROZEN, screen
 from rto.data.steady_periods import steady_periods
 from rto.data.steady_state import SteadyStateTest, as_test
 from rto.data.units import unlike_model
@@ -21,7 +21,7 @@ from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
 from rto.history.result import EstimatedHistory, HistoryResult
 from rto.model.names import Reference
-from solvers.errors import InputError, SolveError
+from solvers.errors import InputError, Notice, SolveError
 
 _MOST_PERIODS = 100_000
 _MOST_POOLED = 20_000  # Variables in the estimation from all periods at once.
@@ -34,7 +34,7 @@ def fit_history(
     overrides: Mapping[Reference, float] | None = None,
     test: SteadyStateTest | str | None = "drift",
     key_tags: Sequence[str] | None = None,
-    frozen: int | Mapping[str, int | None] | None = _FROZEN,
+    frozen: int | Mapping[str, int | None] | None = FROZEN,
     progress: Callable[[int, int], None] | None = None,
 ) -> HistoryResult:
     """Screen plant data, find the steady periods, and solve a problem for the mean readings of each.
@@ -61,7 +61,7 @@ def fit_history(
             result = problem.solve(readings, overrides)
             records.append(record(result))
             latest = result
-        except (InputError, SolveError) as error:
+        except (InputError, Notice, SolveError) as error:
             records.append(Period(error=error))
         else:
             mismatch.examine(label, readings, result)
@@ -92,7 +92,7 @@ def _check(problem: object) -> None:
 
 def _steady_states(
     data: PlantData, problem: Any, test: SteadyStateTest | str | None, key_tags: Sequence[str] | None
-) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, pd.DataFrame, list[Notice]]:
     """The periods, their mean readings, and the warnings so far."""
     table = data.table
     if test is None or table.index.name != "time" or len(table) == 1:
@@ -124,7 +124,9 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
         names = problem.flowsheet.parameters
         return Pooled(pd.Series(parameters, names), pd.DataFrame(covariance, names, names), [])
     kept = solved[-max(2, _MOST_POOLED // problem._program.nlp.n) :]
-    notes = [f"The overall estimate uses the latest {len(kept):,} periods."] * (len(kept) < len(solved))
+    notes = []
+    if len(kept) < len(solved):
+        notes.append(Notice("latest-periods", f"The overall estimate uses the latest {len(kept):,} periods."))
     readings = means.iloc[kept].mask(np.array([records[i].status == "gross error" for i in kept]))
     # A drift between periods must not cost any more readings.
     together = copy(problem)
@@ -133,12 +135,14 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
         result = together.solve(readings, overrides)
         notes += [warning for warning in result.warnings if warning.startswith("The readings cannot determine")]
         if stopped := [name for name in result.at_bounds if name in problem.flowsheet.parameters]:
-            notes.append(f"The overall estimate is on a bound: {', '.join(stopped)}.")
+            notes.append(Notice("on-bound", f"The overall estimate is on a bound: {', '.join(stopped)}."))
         if result.p_value < problem._alpha:
-            notes.append(
+            words = (
                 f"No one set of parameters fits all the periods (p = {result.p_value:.2g}), so the overall estimate "
                 "is less certain than its standard errors say."
             )
+            notes.append(Notice("periods-disagree", words))
         return Pooled(result.parameters, result.covariance, notes)
-    except (InputError, SolveError) as error:
-        return Pooled(latest.parameters * np.nan, latest.covariance * np.nan, [f"No overall estimate. {error}"])
+    except (InputError, Notice, SolveError) as error:
+        failure = Notice("no-overall-estimate", f"No overall estimate. {error}")
+        return Pooled(latest.parameters * np.nan, latest.covariance * np.nan, [failure])

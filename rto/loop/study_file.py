@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from rto.data.encodings import evident_encoding
 from solvers.errors import InputError, listing, unknown
 
 VERSION = 1
@@ -26,8 +26,7 @@ def read_study(path: Path) -> dict[str, Any]:
         if path.stat().st_size > _MOST_BYTES:
             raise InputError(f"{path} is larger than {_MOST_BYTES:,} bytes, which no study file needs.")
         data = path.read_bytes()
-        encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        study = tomllib.loads(data.decode(encoding))
+        study = tomllib.loads(data.decode(evident_encoding(data) or "utf-8"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
