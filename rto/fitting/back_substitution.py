@@ -12,12 +12,12 @@ from rto.fitting.linearization import WeightedLinearization
 from solvers.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from rto.fitting.missing_readings import Pattern
+    from rto.fitting.missing_readings import Classification
 
 _MOST_EQUATIONS = 3000
 
 
-def choose_equations(linear: WeightedLinearization, pattern: Pattern, x: np.ndarray) -> np.ndarray:
+def choose_equations(linear: WeightedLinearization, pattern: Classification, x: np.ndarray) -> np.ndarray:
     """Whether to use each equation: in turn, the one that adds most to what the readings and the others settle."""
     terms, chosen = len(linear.fit.terms), np.zeros(len(linear.fit.equations), dtype=bool)
     if len(chosen) > _MOST_EQUATIONS:
@@ -32,7 +32,7 @@ def choose_equations(linear: WeightedLinearization, pattern: Pattern, x: np.ndar
     return chosen
 
 
-def check_equations(linear: WeightedLinearization, pattern: Pattern) -> None:
+def check_equations(linear: WeightedLinearization, pattern: Classification) -> None:
     """Raise unless the fit's equations are just enough for the unknowns in them."""
     fit, size, rule = linear.fit, len(pattern.free), "Back-substitution needs as many equations as unknowns"
     involved = np.bincount(linear.jacobian[len(fit.terms) :].indices, minlength=size) > 0

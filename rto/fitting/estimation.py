@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rto.fitting.estimation_result import EstimationResult, StackedResult
-from rto.fitting.least_squares import METHODS, Fit
-from rto.fitting.multiple_states import Stack, relabelled
+from rto.fitting.least_squares import METHODS, LeastSquares
+from rto.fitting.multiple_states import MultipleStates, relabelled
+from rto.fitting.problem import FitProblem
 from rto.fitting.readings import as_array, as_rows
 from rto.fitting.reweighting import box_draper_fit
-from rto.fitting.study import Fitting
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference, items
 from rto.model.sensors import Sensors, SensorSet
@@ -30,7 +30,7 @@ BOX_DRAPER = "box-draper"
 _STACKS = 4  # How many lengths of table stay compiled.
 
 
-class Estimation(Fitting):
+class Estimation(FitProblem):
     """Estimates a flowsheet's parameters from one steady state or many. Setpoints and disturbances are free too.
 
     Args:
@@ -69,8 +69,8 @@ class Estimation(Fitting):
             raise InputError(
                 "eliminate= and robust= judge readings by their stated sigmas, so those cannot be estimated."
             )
-        self.method, self._scale_sigmas = method, bool(scale_sigmas)
-        self._program = Fit(
+        self.method, self._options = method, replace(self._options, scale_sigmas=bool(scale_sigmas))
+        self._program = LeastSquares(
             flowsheet,
             _with_exact_inputs(flowsheet, sensors) if method == BOX_DRAPER else sensors,
             [*view_of(flowsheet).parameters, *view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints],
@@ -79,7 +79,7 @@ class Estimation(Fitting):
             equations=equations,
             bounds=_bounds(flowsheet, bounds),
         )
-        self._stacks: dict[int, Stack] = {}
+        self._stacks: dict[int, MultipleStates] = {}
 
     def solve(
         self, readings: Mapping[str, Any] | pd.Series | pd.DataFrame, overrides: Mapping[Reference, float] | None = None
@@ -98,11 +98,13 @@ class Estimation(Fitting):
         if self.method == BOX_DRAPER:
             raise InputError("The Box-Draper criterion needs many steady states. Give a DataFrame with a row for each.")
         found = self._fitted(fit, as_array(fit.sensors, readings), overrides)
-        return EstimationResult(**found)._of(self.method, self._scale_sigmas)
+        return EstimationResult(**found)._of(self.method, self._options.scale_sigmas)
 
     def _result(self, solution: Solution) -> EstimationResult:
         """The result for a solution of `_program`, tested but with nothing dropped."""
-        return EstimationResult(self._program, solution, self._alpha)._of(self.method, self._scale_sigmas)
+        return EstimationResult(self._program, solution, self._options.alpha)._of(
+            self.method, self._options.scale_sigmas
+        )
 
     def _solve_many(self, readings: np.ndarray, rows: pd.Index, overrides: Any) -> EstimationResult:
         count, responses = len(readings), None
@@ -110,7 +112,7 @@ class Estimation(Fitting):
             raise InputError('Back-substitution uses one steady state. Solve row by row, or use method="evm".')
         if self.method == BOX_DRAPER:
             responses = self._responses(readings)
-        stack = self._stacks.pop(count, None) or Stack(self._program, count, responses)
+        stack = self._stacks.pop(count, None) or MultipleStates(self._program, count, responses)
         self._stacks = dict([*list(self._stacks.items())[1 - _STACKS :], (count, stack)])
         overrides, covariance = stack.overrides(overrides), None
         try:
@@ -125,7 +127,7 @@ class Estimation(Fitting):
         except (InputError, SolveError) as error:
             error.args = (relabelled(str(error), rows),)
             raise
-        return StackedResult(**found)._in(stack, rows, covariance)._of(self.method, self._scale_sigmas)
+        return StackedResult(**found)._in(stack, rows, covariance)._of(self.method, self._options.scale_sigmas)
 
     def _responses(self, readings: np.ndarray) -> np.ndarray:
         """The sensors whose covariance Box and Draper's criterion estimates."""

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from rto.fitting.multiple_states import Stack, relabelled
+from rto.fitting.multiple_states import MultipleStates, relabelled
 from rto.fitting.regression_checks import lack_of_fit, regression_checks
-from rto.fitting.result import Fitted
+from rto.fitting.result import FitResult
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference
 from rto.problems.program import Quantities
 from solvers.errors import InputError, listing
 
 
-class EstimationResult(Fitted):
+class EstimationResult(FitResult):
     """Estimated parameters, how well they are known, and how well the model fits.
 
     For a table of steady states, `values`, `sigmas` and `statistics` have a row for each, and a reading is called by
@@ -34,7 +34,7 @@ class EstimationResult(Fitted):
     _scaled = False
     _fields = (
         *("method", "parameters", "standard_errors", "covariance", "correlation", "undetermined", "sigma_scale"),
-        *Fitted._fields,
+        *FitResult._fields,
     )
 
     def _of(self, method: str, scale_sigmas: bool) -> Self:
@@ -161,12 +161,12 @@ class EstimationResult(Fitted):
 class StackedResult(EstimationResult):
     """An estimation from a table of steady states."""
 
-    _stack: Stack
+    _stack: MultipleStates
     _rows: pd.Index
     _response_covariance: pd.DataFrame | None
     _fields = (*EstimationResult._fields, "outliers", "fit_checks", "lack_of_fit", "response_covariance")
 
-    def _in(self, stack: Stack, rows: pd.Index, response_covariance: pd.DataFrame | None) -> Self:
+    def _in(self, stack: MultipleStates, rows: pd.Index, response_covariance: pd.DataFrame | None) -> Self:
         self.__dict__.update(_stack=stack, _rows=rows, _response_covariance=response_covariance)
         return self
 
@@ -236,7 +236,7 @@ class StackedResult(EstimationResult):
     @property
     def _estimated(self) -> int:
         """How many parameters the data had to determine."""
-        pattern, columns = self._program.pattern(self._solution), self._program.inputs[1]
+        pattern, columns = self._program.classification(self._solution), self._program.inputs[1]
         return int(pattern.free[columns].sum()) - len(self.undetermined)
 
     @property

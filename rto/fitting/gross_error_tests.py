@@ -15,7 +15,7 @@ from scipy import sparse
 
 from rto.fitting.glr import MOST_ERRORS, biases, identify
 from rto.fitting.gross_errors import critical_value, global_test
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
 from rto.fitting.linearization import WeightedLinearization
 from rto.fitting.nodal_balances import imbalances, nodes
 from rto.model.names import Reference
@@ -32,9 +32,9 @@ Leaks = bool | Equations | Mapping[str, Mapping[Reference, float | Reference]]
 class Diagnosis:
     """Tests every reading, eliminated or not, at its stated sigma, on the model linearized at a solution."""
 
-    def __init__(self, fit: Fit, solution: Solution, readings: np.ndarray | None, alpha: float) -> None:
+    def __init__(self, fit: LeastSquares, solution: Solution, readings: np.ndarray | None, alpha: float) -> None:
         self._fit, self._solution, self._alpha, self._x = fit, solution, alpha, fit.consistent(solution)
-        pattern = fit.pattern(solution)
+        pattern = fit.classification(solution)
         used, self._p = pattern.used.copy(), solution.p.copy()
         if readings is not None:
             used[: len(readings)] = present = ~np.isnan(readings)
@@ -141,7 +141,7 @@ class Diagnosis:
         fit, rows = self._fit, []
         single = isinstance(references, str | ComponentBase) or not isinstance(references, Iterable)
         for reference in [references] if single else references:
-            found = fit.names._lookup(reference) if isinstance(reference, str) else reference
+            found = fit.names.lookup(reference) if isinstance(reference, str) else reference
             if isinstance(found, ComponentBase) and issubclass(found.ctype, Block):
                 own = [
                     row for block in (found.values() if found.is_indexed() else [found]) for row in self._within(block)

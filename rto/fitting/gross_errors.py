@@ -17,7 +17,7 @@ from solvers.errors import InputError
 from solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from rto.fitting.least_squares import Fit
+    from rto.fitting.least_squares import LeastSquares
 
 _TIED = 1e-7  # Statistics whose correlation is this near to one cannot be told apart.
 _REFIT_BELOW = 200  # With more sensors, several are eliminated on one linearization.
@@ -122,7 +122,7 @@ class MeasurementTest:
 
 
 def eliminate(
-    fit: Fit, solution: Solution, alpha: float, bounds: Mapping[int, float] | None = None
+    fit: LeastSquares, solution: Solution, alpha: float, bounds: Mapping[int, float] | None = None
 ) -> tuple[Solution, list[Suspect], WeightedLinearization | None]:
     """Drop the worst reading and fit again, until none fails the measurement test.
 
@@ -137,7 +137,8 @@ def eliminate(
     suspects: list[Suspect] = []
     # No statistic exceeds the root of the chi-square, and no fewer are tested than the redundancy.
     while (
-        fit.chi_square(solution) > critical_value(alpha, fit.pattern(solution).redundancy - len(fit.prior.means)) ** 2
+        fit.chi_square(solution)
+        > critical_value(alpha, fit.classification(solution).redundancy - len(fit.prior.means)) ** 2
     ):
         linear = fit.linearize(solution)
         test, readings, before = MeasurementTest(linear, alpha), fit.readings(solution), len(suspects)
@@ -152,7 +153,7 @@ def eliminate(
         if len(suspects) == before:
             return solution, suspects, linear
         if all(linear.score_variances[suspect.sensor] for suspect in suspects[before:]):
-            fit.patterns.expect(solution, np.isnan(readings), bounds or {})
+            fit.classifier.expect(solution, np.isnan(readings), bounds or {})
         solution = fit.fit(readings, solution.p, solution, bounds=bounds)
     return solution, suspects, None
 

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 
 from rto.fitting import criteria
 from rto.fitting.linearization import Noise, WeightedLinearization
-from rto.fitting.missing_readings import Pattern, Patterns, Request
+from rto.fitting.missing_readings import Classification, Classifier, Request
 from rto.fitting.prior import as_prior
 from rto.fitting.residuals import Rows
 from rto.model.flowsheet import Flowsheet, view_of
@@ -37,7 +38,7 @@ _LARGE = 1000
 _NO_FLOW = 1e-4  # A relative sigma takes a reading of zero for this share of the model's value.
 
 
-class Fit(Program):
+class LeastSquares(Program):
     """A *term* is a sensor or a prior. p starts with the sensors' readings, the priors' means, and the weights.
 
     Args:
@@ -102,6 +103,7 @@ class Fit(Program):
         pairs += [pair for group in self.groups * self.weighs_readings for pair in combinations(group.tolist(), 2)]
         self.pairs = tuple(np.array(pairs, dtype=int).reshape(-1, 2).T)
         self._weights = slice(len(terms), len(terms) + len(pairs))
+        self.weights = SimpleNamespace(entries=self._weights, pairs=self.pairs)
         self._nominal = np.array([*map(_given, self.measured), *self.prior.means])
         self._relative = bool(noise_of(terms).relative.any())
 
@@ -140,12 +142,13 @@ class Fit(Program):
             self.columns(view_of(flowsheet).parameters),
         )
         self.inputs = disturbances, parameters, np.setdiff1d(self.columns(free), [*disturbances, *parameters])
+        self.roles = SimpleNamespace(parameters=parameters)
         self.sizes = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
         if criterion.auxiliary:
             self._scale(criterion.auxiliary)
-        self.patterns = Patterns(self)
-        nlp.p[self._weights] = self.weights(
-            self.patterns.precision(np.ones(len(terms), bool)), self.noise(nlp.p).sigmas
+        self.classifier = Classifier(self)
+        nlp.p[self._weights] = self.weigh(
+            self.classifier.precision(np.ones(len(terms), bool)), self.noise(nlp.p).sigmas
         )
 
     def fit(
@@ -170,17 +173,19 @@ class Fit(Program):
         p = (self.nlp.p if p is None else p).copy()
         missing = np.isnan(readings)
         np.copyto(p[: len(readings)], readings, where=~missing)
-        pattern = self.patterns.known.get(missing.tobytes()) if not bounds else None
+        pattern = self.classifier.known.get(missing.tobytes()) if not bounds else None
         if pattern is None or pattern.held.size or pattern.pinned.size:
-            return self.patterns.solve(Request(missing, p, bounds or {}, noise), start)
+            return self.classifier.solve(Request(missing, p, bounds or {}, noise), start)
         return self.solve_pattern(pattern, p, start, noise)
 
-    def solve_pattern(self, pattern: Pattern, p: np.ndarray, start: Solution | None, noise: Noise | None) -> Solution:
+    def solve_pattern(
+        self, pattern: Classification, p: np.ndarray, start: Solution | None, noise: Noise | None
+    ) -> Solution:
         """Complete p with the weights, and solve."""
         if noise is not None:
-            p[self._weights] = self.weights(self.patterns.precision(pattern.used, noise), noise.sigmas)
+            p[self._weights] = self.weigh(self.classifier.precision(pattern.used, noise), noise.sigmas)
         elif self._relative:
-            p[self._weights] = self.weights(pattern.precision, self.noise(p).sigmas)
+            p[self._weights] = self.weigh(pattern.precision, self.noise(p).sigmas)
         else:
             p[self._weights] = pattern.weights
         guess = None
@@ -193,24 +198,24 @@ class Fit(Program):
                 self._check_freedom(error)
             raise
 
-    def pattern(self, solution: Solution) -> Pattern:
+    def classification(self, solution: Solution) -> Classification:
         """What was missing, held and pinned in a solution, and its redundancy."""
         return solution.active.bounds.override  # type: ignore[return-value]
 
     def readings(self, solution: Solution) -> np.ndarray:
         """The readings that a solution fits, NaN where missing."""
-        return np.where(self.pattern(solution).missing, np.nan, solution.p[: len(self.sensors)])
+        return np.where(self.classification(solution).missing, np.nan, solution.p[: len(self.sensors)])
 
     def linearize(self, solution: Solution, noise: Noise | None = None) -> WeightedLinearization:
         """The Jacobians and sigmas at a solution, and all that follows from them."""
-        p, pattern = solution.p, self.pattern(solution)
-        if noise is None and self.patterns.latest and self.patterns.latest[0] is solution:
-            return self.patterns.latest[1]
+        p, pattern = solution.p, self.classification(solution)
+        if noise is None and self.classifier.latest and self.classifier.latest[0] is solution:
+            return self.classifier.latest[1]
         return WeightedLinearization(self, self.consistent(solution), p, pattern, noise)
 
     def consistent(self, solution: Solution) -> np.ndarray:
         """The solution's x or, for an equation-error method, a point nearby that meets the equations."""
-        return self.model_rows.consistent(solution.x, solution.p, self.pattern(solution).free)
+        return self.model_rows.consistent(solution.x, solution.p, self.classification(solution).free)
 
     def chi_square(self, solution: Solution) -> float:
         """The weighted sum of squared errors. For equation-error methods, the least that explains the residuals."""
@@ -240,7 +245,7 @@ class Fit(Program):
             sigmas = noise_of(self.terms).sigmas(np.where(readings == 0, _NO_FLOW * self._typical, readings))
         return Noise(sigmas, self._correlation)
 
-    def weights(self, precision: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    def weigh(self, precision: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
         if not self.weighs_readings:
             return precision
         sigmas = sigmas + self.exact
@@ -294,7 +299,7 @@ class Fit(Program):
         correlation = {(priors[i].tag, priors[j].tag): value for (i, j), value in prior.correlation.items()}
         return SensorSet([*self.sensors, *priors], {**self.sensors.correlation, **correlation})
 
-    def _at_rest(self, p: np.ndarray, pattern: Pattern) -> Solution | None:
+    def _at_rest(self, p: np.ndarray, pattern: Classification) -> Solution | None:
         """A large model that holds a steady state is the exact fit of its own values, and far the best start."""
         nlp, p = self.nlp, p.copy()
         if nlp.n < _LARGE or self.auxiliary.size or not np.isfinite(nlp.x).all():

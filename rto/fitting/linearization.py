@@ -11,8 +11,8 @@ from scipy import sparse
 from rto.fitting.observability import Rank, probes
 
 if TYPE_CHECKING:
-    from rto.fitting.least_squares import Fit
-    from rto.fitting.missing_readings import Pattern
+    from rto.fitting.least_squares import LeastSquares
+    from rto.fitting.missing_readings import Classification
 
 _UNCHECKED = 1e-11  # A reading with a smaller share of its variance in the adjustment is not redundant.
 _HINT_ABOVE = 1000
@@ -60,10 +60,10 @@ class WeightedLinearization:
 
     def __init__(
         self,
-        fit: Fit,
+        fit: LeastSquares,
         x: np.ndarray,
         p: np.ndarray,
-        pattern: Pattern,
+        pattern: Classification,
         noise: Noise | None = None,
         *,
         equation_error: bool = False,

@@ -18,7 +18,7 @@ from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
 if TYPE_CHECKING:
-    from rto.fitting.least_squares import Fit
+    from rto.fitting.least_squares import LeastSquares
 
 _NONE = np.zeros(0, dtype=int)
 _REMEMBERED = 5_000_000  # Variables, over all the patterns that are kept.
@@ -27,8 +27,8 @@ _PUSHING = 1e-6  # A scaled multiplier above this shows that a fixed variable do
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern(Override):
-    """The bounds of a solve, with what they mean. `Fit.pattern(solution)` gives a solution's.
+class Classification(Override):
+    """The bounds of a solve, with what they mean. `LeastSquares.classification(solution)` gives a solution's.
 
     Attributes:
         missing: by sensor, whether it has no reading.
@@ -52,19 +52,19 @@ class Pattern(Override):
     pinned: np.ndarray
     redundancy: int
 
-    def like(self, other: Pattern) -> bool:
+    def like(self, other: Classification) -> bool:
         """Whether both fix the same variables and use the same equations, with the same redundancy."""
         same = np.array_equal(np.sort(self.entries), np.sort(other.entries))
         return same and np.array_equal(self.fitted, other.fitted) and self.redundancy == other.redundancy
 
-    def bounding(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray, items: int) -> Pattern:
+    def bounding(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray, items: int) -> Classification:
         """With these bounds on more variables, in a problem of so many items."""
         entries = np.concatenate([self.entries, columns, columns + items])
         return replace(self, entries=entries, values=np.concatenate([self.values, lower, upper]))
 
 
 class Request(NamedTuple):
-    """What `Fit.fit` was asked, with the readings in p."""
+    """What `LeastSquares.fit` was asked, with the readings in p."""
 
     missing: np.ndarray
     p: np.ndarray
@@ -72,16 +72,16 @@ class Request(NamedTuple):
     noise: Noise | None
 
 
-class Patterns:
+class Classifier:
     """Finds the pattern for each set of missing readings, and remembers it.
 
     The solver is fast and sure only where the optimum is unique, so one variable is fixed for each direction that the
     readings cannot see. Every solve checks that this did no harm.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: LeastSquares) -> None:
         self.fit, self._items = fit, fit.nlp.n + fit.nlp.m
-        self.known: dict[bytes, Pattern] = {}
+        self.known: dict[bytes, Classification] = {}
         # A solution whose rank was checked, with the linearization that did it.
         self.latest: tuple[Solution, WeightedLinearization] | None = None
 
@@ -114,7 +114,7 @@ class Patterns:
 
     def expect(self, solution: Solution, missing: np.ndarray, bounds: Mapping[int, float]) -> None:
         """Prepare for a solution's readings less some redundant ones, which changes no rank but the redundancy."""
-        old, key = self.fit.pattern(solution), _key(missing, bounds)
+        old, key = self.fit.classification(solution), _key(missing, bounds)
         if self.fit.weighs_readings and key not in self.known and self.known.get(_key(old.missing, bounds)) is old:
             redundancy = old.redundancy - int(missing.sum() - old.missing.sum())
             new = self._plain(Request(missing, solution.p, bounds, None))
@@ -142,7 +142,7 @@ class Patterns:
                 beside.append(inverse[np.triu_indices(len(group), 1)])
         return np.concatenate([diagonal, *beside])
 
-    def _plain(self, request: Request) -> Pattern:
+    def _plain(self, request: Request) -> Classification:
         """The pattern with nothing held or pinned."""
         fit, nlp, (missing, p, bounds, _) = self.fit, self.fit.nlp, request
         used = np.concatenate([~missing, np.ones(len(fit.prior.means) + len(fit.equations), dtype=bool)])
@@ -158,12 +158,12 @@ class Patterns:
         free = np.not_equal(*self._sides(p, Override(entries, values)))
         free[fit.auxiliary] = False
         precision = self.precision(used)
-        weights = fit.weights(precision, fit.noise(p).sigmas)
-        return Pattern(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0)
+        weights = fit.weigh(precision, fit.noise(p).sigmas)
+        return Classification(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0)
 
     def _analysed(
         self, request: Request, x: np.ndarray, *, stay: bool = False, tight: np.ndarray = _NONE
-    ) -> tuple[Pattern, WeightedLinearization]:
+    ) -> tuple[Classification, WeightedLinearization]:
         """The pattern that the rank at x calls for.
 
         Args:
@@ -190,7 +190,7 @@ class Patterns:
             check_equations(linear, pattern)
         return pattern.bounding(loose, values, values, self._items), linear
 
-    def _attempt(self, request: Request, pattern: Pattern, start: Solution | None) -> Solution | None:
+    def _attempt(self, request: Request, pattern: Classification, start: Solution | None) -> Solution | None:
         """The solution, unless a hold or a pin is in the way: a pin can drive another variable against its bound."""
         try:
             solution = self._solve(request, pattern, start)
@@ -200,7 +200,9 @@ class Patterns:
             raise
         return None if self._pushing(solution, pattern.pinned).size else solution
 
-    def _repinned(self, request: Request, pattern: Pattern, near: Solution | None) -> tuple[Pattern, Solution | None]:
+    def _repinned(
+        self, request: Request, pattern: Classification, near: Solution | None
+    ) -> tuple[Classification, Solution | None]:
         """Start again without pins, and put them where that ends.
 
         A parameter that is pinned in the way can drive another to an asymptote, where the first seems determined.
@@ -217,7 +219,9 @@ class Patterns:
                 return moved, solution
         return pattern, None
 
-    def _unblocked(self, request: Request, pattern: Pattern, start: Solution | None) -> tuple[Pattern, Solution]:
+    def _unblocked(
+        self, request: Request, pattern: Classification, start: Solution | None
+    ) -> tuple[Classification, Solution]:
         """The pattern for next time, and the solution: with the pins moved, else without them, else with no hold."""
         if pattern.pinned.size:
             with suppress(SolveError):
@@ -233,7 +237,9 @@ class Patterns:
                 return pattern, self._solve(request, loose.bounding(pattern.held, given, given, self._items), start)
         return pattern, self._solve(request, replace(loose, free=plain.free, held=_NONE), start)
 
-    def _centred(self, request: Request, pattern: Pattern, start: Solution | None) -> tuple[np.ndarray, np.ndarray]:
+    def _centred(
+        self, request: Request, pattern: Classification, start: Solution | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The best fit with unobservable variables inside their bounds, and those of them that cannot be inside."""
         fit, nlp, p = self.fit, self.fit.nlp, request.p
         near = start or fit.solver.last
@@ -249,12 +255,12 @@ class Patterns:
         x[hidden] = centred(jacobian, x[hidden], sides, sizes)
         return x, hidden[np.minimum(x[hidden] - sides[0], sides[1] - x[hidden]) < 1e-7 * sizes]
 
-    def _remember(self, key: bytes, pattern: Pattern) -> None:
+    def _remember(self, key: bytes, pattern: Classification) -> None:
         if len(self.known) * (self.fit.nlp.n + 1000) > _REMEMBERED:
             self.known.clear()
         self.known[key] = pattern
 
-    def _solve(self, request: Request, pattern: Pattern, start: Solution | None) -> Solution:
+    def _solve(self, request: Request, pattern: Classification, start: Solution | None) -> Solution:
         return self.fit.solve_pattern(pattern, request.p.copy(), start, request.noise)
 
     def _sides(self, p: np.ndarray, override: Override) -> np.ndarray:

@@ -14,13 +14,13 @@ from pyomo.core import Any as AnySet
 from pyomo.core import ConcreteModel, ConstraintList, Expression, Param, Reals, Suffix, Var
 from pyomo.core.expr.numvalue import native_types
 
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
 from rto.fitting.prior import Prior
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Names, items
 from rto.model.sensors import SensorSet
 from rto.problems.program import SIDES
-from solvers.compile.nlp import _own_bounds
+from solvers.compile.nlp import own_bounds
 from solvers.compile.scaling import declared_sizes
 from solvers.errors import InputError
 
@@ -28,7 +28,7 @@ _MOST_VARIABLES = 1_000_000
 _ROW = re.compile(r" \(row #(\d+)\)")
 
 
-class Stack:
+class MultipleStates:
     """The fit of `count` steady states. Its sensors are those of `single`, state after state.
 
     Args:
@@ -36,7 +36,7 @@ class Stack:
         linked: the sensors of one state whose errors a `Noise` may correlate, if not those of `single`.
     """
 
-    def __init__(self, single: Fit, count: int, linked: np.ndarray | None = None) -> None:
+    def __init__(self, single: LeastSquares, count: int, linked: np.ndarray | None = None) -> None:
         if count * single.nlp.n > _MOST_VARIABLES:
             raise InputError(
                 f"{count:,} steady states of {single.nlp.n:,} variables each are more than {_MOST_VARIABLES:,} "
@@ -63,7 +63,7 @@ class Stack:
         )
         view_of(flowsheet).names = names
         size = len(single.sensors)
-        self.fit = Fit(
+        self.fit = LeastSquares(
             flowsheet,
             self._sensors(),
             [*view_of(flowsheet).parameters, *view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints],
@@ -108,7 +108,7 @@ class Stack:
             states = [None] if i in shared else range(self.count)
             variable = Var(range(len(states)), units=symbol.parent_component().get_units())
             model.add_component(f"x{i}", variable)
-            bounds = tuple(self._copy(side, 0) for side in single.bounds.get(id(symbol)) or _own_bounds(symbol))
+            bounds = tuple(self._copy(side, 0) for side in single.bounds.get(id(symbol)) or own_bounds(symbol))
             for state, copy in zip(states, variable.values(), strict=True):
                 copy.set_value(None if math.isnan(value) else value, skip_validation=True)
                 copy.bounds = bounds
@@ -183,7 +183,7 @@ class _CopyNames(Names):
     def members(self, *types: type) -> Iterator[Any]:
         return (copy for copy in self._copies.values() if copy.ctype in types)
 
-    def _lookup(self, name: str) -> Any:
+    def lookup(self, name: str) -> Any:
         return self._copies.get(name)
 
 

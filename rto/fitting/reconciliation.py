@@ -9,20 +9,19 @@ from typing import Any
 import pandas as pd
 
 from rto.fitting.gross_error_tests import Diagnosis, Equations, GlrResult, Leaks
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
+from rto.fitting.problem import FitProblem
 from rto.fitting.readings import as_array
-from rto.fitting.result import Fitted
-from rto.fitting.study import Fitting
+from rto.fitting.result import FitResult
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
 from rto.problems.closures import broken_closures
-from solvers.solution import Solution
 
 SEVERAL = 'Several errors at once can mislead serial elimination. Compare the answer with robust="hampel".'
 
 
-class Reconciliation(Fitting):
+class Reconciliation(FitProblem):
     """Adjusts readings as little as their errors allow, so that they satisfy the flowsheet's equations and bounds.
 
     Setpoints and disturbances are free, and parameters are held. Limits do not bind.
@@ -49,7 +48,7 @@ class Reconciliation(Fitting):
         prior: Any = None,
     ) -> None:
         super().__init__(flowsheet, eliminate, robust, alpha)
-        self._program = Fit(
+        self._program = LeastSquares(
             flowsheet, sensors, [*view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints], prior=prior
         )
 
@@ -65,12 +64,8 @@ class Reconciliation(Fitting):
         fit = self._program
         return ReconciliationResult(**self._fitted(fit, as_array(fit.sensors, readings), overrides))
 
-    def _result(self, solution: Solution) -> ReconciliationResult:
-        """The result for a solution of `_program`, tested but with nothing dropped."""
-        return ReconciliationResult(self._program, solution, self._alpha)
 
-
-class ReconciliationResult(Fitted):
+class ReconciliationResult(FitResult):
     """Reconciled values, how well they are known, and which readings are suspect."""
 
     @property

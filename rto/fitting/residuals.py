@@ -10,7 +10,7 @@ from solvers.compile.expressions import Expressions
 from solvers.linalg.symmetric_inverse import Inverse
 
 if TYPE_CHECKING:
-    from rto.fitting.least_squares import Fit
+    from rto.fitting.least_squares import LeastSquares
 
 _NEWTON_STEPS = 12
 
@@ -23,7 +23,7 @@ class Rows:
         pins: those that the latest large linearization found, for the next to try first.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: LeastSquares) -> None:
         self._fit, nlp, tags = fit, fit.nlp, fit.terms.tags
         self._terms = Expressions(nlp.read(fit.read, lambda i: f"Sensor {tags[i]!r}"), nlp.position, nlp.n)
         self.pins = np.zeros(0, dtype=int)

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from rto.fitting.gross_error_tests import Diagnosis
 from rto.fitting.gross_errors import MeasurementTest, Suspect, global_test, indistinguishable
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
 from rto.fitting.linearization import Noise, WeightedLinearization
 from rto.model.names import Reference
 from rto.model.sensors import noise_of
@@ -25,7 +27,7 @@ from solvers.solution import Solution
 _WORKSPACE = 20_000_000  # Numbers in one block of gains.
 
 
-class Fitted(Solved):
+class FitResult(Solved):
     """A flowsheet fitted to readings. Everything but the solution is computed when it is first read.
 
     Args:
@@ -37,7 +39,7 @@ class Fitted(Solved):
         noise: the errors that the solution was weighted by, if not those that the sensors state.
     """
 
-    _program: Fit
+    _program: LeastSquares
     _alpha: float
     _given: np.ndarray | None
     _found: Sequence[Suspect] | None
@@ -49,7 +51,7 @@ class Fitted(Solved):
 
     def __init__(
         self,
-        fit: Fit,
+        fit: LeastSquares,
         solution: Solution,
         alpha: float = 0.05,
         *,
@@ -88,7 +90,7 @@ class Fitted(Solved):
     @property
     def held(self) -> list[str]:
         """The disturbances that keep their given values, as the readings cannot determine them."""
-        return self._items(self._program.pattern(self._solution).held)
+        return self._items(self._program.classification(self._solution).held)
 
     @property
     def at_bounds(self) -> list[str]:
@@ -216,7 +218,7 @@ class Fitted(Solved):
     def _estimator(self) -> WeightedLinearization:
         """The linearization whose gain is that of an equation-error method."""
         fit, solution = self._program, self._solution
-        return WeightedLinearization(fit, solution.x, solution.p, fit.pattern(solution), equation_error=True)
+        return WeightedLinearization(fit, solution.x, solution.p, fit.classification(solution), equation_error=True)
 
     @cached_property
     def _test(self) -> MeasurementTest:
@@ -236,7 +238,7 @@ class Fitted(Solved):
     @cached_property
     def _sigmas(self) -> np.ndarray:
         names, quantities = self._program.everything
-        held = map(self._program.nlp.item_name, self._program.pattern(self._solution).held)
+        held = map(self._program.nlp.item_name, self._program.classification(self._solution).held)
         return np.where(names.isin(list(held)), np.nan, self._deviations(quantities))
 
     def _facts(self) -> dict[str, Any]:
@@ -296,3 +298,10 @@ class Fitted(Solved):
         for group in noise_of(terms).groups:
             root[np.ix_(group, group)] = np.linalg.cholesky(noise_of(terms).correlation[group][:, group].toarray())
         return (self._estimator.gain(slopes) * self._weighted.noise.sigmas) @ root.tocsr()
+
+
+def analysis_of(result: FitResult) -> Any:
+    diagnosis = Diagnosis(result._program, result._solution, result._given, result._alpha)
+    return SimpleNamespace(
+        fit=result._program, solution=result._solution, eliminated=result._found, diagnosis=diagnosis
+    )

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
 from rto.fitting.linearization import Noise
 from rto.fitting.robust_losses import LOSSES, Loss
 from solvers.errors import InputError, SolveError, listing
@@ -17,7 +17,9 @@ _SETTLED = 1e-7  # The change of any error, in sigmas, from one fit to the next.
 _LEAST_WEIGHT = 1e-8  # Keeps a variable observable when all its readings are rejected.
 
 
-def robust_fit(fit: Fit, solution: Solution, loss: Loss, bounds: Mapping[int, float]) -> tuple[Solution, Noise]:
+def robust_fit(
+    fit: LeastSquares, solution: Solution, loss: Loss, bounds: Mapping[int, float]
+) -> tuple[Solution, Noise]:
     """From the least-squares solution, minimize a robust loss. Returns the errors that its weights stand for too.
 
     A reading of weight w gets an independent error that multiplies its variance by 1 / w.
@@ -47,7 +49,7 @@ def robust_fit(fit: Fit, solution: Solution, loss: Loss, bounds: Mapping[int, fl
 
 
 def box_draper_fit(
-    fit: Fit, solution: Solution, responses: np.ndarray, tags: list[str], bounds: Mapping[int, float]
+    fit: LeastSquares, solution: Solution, responses: np.ndarray, tags: list[str], bounds: Mapping[int, float]
 ) -> tuple[Solution, Noise, np.ndarray]:
     """Minimize the determinant of the residuals' covariance (Box and Draper 1965). Returns that covariance too.
 

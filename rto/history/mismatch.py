@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 from scipy.special import bdtrc
 
 from rto.fitting.estimation import Estimation
-from rto.fitting.gross_error_tests import Diagnosis
+from rto.fitting.problem import options_of
 from rto.fitting.reconciliation import Reconciliation
+from rto.fitting.result import analysis_of
 from solvers.errors import InputError, Notice, SolveError, listing
 
 _MOST_METERS = 2  # More than this, and than a quarter of the redundancy, seldom fail at once.
@@ -45,7 +46,7 @@ class Mismatch:
         self._equations: Counter[str] = Counter()
 
     def examine(self, label: Any, readings: dict[str, float], result: Any) -> None:
-        alpha, blamed = self._problem._alpha, result.gross_errors
+        alpha, blamed = options_of(self._problem).alpha, result.gross_errors
         self._tested += bool(result.redundancy or blamed)
         if not (blamed or result.p_value < alpha):
             return
@@ -81,26 +82,29 @@ class Mismatch:
 
     def _often(self, count: int) -> str:
         """In how many periods, if that is most of them, or more than sound readings would fail in."""
-        if not (2 * count > self._tested or (count and bdtrc(count - 1, self._tested, self._problem._alpha) < _CHANCE)):
+        if not (
+            2 * count > self._tested
+            or (count and bdtrc(count - 1, self._tested, options_of(self._problem).alpha) < _CHANCE)
+        ):
             return ""
         return f" in {count:,} of {self._tested:,} periods" if self._tested > 1 else " here"
 
     def _cause(self, readings: dict[str, float], result: Any) -> tuple[str, set[str]]:
         """The likely cause of a misfit, and the meters that stay suspect whatever the model's side may explain."""
         loose = self._free.solve(readings, self._overrides) if self._free else result
-        diagnosis = self._diagnosis(loose)
+        diagnosis = analysis_of(loose).diagnosis
         free, any_fault = diagnosis.glr(leaks=False), diagnosis.glr(leaks=True)
         count = len(free.biases)
         if any_fault.leaks and len(any_fault.suspect_groups) < count:
             self._equations.update(any_fault.leaks.keys())
             return "model", set()
         too_many = count > max(_MOST_METERS, (free.redundancy + count) / 4) or (count > 1 and free.redundancy <= 1)
-        if too_many or free.p_value < self._problem._alpha:
+        if too_many or free.p_value < options_of(self._problem).alpha:
             return "model", set()
         if not self._free:
             return "meter", set(result.gross_errors)
         # Free parameters always fit better, so Akaike's criterion charges for the redundancy that they use up.
-        held = self._diagnosis(result).glr(leaks=False)
+        held = analysis_of(result).diagnosis.glr(leaks=False)
         better = free.chi_square - 2 * free.redundancy < held.chi_square - 2 * held.redundancy
         cause = "parameters" if better or len(held.biases) - count > 1 else "meter"
         return cause, {tag for group in free.suspect_groups for tag in group}
@@ -111,7 +115,4 @@ class Mismatch:
         problem = self._problem
         if isinstance(problem, Estimation) or not problem.flowsheet.parameters:
             return None
-        return Estimation(problem.flowsheet, problem.sensors, eliminate=True, alpha=problem._alpha)
-
-    def _diagnosis(self, result: Any) -> Diagnosis:
-        return Diagnosis(result._program, result._solution, result._given, self._problem._alpha)
+        return Estimation(problem.flowsheet, problem.sensors, eliminate=True, alpha=options_of(problem).alpha)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from rto.data.steady_periods import steady_periods
 from rto.data.steady_state import SteadyStateTest, as_test
 from rto.data.units import unlike_model
 from rto.fitting.estimation import BOX_DRAPER, Estimation
+from rto.fitting.problem import fit_of, keeping_readings, options_of
 from rto.fitting.reconciliation import Reconciliation
 from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
@@ -50,7 +50,7 @@ def fit_history(
         progress: called after each period with the number done and the total.
     """
     _check(problem)
-    problem._program.apply(overrides)  # A wrong name is no fault of any period.
+    fit_of(problem).apply(overrides)  # A wrong name is no fault of any period.
     data = screen(data, problem.sensors, frozen=frozen)
     periods, means, warnings = _steady_states(data, problem, test, key_tags)
     warnings = unlike_model(data.units, problem.sensors, problem.flowsheet) + warnings
@@ -83,7 +83,7 @@ def _check(problem: object) -> None:
     if isinstance(problem, Estimation):
         if not problem.flowsheet.parameters:
             raise InputError("The flowsheet has no parameters to estimate. Declare some, or reconcile instead.")
-        if problem.method == BOX_DRAPER or problem._scale_sigmas:
+        if problem.method == BOX_DRAPER or options_of(problem).scale_sigmas:
             raise InputError(
                 "Box-Draper and scale_sigmas= estimate the sigmas, which takes many steady states at once. "
                 "Use problem.solve(rto.steady_periods(data, sensors).means)."
@@ -123,20 +123,19 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
         parameters = np.mean([records[i].parameters for i in solved], axis=0)
         names = problem.flowsheet.parameters
         return Pooled(pd.Series(parameters, names), pd.DataFrame(covariance, names, names), [])
-    kept = solved[-max(2, _MOST_POOLED // problem._program.nlp.n) :]
+    kept = solved[-max(2, _MOST_POOLED // fit_of(problem).nlp.n) :]
     notes = []
     if len(kept) < len(solved):
         notes.append(Notice("latest-periods", f"The overall estimate uses the latest {len(kept):,} periods."))
     readings = means.iloc[kept].mask(np.array([records[i].status == "gross error" for i in kept]))
     # A drift between periods must not cost any more readings.
-    together = copy(problem)
-    together._eliminate, together._loss = False, None
+    together = keeping_readings(problem)
     try:
         result = together.solve(readings, overrides)
         notes += [warning for warning in result.warnings if warning.startswith("The readings cannot determine")]
         if stopped := [name for name in result.at_bounds if name in problem.flowsheet.parameters]:
             notes.append(Notice("on-bound", f"The overall estimate is on a bound: {', '.join(stopped)}."))
-        if result.p_value < problem._alpha:
+        if result.p_value < options_of(problem).alpha:
             words = (
                 f"No one set of parameters fits all the periods (p = {result.p_value:.2g}), so the overall estimate "
                 "is less certain than its standard errors say."

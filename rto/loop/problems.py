@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from rto.fitting.estimation import Estimation
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
+from rto.fitting.problem import fit_of
 from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.sensors import noise_of
@@ -50,7 +51,7 @@ class Problems:
         self.estimated = (*model.parameters, *model.disturbances)
         self.overrides: dict[str, float] = {}
         self.optimizer = Optimizer(self, economics(model))
-        self.fit = Estimation(model, self.sensors, method=method)._program
+        self.fit = fit_of(Estimation(model, self.sensors, method=method))
         self.estimates = self.fit.quantities([*view_of(model).parameters, *view_of(model).disturbances])
         self.blind: list[str] = []
         self.set({})
@@ -59,7 +60,7 @@ class Problems:
         self.prime(self.fit)
         self.blind = self.undetermined(self.fit.solver.last)
 
-    def prime(self, fit: Fit) -> None:
+    def prime(self, fit: LeastSquares) -> None:
         """Fit the readings of the model's own optimum, which gives every run the same start."""
         program = self.optimizer.program
         if program.solver.last and not fit.solver.last:
@@ -102,7 +103,7 @@ class Problems:
         """What a solution of `fit` had to take as given, for lack of readings."""
         if fit is None:
             return []
-        pattern = self.fit.pattern(fit)
+        pattern = self.fit.classification(fit)
         if not (pattern.held.size or pattern.pinned.size):
             return []
         return [fit.nlp.item_name(column) for column in (*pattern.held, *pattern.pinned)]

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
 from rto.problems.program import Program
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
@@ -61,7 +61,9 @@ class WarmStarts:
         unique = list({id(program): program for program in programs}.values())
         self._solvers = [program.solver for program in unique]
         self._anchors = [solver.last for solver in self._solvers]
-        self._patterns = [(fit.patterns, dict(fit.patterns.known)) for fit in unique if isinstance(fit, Fit)]
+        self._patterns = [
+            (fit.classifier, dict(fit.classifier.known)) for fit in unique if isinstance(fit, LeastSquares)
+        ]
         self.problems = [solver.nlp for solver in self._solvers]
 
     def reset(self) -> None:

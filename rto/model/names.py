@@ -62,7 +62,7 @@ class Names:
                 yield from component.values()
 
     def _component(self, reference: Reference, kind: str) -> Any:
-        component = self._lookup(reference) if isinstance(reference, str) else reference
+        component = self.lookup(reference) if isinstance(reference, str) else reference
         if isinstance(reference, str) and component is None:
             raise unknown(kind, reference, map(self.of, self.members(*_TYPES[kind])))
         if not isinstance(component, ComponentBase) or (component.ctype is Param and not _is_mutable(component)):
@@ -74,7 +74,7 @@ class Names:
             raise InputError(f"{component} belongs to another Pyomo model. Give its name as text instead.")
         return component
 
-    def _lookup(self, name: str) -> Any:
+    def lookup(self, name: str) -> Any:
         for block in (self.block, self.block.model()):
             try:
                 component = block.find_component(name.replace(", ", ","))

@@ -62,7 +62,7 @@ class Nlp:
         self.n, self.m = len(variables), len(ranges)
         self._check_continuous()
 
-        sides = [(bounds or {}).get(key) or _own_bounds(symbol) for key, symbol in variables.items()]
+        sides = [(bounds or {}).get(key) or own_bounds(symbol) for key, symbol in variables.items()]
         sides += [(lower, upper) for lower, _, upper in ranges]
         formulas = self._split_bounds(sides)
         for key, symbol in formulas.symbols.items():
@@ -152,7 +152,7 @@ class Nlp:
             )
 
 
-def _own_bounds(symbol: Any) -> Range:
+def own_bounds(symbol: Any) -> Range:
     if symbol.is_variable_type():
         return symbol.lower, symbol.upper
     domain = symbol.parent_component().domain

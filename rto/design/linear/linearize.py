@@ -15,6 +15,7 @@ from rto.design.linear.limits import along_limits, priced_limits, ridden_bounds
 from rto.design.linear.loop import LinearLoop, Unusable, spectral_radius
 from rto.design.linear.response import HeldPlant, Response
 from rto.fitting.estimation import Estimation
+from rto.fitting.problem import fit_of
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
@@ -70,7 +71,7 @@ class Linearizer:
         if names not in plants:
             plants[names] = HeldPlant(case.plant, [PlantView(case).component(name) for name in names])
         self.plant = plants[names]
-        self.fit = Estimation(case.model, case.sensors, method=method)._program
+        self.fit = fit_of(Estimation(case.model, case.sensors, method=method))
 
         find = view_of(case.model).names.find
         self._sent, self._updates = [find(name) for name in names], [find(name) for name in case.updates]

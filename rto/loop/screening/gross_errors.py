@@ -9,7 +9,8 @@ import numpy as np
 
 from rto.fitting.estimation import Estimation
 from rto.fitting.gross_errors import Suspect, check_alpha, eliminate
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
+from rto.fitting.problem import fit_of
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Cycle, Stage
@@ -47,8 +48,8 @@ class GrossErrors(Stage):
         for name, sigma in self.prior.items() if isinstance(self.prior, Mapping) else ():
             checked(f"gross-errors: the prior of {name}", sigma, strict=True)
         model, sensors = problems.case.model, problems.sensors
-        self._free = problems.fit if problems.method == "evm" else Estimation(model, sensors)._program
-        self._anchored = Estimation(model, sensors, prior=self.prior)._program if self.prior else None
+        self._free = problems.fit if problems.method == "evm" else fit_of(Estimation(model, sensors))
+        self._anchored = fit_of(Estimation(model, sensors, prior=self.prior)) if self.prior else None
         for fit in filter(None, (self._free, self._anchored)):
             problems.prime(fit)
 
@@ -81,7 +82,7 @@ class GrossErrors(Stage):
         }:
             cycle.fit = solution
 
-    def _test(self, fit: Fit, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution, list[Suspect]]:
+    def _test(self, fit: LeastSquares, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution, list[Suspect]]:
         problems = cycle.problems
         p, bounds = problems.fit_inputs, problems.fit_bounds
         if fit is not problems.fit:
@@ -91,7 +92,7 @@ class GrossErrors(Stage):
             p[fit.means] = means
         return eliminate(fit, fit.fit(cycle.readings, p, bounds=bounds), self.alpha, bounds)[:2]
 
-    def _against_prior(self, fit: Fit, cycle: Cycle, free: Solution, suspects: list[Suspect]) -> list[Suspect]:
+    def _against_prior(self, fit: LeastSquares, cycle: Cycle, free: Solution, suspects: list[Suspect]) -> list[Suspect]:
         """The suspects when the parameters stay near their last values; or the same as before, once patience ends."""
         if self.means is not None:
             solution, found = self._test(fit, cycle, self.means)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from rto.fitting.least_squares import Fit
+from rto.fitting.least_squares import LeastSquares
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
 from rto.loop.stages import Cycle, Stage
@@ -50,7 +50,7 @@ class DataBase(Stage):
             raise InputError('A data base needs parameters to fit, and method "evm" or "weighted-least-squares".')
         self._joint, self._count = JointFits(problems), len(model.parameters)
         self._alone = self.adaptive and not set(problems.blind) & set(model.parameters)
-        self._present = Fit(
+        self._present = LeastSquares(
             model, problems.sensors, [*view_of(model).disturbances, *view_of(model).setpoints], problems.method
         )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rto.fitting.multiple_states import Stack
+from rto.fitting.multiple_states import MultipleStates
 from rto.loop.problems import Problems, applicable
 from rto.loop.warm_starts import WarmStarts
 from rto.model.flowsheet import view_of
@@ -35,19 +35,19 @@ class JointFits:
 
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
-        self._stacks: dict[int, tuple[Stack, WarmStarts]] = {}
+        self._stacks: dict[int, tuple[MultipleStates, WarmStarts]] = {}
 
     def fit(self, records: np.ndarray) -> JointFit:
         """Fit readings with a row a record."""
         stack, problems = self._stack(len(records))[0], self._problems
         fit, model = stack.fit, problems.case.model
         p, bounds = fit.apply(stack.overrides(known_inputs(problems)))
-        fit.patterns.known.clear()  # What can be determined depends on how far apart the records lie.
+        fit.classifier.known.clear()  # What can be determined depends on how far apart the records lie.
         solution = fit.fit(records.ravel(), p, bounds=bounds)
         linear, parameters = fit.linearize(solution), fit.quantities(view_of(fit.flowsheet).parameters)
         sigmas = noise_of(problems.sensors).sigmas(records)
         errors = linear.errors[: records.size].reshape(records.shape) / np.where(sigmas > 0, sigmas, np.inf)
-        pinned = np.isin(fit.inputs[1], fit.pattern(solution).pinned)
+        pinned = np.isin(fit.roles.parameters, fit.classification(solution).pinned)
         return JointFit(
             parameters.values(solution),
             linear.covariance(parameters.jacobians(solution)[0]),
@@ -68,9 +68,9 @@ class JointFits:
         for count, starts in state:
             self._stack(count)[1].restore(starts)
 
-    def _stack(self, count: int) -> tuple[Stack, WarmStarts]:
+    def _stack(self, count: int) -> tuple[MultipleStates, WarmStarts]:
         if count not in self._stacks:
-            stack = Stack(self._problems.fit, count)
+            stack = MultipleStates(self._problems.fit, count)
             self._stacks[count] = stack, WarmStarts([stack.fit])
         return self._stacks[count]
 
