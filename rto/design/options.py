@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rto.loop.lifecycle import checked
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import Flowsheet, view_of
-from rto.model.names import items
+from rto.model.names import Reference, items
 from rto.problems.program import SIDES, number
 from solvers.errors import InputError, unknown
 
@@ -23,7 +23,13 @@ NOMINAL = "nominal"
 INSTALLED = "installed"
 
 
-def by_name(flowsheet: Flowsheet, overrides: Any) -> dict[str, float]:
+class WeightedScenario(NamedTuple):
+    name: str
+    weight: float
+    inputs: dict[str, Any]  # The plant's: numbers, or signals that move.
+
+
+def by_name(flowsheet: Flowsheet, overrides: Mapping[Reference, float] | None) -> dict[str, float]:
     """Overrides under the flowsheet's own spelling of each name."""
     names, spelt = view_of(flowsheet).names, {}
     for key, value in items(overrides, "overrides"):
@@ -32,11 +38,11 @@ def by_name(flowsheet: Flowsheet, overrides: Any) -> dict[str, float]:
     return spelt
 
 
-def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple[str, float, dict[str, Any]]]:
-    """Each scenario's name, its weight, and the plant's inputs. The weights sum to one."""
+def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[WeightedScenario]:
+    """The scenarios to study, with weights that sum to one."""
     if scenarios is None:
         if scenario is not None and not isinstance(scenario, str):
-            return [("given", 1.0, PlantView(case).scenario(scenario))]
+            return [WeightedScenario("given", 1.0, PlantView(case).scenario(scenario))]
         scenarios = [NOMINAL if scenario is None else scenario]
     elif scenario is not None:
         raise InputError("Give either scenario= or scenarios=, not both.")
@@ -49,10 +55,10 @@ def weighted(case: Case, scenario: Scenario, scenarios: Scenarios) -> list[tuple
         raise unknown("scenario", name, known)
     if not (total := sum(weights.values())):
         raise InputError("scenarios= needs at least one scenario with a weight above zero.")
-    return [(name, weight / total, known[name]) for name, weight in weights.items() if weight]
+    return [WeightedScenario(name, weight / total, known[name]) for name, weight in weights.items() if weight]
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; got {value!r}.")
     return bool(value)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ import pandas as pd
 from rto.batch.engine import run_study
 from rto.batch.study import Study
 from rto.loop.driver import Loop
+from rto.loop.record import own_columns
 from rto.loop.stages import FAILED, Cycle, Stage
 from rto.loop.statistics import standard_error
 from rto.model.case import Case
+from solvers.errors import Notice
 
 LEAST_CYCLES = 10
 MOST_CYCLES = 1_000_000
@@ -59,7 +62,7 @@ class Trace:
     failed: int = 0
     unreached: int = 0
     exceeded: int = 0
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Notice] = ()
     reason: str = ""
 
 
@@ -67,6 +70,9 @@ class _Steer(Stage):
     """Sends a run's own setpoints, for as long as it asks. The plant gets there from its optimum, on that branch."""
 
     _run: Run
+
+    def follow(self, run: Run) -> None:
+        self._run = run
 
     def step(self, cycle: Cycle) -> None:
         run = self._run
@@ -95,7 +101,7 @@ class Runs(Study):
         if run.design not in self._loops:
             self._loops[run.design] = Loop(self.cases[run.design], method=self.method, validation=_Steer())
         loop = self._loops[run.design]
-        vars(loop.stages[0]).update(_run=run)
+        cast(_Steer, loop.stages[0]).follow(run)
         result = loop.run(
             run.warmup + run.cycles,
             seed=run.seed,
@@ -106,16 +112,16 @@ class Runs(Study):
             implementation_error=run.implementation_error,
             warmup=run.warmup,
         )
-        table, names = result.table.iloc[run.warmup :], result._about["setpoints"]
+        table, names = result.table.iloc[run.warmup :], list(result.setpoints.index)
         return {
             "losses": table["loss"].tolist(),
-            "sent": table[result._about["setpoint columns"]].to_numpy().ravel().tolist(),
+            "sent": table[list(own_columns("setpoint", names))].to_numpy().ravel().tolist(),
             "applied": table[[f"true {name}" for name in names]].to_numpy().ravel().tolist(),
             "optimum": table[[f"optimal {name}" for name in names]].iloc[-1].tolist(),
             "failed": int((table["status"] == FAILED).sum()),
             "unreached": int(table["unreached"].sum()),
             "exceeded": int((table.filter(regex="^violation ") > 0).any(axis=1).sum()),
-            "remarks": "\n".join(result.warnings),
+            "warnings": json.dumps([(getattr(warning, "kind", "loop"), warning) for warning in result.warnings]),
         }
 
     @cached_property
@@ -125,11 +131,12 @@ class Runs(Study):
 
 def _trace(row: Mapping[Any, Any]) -> Trace:
     if row["status"] == FAILED:
-        return Trace(warnings=[row["reason"]], reason=row["reason"])
+        return Trace(warnings=[Notice("run-failed", row["reason"])], reason=row["reason"])
     losses, sent, applied, optimum = (np.array(row[k], dtype=float) for k in ("losses", "sent", "applied", "optimum"))
     sent, applied = sent.reshape(len(losses), -1), applied.reshape(len(losses), -1)
     failed, unreached, exceeded = (int(row[name]) for name in ("failed", "unreached", "exceeded"))
-    return Trace(losses, sent, applied, optimum, failed, unreached, exceeded, row["remarks"].splitlines())
+    warnings = [Notice(kind, words) for kind, words in json.loads(row["warnings"])]
+    return Trace(losses, sent, applied, optimum, failed, unreached, exceeded, warnings)
 
 
 def mean_and_error(losses: np.ndarray) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import is_dataclass, replace
 from functools import cached_property
@@ -14,8 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rto.batch.study import Study, numbers
-from rto.design.linear.linearize import Linearizer
-from rto.design.ssdc.cost import Ssdc
+from rto.design.ssdc.cost import Ssdc, pricing_of
 from rto.loop.driver import Loop
 from rto.loop.lifecycle import checked, counted
 from rto.loop.stages import FAILED as FAILED_CYCLE
@@ -154,8 +153,9 @@ class CostStudy(_CaseStudy):
 
     def run(self, points: pd.DataFrame) -> pa.Table:
         for cost in self._built.values():
-            cost._last = None, None
-            for program in _programs(cost):
+            pricing = pricing_of(cost)
+            pricing.forget()
+            for program in pricing.programs():
                 restart(program.solver, None, None)
         return super().run(points)
 
@@ -187,12 +187,3 @@ def _unprepared(part: Any) -> Any:
         ):
             delattr(part, name)
     return part
-
-
-def _programs(holder: Any) -> Iterator[Program]:
-    """The compiled problems in a design study."""
-    if isinstance(holder, Program):
-        yield holder
-    elif isinstance(holder, dict | Ssdc | Linearizer):
-        for held in (holder if isinstance(holder, dict) else vars(holder)).values():
-            yield from _programs(held)

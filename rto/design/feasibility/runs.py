@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from rto.batch.engine import run_study
 from rto.batch.study import Study
@@ -48,6 +49,9 @@ class _Pace(Stage):
 
     _every: int
     _policy: np.ndarray | None
+
+    def follow(self, every: int, policy: np.ndarray | None) -> None:
+        self._every, self._policy = every, policy
 
     def step(self, cycle: Cycle) -> None:
         if cycle.number == 0:
@@ -97,7 +101,7 @@ class Runs(Study):
         if run.period == math.inf:
             followed = [self.ratios.get(name, "") for name in self.case.design.setpoints or ()]
             policy = np.array([paths[n] / self.nominal[n] if n in paths else np.ones(steps) for n in followed]).T
-        vars(self._loop.stages[0]).update(_every=every, _policy=policy)
+        cast(_Pace, self._loop.stages[0]).follow(every, policy)
         # What the loop does not estimate, such as a price, the optimizer is told as it was at the reading.
         told = {name: np.roll(path, 1) for name, path in paths.items() if name not in self.case.updates}
         result = self._loop.run(
@@ -140,8 +144,6 @@ class Runs(Study):
         return generator(self.seed, f"input {name}", 0).standard_normal(steps)
 
     def _spread(self, name: str, normals: np.ndarray) -> np.ndarray:
-        from scipy.special import ndtr
-
         low, high = self.ranges[name]
         return np.append(self.nominal[name], low + (high - low) * ndtr(normals[1:]))
 

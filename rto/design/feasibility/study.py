@@ -19,7 +19,7 @@ from rto.design.linear.loop import Unusable
 from rto.design.linear.optimum import Model, Optimum
 from rto.design.options import by_name
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES
-from rto.design.ssdc.cost import Ssdc
+from rto.design.ssdc.cost import Ssdc, pricing_of
 from rto.loop.driver import Choice
 from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
@@ -95,7 +95,7 @@ def assess_feasibility(
     loop = cost.solve(shared)
     warnings += loop.warnings
     try:
-        terms = pd.concat([sensor_terms(cost._linearizer(None), shared), *([terms] if len(terms) else [])])
+        terms = pd.concat([sensor_terms(pricing_of(cost).linearizer(None), shared), *([terms] if len(terms) else [])])
     except (Unusable, SolveError) as fault:
         terms = terms[:0]
         warnings.append(f"The objective's accuracy is unknown. {fault}")

@@ -6,11 +6,12 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from rto.design.search.instruments import combined
+from rto.design.search.losses import InstrumentLosses
 from rto.design.search.selector import Choice, Selector
 from rto.design.ssdc.result import SsdcResult
 from rto.model.case import Design
@@ -18,9 +19,6 @@ from rto.model.sensors import as_sensor_set
 from rto.report.files import PathLike
 from rto.report.result import Result
 from solvers.errors import SolveError
-
-if TYPE_CHECKING:
-    from rto.design.search.study import SensorSearch
 
 _DRIFT = 0.1  # The share by which the best set's loss may differ once it is linearized in its own right.
 
@@ -48,14 +46,14 @@ class SensorSearchResult(Result):
     proved: bool
     proof: str
     evaluations: int
-    _search: SensorSearch
+    _search: InstrumentLosses
     _selector: Selector
     _choice: Choice
     _effort: int
 
     def __init__(
         self,
-        search: SensorSearch,
+        search: InstrumentLosses,
         selector: Selector,
         choice: Choice,
         proof: str,
@@ -88,7 +86,7 @@ class SensorSearchResult(Result):
     @cached_property
     def ssdc(self) -> SsdcResult:
         """The full cost of `design`, linearized where its own loop settles."""
-        return self._search._price_in_full(self.design)
+        return self._search.price_in_full(self.design)
 
     @property
     def next_best(self) -> pd.DataFrame:
@@ -127,7 +125,7 @@ class SensorSearchResult(Result):
         """Every reason to doubt this result, in words."""
         found = []
         if not self.proved:
-            why = "The effort ran out" if self._search._monotone else "A sensor can hurt here, which rules out bounds"
+            why = "The effort ran out" if self._search.monotone else "A sensor can hurt here, which rules out bounds"
             found.append(f"{why}, so this set is the best found and not proved. More effort may find a better one.")
         if self.loss == math.inf:
             return [*found, "No affordable set was found that determines the setpoints and keeps the loop stable."]

@@ -5,25 +5,35 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from rto.design.linear.linearize import Linearizer
 from rto.design.linear.loop import LinearLoop, Unusable, criteria
-from solvers.errors import listing
+from solvers.errors import Notice, listing
 
 LOSSES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss")
 CRITERIA = ("weighted", "unweighted", "D", "weighted D", "T", "weighted T")
 LIMIT_COLUMNS = ["slack", "sigma", "exceeded", "back_off", "price", "loss"]
 
 
+class Benchmark(NamedTuple):
+    """The setpoints that a bias is measured from, and what the plant loses there."""
+
+    setpoints: np.ndarray
+    loss: float
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Attributes:
-    limits: a row of `LIMIT_COLUMNS` for each.
-    benchmark_loss: what the benchmark loses. The figures are net of it.
-    round_off: the size below which a loss means nothing.
+    """A design's losses, criteria and matrices in one scenario.
+
+    Attributes:
+        limits: a row of `LIMIT_COLUMNS` for each.
+        benchmark_loss: what the benchmark loses. The figures are net of it.
+        round_off: the size below which a loss means nothing.
     """
 
     scenario: str
@@ -31,7 +41,7 @@ class Outcome:
     figures: dict[str, float]
     arrays: dict[str, np.ndarray]
     limits: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Notice] = ()
     status: str = "ok"
     reason: str = ""
     benchmark_loss: float = 0.0
@@ -43,16 +53,20 @@ class Outcome:
         scenario: str,
         weight: float,
         loop: LinearLoop,
-        benchmark: tuple[np.ndarray, float],
+        benchmark: Benchmark,
         implementation_error: bool,
         noise: float,
         margin: float,
     ) -> Outcome:
-        covariance, bias = noise**2 * loop.covariance(implementation_error), benchmark[0] - loop.settled
+        covariance = noise**2 * loop.covariance(implementation_error)
+        bias = benchmark.setpoints - loop.settled
         bias[np.abs(bias) < 1e-9 * np.abs(loop.settled)] = 0.0
-        curved, clipped = float((loop.hessian * covariance).sum()) / 2, loop.limits.clipping_loss(covariance)
-        bias_loss, variance_loss = loop.loss - benchmark[1], curved + clipped
-        expected, back_off = bias_loss + variance_loss, loop.limits.loss(covariance, margin) - clipped
+        curved = float((loop.hessian * covariance).sum()) / 2
+        clipped = loop.limits.clipping_loss(covariance)
+        bias_loss = loop.loss - benchmark.loss
+        variance_loss = curved + clipped
+        expected = bias_loss + variance_loss
+        back_off = loop.limits.loss(covariance, margin) - clipped
         losses = expected, bias_loss, variance_loss, back_off, expected + back_off
         figures = {
             **dict(zip(LOSSES, losses, strict=True)),
@@ -71,9 +85,10 @@ class Outcome:
         }
         limits, warnings = _limits(loop, covariance, margin)
         if curved < -loop.round_off:
-            warnings.append("The plant's loss curves downwards where this loop settles, so noise seems to pay.")
+            words = "The plant's loss curves downwards where this loop settles, so noise seems to pay."
+            warnings.append(Notice("concave-loss", words))
         warnings = [*loop.faults, *warnings]
-        return cls(scenario, weight, figures, arrays, limits, warnings, "ok", "", benchmark[1], loop.round_off)
+        return cls(scenario, weight, figures, arrays, limits, warnings, "ok", "", benchmark.loss, loop.round_off)
 
     @classmethod
     def unusable(cls, scenario: str, weight: float, linearizer: Linearizer, fault: Unusable) -> Outcome:
@@ -86,10 +101,12 @@ class Outcome:
         shapes: dict[str, tuple[int, ...]] = {"covariance": (s, s), "hessian": (s, s), "gain": (s, z), "shares": (2, z)}
         shapes |= dict.fromkeys(("setpoints", "bias"), (s,))
         arrays = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
-        return cls(scenario, weight, figures, arrays, {}, [str(fault)], fault.status, str(fault))
+        return cls(scenario, weight, figures, arrays, {}, [Notice(fault.status, str(fault))], fault.status, str(fault))
 
 
-def _limits(loop: LinearLoop, covariance: np.ndarray, margin: float) -> tuple[dict[str, tuple[float, ...]], list[str]]:
+def _limits(
+    loop: LinearLoop, covariance: np.ndarray, margin: float
+) -> tuple[dict[str, tuple[float, ...]], list[Notice]]:
     """A row for each limit that the optimizer rides or the plant comes near, and a warning for those exceeded."""
     rows: dict[str, tuple[float, ...]] = {}
     limits, warnings, unseen = loop.limits, [], []
@@ -98,19 +115,22 @@ def _limits(loop: LinearLoop, covariance: np.ndarray, margin: float) -> tuple[di
         if hard:
             rows[name] = 0.0 - excess, sigma, 0.0, 0.0, price, 0.0
             continue
-        exceeded, loss = float(ndtr(excess / sigma) if sigma else excess > 0), max(price, 0.0) * back_off
+        exceeded = float(ndtr(excess / sigma) if sigma else excess > 0)
+        loss = max(price, 0.0) * back_off
         if back_off or not math.isnan(price):
             rows[name] = 0.0 - excess, sigma, exceeded, back_off, price, loss
         if back_off and math.isnan(price):
             unseen.append(f"{name} in {exceeded:.0%}")
         elif back_off:
-            warnings.append(
+            words = (
                 f"The plant exceeds {name} in {exceeded:.0%} of cycles. Backing off by {back_off:.3g} costs "
                 f"{loss:.3g}, which total_loss includes and expected_loss does not."
             )
+            warnings.append(Notice("back-off", words))
     if unseen:
-        warnings.append(
+        words = (
             f"No back-off is priced for limits that the optimizer finds slack, but the plant exceeds "
             f"{listing(unseen, 3)} of cycles."
         )
+        warnings.append(Notice("unpriced-limit", words))
     return rows, warnings

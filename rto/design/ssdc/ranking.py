@@ -12,6 +12,7 @@ import pandas as pd
 from rto.design.options import Scenario, Scenarios, chosen_designs, design_of
 from rto.design.ssdc.cost import Check, Ssdc
 from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.simulated import loss_words
 from rto.loop.lifecycle import counted
 from rto.model.case import Case
 from rto.model.names import Reference
@@ -114,7 +115,7 @@ class DesignRanking(Result):
     def _facts(self) -> dict[str, Any]:
         loss: dict[str, Any] = {} if self.best is None else {"its expected loss": self.designs[self.best].expected_loss}
         if self.best is not None and (simulated := self.designs[self.best].simulated):
-            loss["by simulation"] = simulated._words()
+            loss["by simulation"] = loss_words(simulated)
         if self.best is not None and self.designs[self.best].back_off_loss > 0:
             loss["with back-off"] = self.designs[self.best].total_loss
         return {"best design": self.best or "none", **loss, "method": self.method}

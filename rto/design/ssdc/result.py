@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES, Outcome
-from rto.design.ssdc.simulated import SimulatedSsdc
+from rto.design.ssdc.simulated import SimulatedSsdc, loss_words
 from rto.model.case import Case
 from rto.report.files import PathLike
 from rto.report.result import Result
@@ -145,7 +145,7 @@ class SsdcResult(Result):
             if self.status == "ok" and abs(simulated.expected_loss - self.expected_loss) > slack:
                 found.append(
                     f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
-                    f"cycles, which lost {simulated._words()}. At this noise, go by the simulation."
+                    f"cycles, which lost {loss_words(simulated)}. At this noise, go by the simulation."
                 )
             found += [f"Simulation: {warning}" for warning in simulated.warnings]
         return found
@@ -181,7 +181,7 @@ class SsdcResult(Result):
                 facts |= {"back-off": self.back_off_loss, "total loss": self.total_loss}
             facts["weighted SSDC"] = self.weighted
         if self.simulated:
-            facts["simulated loss"] = self.simulated._words()
+            facts["simulated loss"] = loss_words(self.simulated)
         return {**facts, "method": self.method}
 
     def _table(self) -> pd.DataFrame | None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from rto.design.linear.loop import criteria
 from rto.design.simulation import Trace, blend, mean_and_error
+from rto.design.ssdc.outcome import Outcome
 from rto.report.result import Result
 
 Z_95 = 1.959964
@@ -32,7 +33,7 @@ class SimulatedSsdc(Result):
     _names: list[str]
     _parts: list[tuple[float, np.ndarray, np.ndarray, np.ndarray]]
 
-    def __init__(self, names: list[str], outcomes: Sequence[Any], traces: Sequence[Trace]) -> None:
+    def __init__(self, names: list[str], outcomes: Sequence[Outcome], traces: Sequence[Trace]) -> None:
         losses = blend([outcome.weight for outcome in outcomes], traces)
         mean, error = mean_and_error(losses)
         parts, remarks = [], []
@@ -45,7 +46,7 @@ class SimulatedSsdc(Result):
                 covariance = np.atleast_2d(np.cov(applied.T))
             parts.append((outcome.weight, bias, covariance, outcome.arrays["hessian"]))
             mean -= outcome.weight * outcome.benchmark_loss
-            remarks += [f"{outcome.scenario}: {remark}" if len(traces) > 1 else remark for remark in trace.warnings]
+            remarks += [remark.about(outcome.scenario) if len(traces) > 1 else remark for remark in trace.warnings]
         self.__dict__.update(expected_loss=mean, standard_error=error, cycles=len(losses))
         self.__dict__.update(_names=names, _parts=parts, _warnings=remarks)
 
@@ -79,8 +80,12 @@ class SimulatedSsdc(Result):
         return "Simulated design cost"
 
     def _facts(self) -> dict[str, Any]:
-        return {"expected loss": self._words(), "weighted SSDC": self.weighted, "cycles": f"{self.cycles:,}"}
+        return {"expected loss": loss_words(self), "weighted SSDC": self.weighted, "cycles": f"{self.cycles:,}"}
 
-    def _words(self) -> str:
-        low, high = self.interval
-        return "unknown" if math.isnan(low) else f"{self.expected_loss:.4g} (95 % interval {low:.4g} to {high:.4g})"
+
+def loss_words(simulated: SimulatedSsdc) -> str:
+    """The simulated loss with its confidence interval."""
+    low, high = simulated.interval
+    if math.isnan(low):
+        return "unknown"
+    return f"{simulated.expected_loss:.4g} (95 % interval {low:.4g} to {high:.4g})"
