@@ -1,19 +1,33 @@
-"""How well the optimum is known: the estimates' covariance carried through its sensitivities (Koninckx 1988, 3.6.3)."""
+"""How well the optimum is known: the estimates' covariance carried through its sensitivities (Koninckx 1988, 3.6.3).
+
+With S the derivatives of the optimal setpoints and objective in the estimates, and Q the estimates' covariance, theirs
+is S Q S'. A fit with gains G in readings of covariance R has Q = G R G', which splits the variance among the sensors.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from rto.loop.problems import Optimizer, Problems
 from rto.model.flowsheet import view_of
 from rto.problems.result import Differentiable
-
-if TYPE_CHECKING:
-    from rto.loop.stages import Cycle
+from solvers.solution import Solution
 
 Z95 = 1.959963984540054
+
+
+class Optimized(Protocol):
+    """What is needed of a cycle."""
+
+    problems: Problems
+    readings: np.ndarray
+    fit: Solution | None
+    stated_covariance: np.ndarray | None
+    optimizer: Optimizer
+    optimum: Solution | None
 
 
 class Uncertainty:
@@ -29,18 +43,18 @@ class Uncertainty:
             correlated with others can have a negative share.
     """
 
-    def __init__(self, cycle: Cycle, inputs: Mapping[str, float]) -> None:
+    def __init__(self, cycle: Optimized, inputs: Mapping[str, float]) -> None:
         problems, optimizer = cycle.problems, cycle.optimizer
         assert cycle.optimum is not None
-        model, updates = problems.case.model, problems.case.updates
-        wanted = [*map(view_of(model).names.find, problems.setpoints), view_of(model).objective]
+        view, updates = view_of(problems.case.model), problems.case.updates
+        wanted = [*map(view.names.find, problems.setpoints), view.objective]
         slopes = Differentiable(optimizer.program, cycle.optimum)._derivatives(wanted, [*updates, *inputs])
         through, stated = slopes[:, : len(updates)], slopes[:, len(updates) :] * list(inputs.values())
-        if cycle._covariance is None:
+        if cycle.stated_covariance is None:
             gains, errors = problems.propagation(cycle.fit, cycle.readings)
             sources, through = problems.tags, through @ gains[optimizer.updated]
         else:
-            sources, errors = tuple(updates), cycle.covariance[np.ix_(optimizer.updated, optimizer.updated)]
+            sources, errors = tuple(updates), cycle.stated_covariance[np.ix_(optimizer.updated, optimizer.updated)]
         self.sources = (*sources, *(f"{name} (stated)" if name in sources else name for name in inputs))
         spread = through @ errors
         self.covariance = spread @ through.T + stated @ stated.T

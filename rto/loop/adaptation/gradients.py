@@ -91,9 +91,8 @@ class Regression(Gradients):
 
     def expand(self, cycle: Cycle, point: np.ndarray) -> tuple[Quadratic, np.ndarray]:
         surfaces = self._surfaces(cycle)
-        parts = [vars(surface.expand(point)).values() for surface in surfaces]
         sigmas = np.sqrt([surface.predict(point[None])[1][0] for surface in surfaces])
-        return Quadratic(*map(np.concatenate, zip(*parts, strict=True))), sigmas
+        return Quadratic.stacked([surface.expand(point) for surface in surfaces]), sigmas
 
     def probes(self, cycle: Cycle, optimum: Callable[[], Optimum]) -> np.ndarray:
         if not self._probing and self.count > 2 * self._size:

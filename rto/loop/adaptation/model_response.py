@@ -31,6 +31,7 @@ class ModelResponse:
 
     def __init__(self, problems: Problems) -> None:
         model, self._problems = problems.case.model, problems
+        view = view_of(model)
         self.size = len(problems.setpoints)
         try:
             self.program = program = Simulation(model, setpoints=problems.setpoints)._program
@@ -39,10 +40,8 @@ class ModelResponse:
                 f"To be compared with the plant, the model must follow from the setpoints that the plant is sent "
                 f"({listing(problems.setpoints)}). {error}"
             ) from None
-        self.functions = [
-            view_of(model).sign * view_of(model).objective,
-            *(c.to_bounded_expression()[1] for c in view_of(model).limits),
-        ]
+        bodies = [limit.to_bounded_expression()[1] for limit in view.limits]
+        self.functions = [view.sign * view.objective, *bodies]
         self._functions = program.quantities(self.functions)
         self._rows = np.array([program.rows(name)[0] for name in (*problems.setpoints, *problems.estimated)])
         entries = np.array([program.nlp.entries(item) for item in range(program.nlp.n)], dtype=int).reshape(-1, 2)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from itertools import product
-from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Param, Var, quicksum
@@ -11,6 +10,7 @@ from pyomo.core import ConcreteModel, Constraint, Param, Var, quicksum
 from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.problems import Optimizer, Problems
 from rto.model.flowsheet import view_of
+from rto.model.names import Component
 from rto.problems.program import Program
 from solvers.solution import Solution
 
@@ -27,7 +27,8 @@ class ModifiedProblem(Optimizer):
 
     def __init__(self, problems: Problems, scales: np.ndarray, sizes: np.ndarray) -> None:
         model = problems.case.model
-        sent = [view_of(model).names.find(name) for name in problems.setpoints]
+        view = view_of(model)
+        sent = [view.names.find(name) for name in problems.setpoints]
         axes, functions, limits = range(len(sent)), range(len(sizes)), range(1, len(sizes))
         m = ConcreteModel()
         m.radius = Param(mutable=True, initialize=1.0)
@@ -40,22 +41,22 @@ class ModifiedProblem(Optimizer):
         m.under = Var(limits, initialize=0.0, bounds=(0, None))
         m.move = Constraint(axes, rule=lambda m, i: sent[i] - m.centre[i] == float(scales[i]) * m.step[i])
 
-        def modifier(k: int) -> Any:
+        def modifier(k: int) -> Component:
             bend = quicksum(m.curvature[k, i, j] * m.step[i] * m.step[j] for i, j in product(axes, axes))
             return m.offset[k] + quicksum(m.slope[k, i] * m.step[i] for i in axes) + bend / 2
 
         @m.Constraint(limits)
-        def limit(m: Any, k: int) -> Any:
-            lower, body, upper = view_of(model).limits[k - 1].to_bounded_expression()
+        def limit(m: Component, k: int) -> Component:
+            lower, body, upper = view.limits[k - 1].to_bounded_expression()
             return lower, body + modifier(k) - float(sizes[k]) * (m.over[k] - m.under[k]), upper
 
         excess = quicksum(m.over[k] + m.under[k] for k in limits)
         program = Program(
             model,
-            [*view_of(model).equations(), *m.move.values(), *m.limit.values()],
-            view_of(model).objective + view_of(model).sign * (modifier(0) + _PENALTY * float(sizes[0]) * excess),
-            sign=view_of(model).sign,
-            free=view_of(model).setpoints,
+            [*view.equations(), *m.move.values(), *m.limit.values()],
+            view.objective + view.sign * (modifier(0) + _PENALTY * float(sizes[0]) * excess),
+            sign=view.sign,
+            free=view.setpoints,
             extra=m,
         )
         super().__init__(problems, program)

@@ -1,4 +1,13 @@
-"""The stages: modifier adaptation, and Roberts' ISOPE (Koninckx 1988, section 3.5.3.4)."""
+"""Modifier adaptation, and Roberts' ISOPE (Koninckx 1988, section 3.5.3.4).
+
+A model of the wrong structure has the wrong optimum however well it is fitted. So the mismatch m(u) between plant and
+model is learned for the cost and for each limit, and its expansion around the present setpoints u0 is added to them:
+
+    minimize    cost(u) + m(u0) + m'(u0) (u - u0) + (u - u0)' m''(u0) (u - u0) / 2
+    subject to  the limits, modified in the same way, and |u - u0| <= radius.
+
+Where this problem leaves u at u0, the plant's own optimality conditions hold.
+"""
 
 from __future__ import annotations
 

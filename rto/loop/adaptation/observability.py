@@ -7,7 +7,7 @@ import numpy as np
 from rto.loop.adaptation.plant_performance import Basis, PlantPerformance
 from rto.loop.problems import Problems
 from rto.model.flowsheet import view_of
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 class Observability:
@@ -51,13 +51,14 @@ class Observability:
         worse = self._performance.plan(missing).basis > np.maximum(self._plan.basis, Basis.EQUATIONS)
         return listing(self._names[target] for target in self.targets if worse[target])
 
-    def _doubt(self, basis: Basis, targets: np.ndarray) -> str:
+    def _doubt(self, basis: Basis, targets: np.ndarray) -> Notice:
         performance, names = self._performance, listing((self._names[target] for target in targets), 4)
         unread = listing(dict.fromkeys(name for target in targets for name in performance.unread(target)), 4)
         if basis == Basis.NOTHING:
-            return (
+            return Notice(
+                "limit-unread",
                 f"The sensors cannot give {names}: none reads {unread}. "
-                "Such a limit stays as the model has it, so the plant may break it or stop short of it."
+                "Such a limit stays as the model has it, so the plant may break it or stop short of it.",
             )
         used = np.unique(np.concatenate([self._plan.equations[target] for target in targets]))
         worst = listing((performance.names[i] for i in used if performance.tiers[i] == basis), 4)
@@ -66,7 +67,8 @@ class Observability:
             Basis.GIVEN: f"with {worst} as given",
             Basis.PARAMETERS: f"through equations with fitted parameters ({worst})",
         }[basis]
-        return (
+        return Notice(
+            "inferred-through-model",
             f"No sensor reads {unread}, so {names} must be inferred {how}. "
-            "Where that is wrong for the plant, the loop settles away from its optimum."
+            "Where that is wrong for the plant, the loop settles away from its optimum.",
         )

@@ -6,9 +6,9 @@ as they are, and the model's equations only fill in what no sensor reads, the mo
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, Var
@@ -18,11 +18,13 @@ from scipy.linalg import solve_triangular
 from rto.loop.adaptation.model_response import ModelResponse
 from rto.loop.problems import Problems, applicable
 from rto.model.flowsheet import view_of
+from rto.model.names import Component
 from rto.model.sensors import noise_of
 from rto.model.units import conversion
 from rto.problems.program import Program
 from solvers.compile.expressions import Expressions
 from solvers.errors import InputError, SolveError
+from solvers.solution import Solution
 
 # An influence below the first is ignored if that loses nothing, so that no trace component becomes a pivot.
 _NEGLIGIBLE = (1e-4, 1e-7)
@@ -63,15 +65,16 @@ class PlantPerformance:
             raise InputError(
                 f"Adaptation takes models of up to {_MOST_VARIABLES:,} variables; this has {simulation.n:,}."
             )
-        read = [view_of(model).names.find(sensor.variable) for sensor in problems.sensors]
-        sent = [view_of(model).names.find(name) for name in problems.setpoints]
+        view = view_of(model)
+        read = [view.names.find(sensor.variable) for sensor in problems.sensors]
+        sent = [view.names.find(name) for name in problems.setpoints]
         # A named expression that is read becomes a variable, and its formula one more equation.
         named = list({id(c): c for c in (*read, *sent) if c.is_expression_type()}.values())
         extra = ConcreteModel()
         extra.value = Var(range(len(named)))
-        extra.given = Var(range(len(view_of(model).disturbances)))
+        extra.given = Var(range(len(view.disturbances)))
         symbol = {id(c): extra.value[i] for i, c in enumerate(named)}
-        inputs = [*view_of(model).setpoints, *view_of(model).parameters, *view_of(model).disturbances]
+        inputs = [*view.setpoints, *view.parameters, *view.disturbances]
         free = {id(c): c for c in (*simulation.variables, *inputs, *read, *sent)}
         self._program = Program(
             model,
@@ -81,34 +84,34 @@ class PlantPerformance:
         )
         nlp = self._program.nlp
 
-        def opaque(expression: Any) -> Any:
+        def opaque(expression: Component) -> Component:
             return symbol.get(id(expression), replace_expressions(expression, symbol)) if symbol else expression
 
-        def columns(components: Any) -> np.ndarray:
+        def columns(components: Iterable[Component]) -> np.ndarray:
             return np.array([nlp.position[id(symbol.get(id(c), c))] for c in components], dtype=int)
 
-        equations = [c for c in view_of(model).equations() if c.equality]
+        equations = [c for c in view.equations() if c.equality]
         rows = [
             *(opaque(c.body) - c.upper for c in equations),
             *(opaque(c.expr) - symbol[id(c)] for c in named),
-            *(d - extra.given[i] for i, d in enumerate(view_of(model).disturbances)),
+            *(d - extra.given[i] for i, d in enumerate(view.disturbances)),
         ]
-        self.names = [view_of(model).names.of(c) for c in (*equations, *named, *view_of(model).disturbances)]
+        self.names = [view.names.of(c) for c in (*equations, *named, *view.disturbances)]
         self._count = len(rows)
-        rows += map(opaque, [*response.functions, *view_of(model).disturbances])
+        rows += map(opaque, [*response.functions, *view.disturbances])
         self._rows = Expressions(nlp.read(rows, lambda _: "An equation"), nlp.position, nlp.n)
         self._read, self._sent, self._given = columns(read), columns(sent), columns(extra.given.values())
-        self._inputs = np.concatenate([self._sent, self._given, columns(view_of(model).disturbances)])
+        self._inputs = np.concatenate([self._sent, self._given, columns(view.disturbances)])
         self._gains, self._offsets = np.array(
             [conversion(*pair) for pair in zip(problems.sensors, read, strict=True)]
         ).T
 
-        state = response.program.quantities([*free.values(), *view_of(model).disturbances])
+        state = response.program.quantities([*free.values(), *view.disturbances])
         self._start = state.values(response.nominal)
         self._sizes = np.where(self._start == 0, 1.0, np.abs(self._start))
         self._sizes[: simulation.n] = response.nominal.active.bounds.scaling.items[: simulation.n]
         self._slopes = self._jacobian(state.values(_generic(response)), nlp.p)
-        self.tiers, self._order = self._ranked(columns(view_of(model).parameters))
+        self.tiers, self._order = self._ranked(columns(view.parameters))
         self._plans: dict[bytes, Plan] = {}
         self._overrides: object = None
 
@@ -132,10 +135,8 @@ class PlantPerformance:
         """The setpoints at which the plant really runs, the wanted targets there, and their standard deviations."""
         problems, present = self._problems, ~np.isnan(readings)
         if self._overrides is not problems.overrides:
-            self._overrides, self._p = (
-                problems.overrides,
-                self._program.apply(applicable(self._program, problems.overrides))[0],
-            )
+            self._overrides = problems.overrides
+            self._p = self._program.apply(applicable(self._program, problems.overrides))[0]
         plan, x, variance = self.plan(~present), self._start.copy(), np.zeros(len(self._start))
         sigmas = (noise_of(problems.sensors).sigmas(readings) / np.abs(self._gains))[present]
         values, read = ((readings - self._offsets) / self._gains)[present], self._read[present]
@@ -227,7 +228,7 @@ class PlantPerformance:
         return Plan(known, basis, equations, (np.abs(gains[:, known]) > negligible / 10).any(axis=1))
 
 
-def _generic(response: ModelResponse) -> Any:
+def _generic(response: ModelResponse) -> Solution:
     """A steady state near the nominal one, where no derivative vanishes by symmetry."""
     shifts = np.random.default_rng(0).uniform(0.002, 0.01, len(response.inputs)) * response.scales
     try:

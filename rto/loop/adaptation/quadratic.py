@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,15 @@ class Quadratic:
     @classmethod
     def zero(cls, functions: int, size: int) -> Quadratic:
         return cls(np.zeros(functions), np.zeros((functions, size)), np.zeros((functions, size, size)))
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Quadratic]) -> Quadratic:
+        """The functions of all these parts, in order."""
+        return cls(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.gradients for part in parts]),
+            np.concatenate([part.hessians for part in parts]),
+        )
 
     def __add__(self, other: Quadratic) -> Quadratic:
         return Quadratic(self.values + other.values, self.gradients + other.gradients, self.hessians + other.hessians)

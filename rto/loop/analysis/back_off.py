@@ -1,4 +1,4 @@
-"""Keep a margin from the plant's limits (Loeblein and Perkins 1998).
+"""Keep a margin from the plant's limits.
 
 The plant runs at the setpoints u that were found for the estimates, so a limit g(u, theta) is off by
 dg/dtheta times their error. With Q their covariance, the margin that breaks it with chance alpha is

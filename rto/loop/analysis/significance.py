@@ -1,4 +1,9 @@
-"""Move the plant only when the optimum has really moved (Koninckx 1988, 3.6.3.4, with the statistic corrected)."""
+"""Move the plant only when the optimum has really moved (Koninckx 1988, 3.6.3.4, with the statistic corrected).
+
+If nothing has changed, a new optimum differs from the mean of n earlier ones by d, with covariance C (1 + 1 / n), where
+C is that of one optimum. Then T2 = d' (C (1 + 1 / n))^-1 d is chi-square, with a degree of freedom for each direction
+that no active limit fixes.
+"""
 
 from __future__ import annotations
 

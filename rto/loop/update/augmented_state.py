@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -16,7 +15,7 @@ from rto.model.names import Reference, items
 from rto.model.sensors import noise_of
 from rto.model.units import as_read
 from rto.problems.simulation import Simulation
-from solvers.errors import InputError, listing, unknown
+from solvers.errors import InputError, Notice, listing, unknown
 from solvers.solution import Solution
 
 _MOST_STATES = 1000
@@ -37,15 +36,17 @@ class AugmentedState:
     """
 
     def __init__(self, case: Case, parameters: Sequence[Reference] | None, drift: Mapping[Reference, float]) -> None:
-        model, names, self.sensors = case.model, view_of(case.model).names, case.sensors
-        chosen = view_of(model).parameters if parameters is None else names.expand(parameters, "variable")
+        model, self.sensors = case.model, case.sensors
+        self._view = view = view_of(model)
+        names = view.names
+        chosen = view.parameters if parameters is None else names.expand(parameters, "variable")
         read = [names.find(sensor.variable) for sensor in self.sensors]
-        followed = [d for d in view_of(model).disturbances if id(d) in set(map(id, read)) - set(map(id, chosen))]
+        only_read = set(map(id, read)) - set(map(id, chosen))
+        followed = [d for d in view.disturbances if id(d) in only_read]
         self._inputs = inputs = [*{id(c): c for c in chosen}.values(), *followed]
-        self.names, self.order = [names.of(c) for c in (*view_of(model).states, *inputs)], len(view_of(model).states)
-        allowed = set(map(id, view_of(model).inputs())) - set(
-            map(id, [*view_of(model).setpoints, *view_of(model).states, *view_of(model).rates])
-        )
+        self.names = [names.of(c) for c in (*view.states, *inputs)]
+        self.order = len(view.states)
+        allowed = set(map(id, view.inputs())) - set(map(id, [*view.setpoints, *view.states, *view.rates]))
         if wrong := [names.of(c) for c in chosen if id(c) not in allowed]:
             raise InputError(f"{listing(wrong)} cannot be tracked. Choose parameters, disturbances or fixed variables.")
         if not 0 < len(self.names) <= _MOST_STATES or not len(self.sensors):
@@ -54,9 +55,9 @@ class AugmentedState:
         self.dynamics = Dynamics(model, [names.find(name) for name in case.design.setpoints or ()])
         self.steady = Simulation(model)._program
         self._measured = [as_read(*pair) for pair in zip(self.sensors, read, strict=True)]
-        self._rows = np.array([self.dynamics.rows(c)[0] for c in (*view_of(model).states, *inputs)], dtype=int)
+        self._rows = np.array([self.dynamics.rows(c)[0] for c in (*view.states, *inputs)], dtype=int)
         self._shared = np.array([self.dynamics.nlp.position[id(c)] for c in self.steady.nlp.parameters])
-        bounds = np.array([getattr(c, "bounds", (None, None)) for c in (*view_of(model).states, *inputs)], dtype=float)
+        bounds = np.array([getattr(c, "bounds", (None, None)) for c in (*view.states, *inputs)], dtype=float)
         self._lower, self._upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
 
         mean = self.at_rest(self.dynamics.nlp.p)
@@ -75,7 +76,7 @@ class AugmentedState:
         """The augmented vector at the steady state of the inputs in p."""
         # The derivatives, which are variables here, are zero there.
         steady = self.steady.solver.solve(np.concatenate([np.zeros(self.dynamics.nlp.n), p])[self._shared])
-        return self.steady.quantities([*view_of(self.dynamics.flowsheet).states, *self._inputs]).values(steady)
+        return self.steady.quantities([*self._view.states, *self._inputs]).values(steady)
 
     def first(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What is believed before any reading: that the plant is near the model's steady state."""
@@ -85,7 +86,7 @@ class AugmentedState:
 
     def linearize(self, p: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The readings that this vector implies, their slopes, and the slopes of the vector's rates of change."""
-        instant, rates = self._instant(p, mean), view_of(self.dynamics.flowsheet).rates
+        instant, rates = self._instant(p, mean), self._view.rates
         slopes = self.dynamics.slopes(instant, [*self._measured, *rates], self._rows) * self.sizes
         motion = np.zeros((len(mean), len(mean)))
         motion[: self.order] = slopes[len(self.sensors) :] / self.sizes[: self.order, None]
@@ -108,11 +109,8 @@ class AugmentedState:
         """The mean and covariance after these readings, and the chi-square of their innovation."""
         expected, slopes, _ = self.linearize(p, mean)
         used = np.flatnonzero(~np.isnan(readings) & slopes.any(axis=1))
-        slopes, errors, innovation = (
-            slopes[used],
-            self.errors(expected)[np.ix_(used, used)],
-            (readings - expected)[used],
-        )
+        slopes, innovation = slopes[used], (readings - expected)[used]
+        errors = self.errors(expected)[np.ix_(used, used)]
         gain, precision = kalman_gain(spread, slopes, errors)
         kept = np.eye(len(mean)) - gain @ slopes
         spread = kept @ spread @ kept.T + gain @ errors @ gain.T  # Joseph's form stays positive.
@@ -130,7 +128,7 @@ class AugmentedState:
     def _instant(self, p: np.ndarray, mean: np.ndarray) -> Solution:
         return self.dynamics.solver.solve(self._placed(p, mean))
 
-    def _sized(self, mean: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def _sized(self, mean: np.ndarray) -> tuple[np.ndarray, list[Notice]]:
         readings, slopes, motion = self.linearize(self.dynamics.nlp.p, mean)
         order, inputs = self.order, self.names[self.order :]
         gains = slopes[:, order:] - slopes[:, :order] @ np.linalg.solve(motion[:order, :order], motion[:order, order:])
@@ -144,10 +142,10 @@ class AugmentedState:
         blind = np.abs(directions[np.count_nonzero(singular > 1e-8) :]).max(axis=0, initial=0.0) > 1e-6
         doubt = f"Steady readings cannot tell {listing(np.array(inputs)[blind])} apart, so their estimates may wander."
         states = np.where(mean[:order] == 0, 1.0, np.abs(mean[:order]))
-        return np.concatenate([states, 1 / strengths]), [doubt] * bool(blind.any())
+        return np.concatenate([states, 1 / strengths]), [Notice("undetermined", doubt)] if blind.any() else []
 
 
-def kalman_gain(spread: np.ndarray, slopes: np.ndarray, errors: np.ndarray) -> tuple[Any, np.ndarray]:
+def kalman_gain(spread: np.ndarray, slopes: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The gain, and the inverse covariance of the innovation. Exact sensors may repeat each other."""
     innovation = slopes @ spread @ slopes.T + errors
     sizes = np.sqrt(np.maximum(np.outer(np.diag(innovation), np.diag(innovation)), 1e-300))

@@ -50,9 +50,9 @@ class DataBase(Stage):
             raise InputError('A data base needs parameters to fit, and method "evm" or "weighted-least-squares".')
         self._joint, self._count = JointFits(problems), len(model.parameters)
         self._alone = self.adaptive and not set(problems.blind) & set(model.parameters)
-        self._present = LeastSquares(
-            model, problems.sensors, [*view_of(model).disturbances, *view_of(model).setpoints], problems.method
-        )
+        view = view_of(model)
+        self._correlation = noise_of(problems.sensors).correlation.toarray()
+        self._present = LeastSquares(model, problems.sensors, [*view.disturbances, *view.setpoints], problems.method)
 
     def start(self) -> None:
         self._joint.reset()
@@ -89,7 +89,7 @@ class DataBase(Stage):
         if not np.allclose(new[both & (sigmas == 0)], old[both & (sigmas == 0)], rtol=1e-6, atol=0):
             return False
         gaps = (new - old)[noisy] / sigmas[noisy]
-        distance = gaps @ np.linalg.solve(self._problems._correlation[np.ix_(noisy, noisy)], gaps) / 2
+        distance = gaps @ np.linalg.solve(self._correlation[np.ix_(noisy, noisy)], gaps) / 2
         return bool(both.any()) and (not noisy.size or distance <= chdtri(len(noisy), self.alpha))
 
     def _store(self, cycle: Cycle) -> None:
@@ -138,9 +138,10 @@ class DataBase(Stage):
     def _disturbances(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray]:
         """Reconcile this cycle's readings at the stored parameters."""
         fit, model = self._present, self._problems.case.model
-        if not view_of(model).disturbances:
+        wanted = view_of(model).disturbances
+        if not wanted:
             return np.zeros(0), np.zeros((0, 0))
         given = dict(zip(model.parameters, self.parameters.tolist(), strict=True))
         p, bounds = fit.apply({**known_inputs(self._problems), **given})
-        solution, disturbances = fit.fit(cycle.readings, p, bounds=bounds), fit.quantities(view_of(model).disturbances)
+        solution, disturbances = fit.fit(cycle.readings, p, bounds=bounds), fit.quantities(wanted)
         return disturbances.values(solution), fit.linearize(solution).covariance(disturbances.jacobians(solution)[0])

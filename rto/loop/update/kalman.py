@@ -1,11 +1,17 @@
-"""An extended Kalman filter whose state is augmented by chosen parameters (Sandink, McAuley and McLellan 2001)."""
+"""An extended Kalman filter whose state is augmented by chosen parameters (Sandink, McAuley and McLellan 2001).
+
+With z the states and parameters, P their covariance, A the transition over a period and H the readings' slopes:
+
+    predict   z from the model's dynamics,  P = A P A' + Q
+    correct   K = P H' (H P H' + R)^-1,  z = z + K (readings - h(z)),  P = (I - K H) P
+
+Q is the drift of each parameter in a period, and R the sensors' covariance. `augmented_state.py` does the arithmetic.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +22,7 @@ from rto.loop.update.augmented_state import AugmentedState
 from rto.loop.update.kalman_gain import KalmanGain
 from rto.model.case import Case, as_case
 from rto.model.names import Reference
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 @dataclass(kw_only=True)
@@ -43,7 +49,7 @@ class KalmanFilter(Stage):
         Args:
             overrides: the inputs at that steady state, where they are not as written.
         """
-        model = copy(self)._augmented(as_case(case))
+        model = self._augmented(as_case(case))
         return KalmanGain(model, overrides, self._period(model, None))
 
     def prepare(self, problems: Problems) -> None:
@@ -56,9 +62,9 @@ class KalmanFilter(Stage):
         self._places = [problems.estimated.index(model.names[i]) for i in self._estimated]
         if problems.setpoints and (lost := [model.names[i] for i in self._others if i >= model.order]):
             raise InputError(f"The optimizer would never see {listing(lost)}. Add it to the flowsheet's parameters.")
-        self._overrides: Any = None
+        self._overrides: object = None
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         return self._model.warnings
 
     def start(self) -> None:

@@ -13,7 +13,7 @@ from rto.loop.stages import Cycle, Stage
 from rto.loop.warm_starts import rebuilt
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import LOWER, UPPER
 from solvers.solution import Solution
 
@@ -44,9 +44,11 @@ class Refit(Stage):
     def start(self) -> None:
         self.usual = tuple(map(rebuilt, self._nominal))
 
-    def warnings(self) -> list[str]:
-        blind = listing(self._blind)
-        return [f"One set of readings cannot determine {blind}, so the fit keeps the given values."] if blind else []
+    def warnings(self) -> list[Notice]:
+        if not self._blind:
+            return []
+        words = f"One set of readings cannot determine {listing(self._blind)}, so the fit keeps the given values."
+        return [Notice("undetermined", words)]
 
     def step(self, cycle: Cycle) -> None:
         problems = cycle.problems
