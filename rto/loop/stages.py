@@ -99,7 +99,7 @@ class Cycle:
         if self._uncertainty is None:
             if self.optimum is None:
                 raise SensitivityError("Nothing was optimized in this cycle, so there is no confidence interval.")
-            self._uncertainty = Uncertainty(self, {})
+            self._uncertainty = Uncertainty(self, {}, self._covariance)
         return self._uncertainty
 
     @uncertainty.setter

@@ -25,7 +25,6 @@ class Optimized(Protocol):
     problems: Problems
     readings: np.ndarray
     fit: Solution | None
-    stated_covariance: np.ndarray | None
     optimizer: Optimizer
     optimum: Solution | None
 
@@ -35,6 +34,7 @@ class Uncertainty:
 
     Args:
         inputs: the sigmas of other uncertain inputs, such as prices, by name.
+        stated_covariance: that of the estimates, unless they come straight from the cycle's fit.
 
     Attributes:
         covariance, sigmas: of the setpoints and the objective.
@@ -43,18 +43,18 @@ class Uncertainty:
             correlated with others can have a negative share.
     """
 
-    def __init__(self, cycle: Optimized, inputs: Mapping[str, float]) -> None:
+    def __init__(self, cycle: Optimized, inputs: Mapping[str, float], stated_covariance: np.ndarray | None) -> None:
         problems, optimizer = cycle.problems, cycle.optimizer
         assert cycle.optimum is not None
         view, updates = view_of(problems.case.model), problems.case.updates
         wanted = [*map(view.names.find, problems.setpoints), view.objective]
         slopes = Differentiable(optimizer.program, cycle.optimum)._derivatives(wanted, [*updates, *inputs])
         through, stated = slopes[:, : len(updates)], slopes[:, len(updates) :] * list(inputs.values())
-        if cycle.stated_covariance is None:
+        if stated_covariance is None:
             gains, errors = problems.propagation(cycle.fit, cycle.readings)
             sources, through = problems.tags, through @ gains[optimizer.updated]
         else:
-            sources, errors = tuple(updates), cycle.stated_covariance[np.ix_(optimizer.updated, optimizer.updated)]
+            sources, errors = tuple(updates), stated_covariance[np.ix_(optimizer.updated, optimizer.updated)]
         self.sources = (*sources, *(f"{name} (stated)" if name in sources else name for name in inputs))
         spread = through @ errors
         self.covariance = spread @ through.T + stated @ stated.T

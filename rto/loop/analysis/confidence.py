@@ -46,7 +46,7 @@ class Confidence(Stage):
         if cycle.number % self.every or cycle.optimum is None:
             return
         try:
-            cycle.uncertainty = known = Uncertainty(cycle, self._inputs)
+            cycle.uncertainty = known = Uncertainty(cycle, self._inputs, cycle._covariance)
         except SensitivityError as error:
             cycle.note(f"No confidence interval. {error}")
             return
