@@ -36,6 +36,7 @@ from rto.fitting.reconciliation import Reconciliation, ReconciliationResult
 from rto.history.result import HistoryResult
 from rto.history.study import fit_history
 from rto.loop.comparison import LoopComparison, compare_runs
+from rto.loop.cycle import Cycle
 from rto.loop.driver import Loop
 from rto.loop.plant import Plant
 from rto.loop.plants.dynamic import DynamicPlant
@@ -45,7 +46,7 @@ from rto.loop.plants.replay import ReplayPlant
 from rto.loop.plants.steady import SteadyPlant
 from rto.loop.result import LoopResult
 from rto.loop.signals import Ramp, Step, Wander
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.loop.store import load_run
 from rto.loop.update.kalman import KalmanFilter
 from rto.loop.update.kalman_gain import KalmanGain

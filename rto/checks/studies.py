@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from rto.checks.findings import CAUTION, ERROR, Finding
+from rto.loop.cycle import FAILED
 from rto.loop.driver import Loop
-from rto.loop.stages import FAILED
 from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.problems.optimization import Optimization

@@ -10,7 +10,7 @@ import click
 from rto.cli import common
 from rto.loop.catalog import CATALOG
 from rto.loop.comparison import compare_runs
-from rto.loop.driver import Loop
+from rto.loop.driver import Loop, length_of, parts_of
 from rto.loop.study_file import LOOP_KEYS, RUN_KEYS, parse_choice, read_study, strategy_folders
 from rto.model.case import Case, PlantView
 from rto.model.registry import load_case
@@ -73,10 +73,11 @@ def command(case_name: str, resume: bool | None, out: Path | None, as_json: bool
 
     runs = {}
     for (name, loop), folder in zip(loops.items(), folders, strict=True):
-        options = {"cycles": loop.plant._length or _CYCLES}
+        link = parts_of(loop).link
+        options = {"cycles": link.length or _CYCLES}
         options |= {key: value for key, value in settings[name].items() if key in RUN_KEYS}
         try:
-            with common.progress(name or "Cycles", loop._length(options["cycles"])) as progress:
+            with common.progress(name or "Cycles", length_of(link, options["cycles"])) as progress:
                 runs[name] = loop.run(**options, out=root / folder, resume=resume, progress=progress)  # type: ignore[arg-type]
         except KeyboardInterrupt:
             click.echo(f"\nStopped. To go on from what {root} holds, repeat the command with --resume.", err=True)

@@ -14,9 +14,10 @@ import pandas as pd
 
 from rto.batch.engine import run_study
 from rto.batch.study import Study
+from rto.loop.cycle import FAILED, Cycle
 from rto.loop.driver import Loop
 from rto.loop.record import own_columns
-from rto.loop.stages import FAILED, Cycle, Stage
+from rto.loop.stages import Stage
 from rto.loop.statistics import standard_error
 from rto.model.case import Case
 from solvers.errors import Notice

@@ -52,11 +52,6 @@ CATALOG: dict[str, dict[str, str]] = {
     "fault": {"bias": "plants.faults:SensorBias", "failure": "plants.faults:SensorFailure"},
 }
 
-# The stages of `Loop(case, full=True)`.
-FULL: Mapping[str, tuple[str, ...]] = {
-    "validation": ("screen", "steady-state", "gross-errors"),
-    "analysis": ("confidence", "objective-gate", "significance", "still-steady"),
-}
 _KINDS: dict[str, Any] = {
     **{"bool": bool, "int": Real, "float": Real, "str": str, "None": type(None), "Mapping": Mapping},
     "Sequence": (list, tuple, str),

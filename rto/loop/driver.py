@@ -5,19 +5,21 @@ from __future__ import annotations
 import platform
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from rto.loop.catalog import FULL, build
+from rto.loop.catalog import build, name_of
 from rto.loop.encoding import described
-from rto.loop.lifecycle import checked, counted
-from rto.loop.plant import Conditions, Plant
+from rto.loop.lifecycle import checked, counted, options_of
+from rto.loop.link import Conditions, Link
+from rto.loop.plant import Plant, link_to
 from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
-from rto.loop.run import Run
-from rto.loop.stages import Monitor, Stage
+from rto.loop.run import LoopParts, Run
+from rto.loop.stages import Monitor, Stage, Traits, traits_of
 from rto.loop.store import Store
 from rto.loop.warm_starts import WarmStarts
 from rto.model.case import Case, PlantView, as_case
@@ -25,7 +27,7 @@ from rto.model.flowsheet import view_of
 from rto.model.names import items
 from rto.problems.program import Program, number
 from rto.report.files import PathLike
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 from solvers.ipopt import backend
 
 # A stage, its name, or a mapping of "name" and options.
@@ -68,12 +70,14 @@ class Loop:
         if not isinstance(full, bool):
             raise InputError(f"full must be true or false; got {full!r}.")
         optimizing = _built("adaptation", adaptation)
-        defaults = (optimizing[0]._full if optimizing else FULL) if full else dict.fromkeys(FULL, ())
+        usual = traits_of(optimizing[0]) if optimizing else Traits()
+        if not full:
+            usual = replace(usual, validation=(), analysis=())
         stages = {
-            "validation": _built("validation", defaults["validation"] if validation is None else validation),
-            "update": _built("update", [stage._update for stage in optimizing[:1]] if update is None else update),
+            "validation": _built("validation", usual.validation if validation is None else validation),
+            "update": _built("update", usual.update if update is None else update),
             "adaptation": optimizing,
-            "analysis": _built("analysis", defaults["analysis"] if analysis is None else analysis),
+            "analysis": _built("analysis", usual.analysis if analysis is None else analysis),
         }
         if lacking := [kind for kind in ("adaptation", "update") if not stages[kind]]:
             raise InputError(f"A loop needs a stage for {listing(lacking)}.")
@@ -82,17 +86,19 @@ class Loop:
                 "This flowsheet has nothing to optimize. Give rto.Flowsheet setpoints= and profit= or cost=; or, only "
                 'to follow the plant with the model, choose the adaptation "none".'
             )
-        self._stages = stages
         self.stages: list[Stage] = [stage for group in stages.values() for stage in group]
         self.plant: Plant = copy(build("plant", plant, Plant))
-        self._problems = problems = Problems(case, method)
+        problems = Problems(case, method)
         for part in (self.plant, *self.stages):
             part.prepare(problems)
         held = [value for part in (problems, self.plant, *self.stages) for value in vars(part).values()]
         programs = [value.program if isinstance(value, Optimizer) else value for value in held]
-        self._starts = WarmStarts([program for program in programs if isinstance(program, Program)])
-        self._settings = {"case": case.description, "method": method, **described({**stages, "plant": self.plant})}
-        self._fingerprint = problems.fingerprint(self.plant._programs())
+        starts = WarmStarts([program for program in programs if isinstance(program, Program)])
+        link = link_to(self.plant, problems)
+        self._parts = LoopParts(problems, self.plant, link, stages, starts)
+        chosen = {**stages, "plant": {"name": name_of(self.plant), **options_of(self.plant), **link.identity()}}
+        self._settings = {"case": case.description, "method": method, **described(chosen)}
+        self._fingerprint = problems.fingerprint(link.programs())
 
     def run(
         self,
@@ -126,7 +132,7 @@ class Loop:
                 run is replaced and an unfinished one is an error.
             progress: called with the number of cycles done, now and then.
         """
-        names, cycles = view_of(self.case.model).names, self._length(cycles)
+        names, cycles = view_of(self.case.model).names, length_of(self._parts.link, cycles)
         if isinstance(start, str) and start != "optimum":
             raise InputError(f'start must be setpoints by name, or "optimum"; got {start!r}.')
         if not (start is None or isinstance(start, str)):
@@ -147,7 +153,7 @@ class Loop:
             implementation_error=bool(implementation_error),
             warmup=counted("warmup", warmup, 0, cycles - 1),
         )
-        run = Run(self._problems, self.plant, self.stages, self._starts, conditions)
+        run = Run(self._parts, conditions)
         about = self._about(conditions, run.record)
         if out is None:
             return run.finish(about, None, progress)
@@ -157,23 +163,21 @@ class Loop:
                 run.resume(store, head)
             return run.finish(about, store, progress)
 
-    def _length(self, cycles: int | None) -> int:
-        most = self.plant._length
-        return (most or 100) if cycles is None else counted("cycles", cycles, 1, most or _MOST_CYCLES)
-
-    def _warnings(self, conditions: Conditions) -> list[str]:
-        warnings, case = [doubt for part in (self.plant, *self.stages) for doubt in part.warnings()], self.case
-        ignored = [name for name in self._problems.estimated if name not in case.updates]
+    def _warnings(self, conditions: Conditions) -> list[Notice]:
+        case = self.case
+        warnings = [_as_notice(words) for part in (self.plant, *self.stages) for words in part.warnings()]
+        ignored = [name for name in self._parts.problems.estimated if name not in case.updates]
         if unseen := [name for name in ignored if case.aliases.get(name, name) in conditions.scenario]:
-            warnings.append(
+            words = (
                 f"The scenario changes {listing(unseen)}, but the case's updates= keeps that estimate from the "
                 "optimizer. To announce the change, give it as an override."
             )
+            warnings.append(Notice("estimate-kept-back", words))
         return warnings
 
     def _about(self, conditions: Conditions, record: Record) -> dict[str, Any]:
         """What a result needs besides its cycles."""
-        problems, model = self._problems, self.case.model
+        problems, model = self._parts.problems, self.case.model
         estimated = zip(record.estimates, [*view_of(model).parameters, *view_of(model).disturbances], strict=True)
         return {
             "settings": {**self._settings, **described(vars(conditions))},
@@ -181,7 +185,7 @@ class Loop:
             "fingerprint": self._fingerprint,
             "warnings": self._warnings(conditions),
             "sign": view_of(self.case.plant).sign,
-            "clock": self.plant._clock,
+            "clock": self._parts.link.clock,
             "tags": list(problems.tags),
             "setpoints": list(problems.setpoints),
             "setpoint columns": list(record.setpoints),
@@ -192,8 +196,24 @@ class Loop:
         }
 
 
+def parts_of(loop: Loop) -> LoopParts:
+    return loop._parts  # noqa: SLF001
+
+
+def length_of(link: Link, cycles: int | None) -> int:
+    """How many cycles a run has, if this many were asked for."""
+    if cycles is None:
+        return link.length or 100
+    return counted("cycles", cycles, 1, link.length or _MOST_CYCLES)
+
+
 def _built(kind: str, given: Choice | Sequence[Choice]) -> list[Stage]:
     return [copy(build(kind, one, Stage)) for one in (given if isinstance(given, list | tuple) else [given])]
+
+
+def _as_notice(words: str) -> Notice:
+    """A user's own stage or plant warns in plain text."""
+    return words if isinstance(words, Notice) else Notice("general", words)
 
 
 @cache

@@ -6,14 +6,14 @@ import base64
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
 from rto.loop.catalog import name_of
-from rto.loop.lifecycle import Part
+from rto.loop.lifecycle import Part, options_of
 from rto.loop.warm_starts import freeze, thaw
 from solvers.compile.nlp import Nlp
 from solvers.errors import InputError
@@ -22,10 +22,8 @@ from solvers.solution import Solution
 
 def described(value: Any) -> Any:
     """A setting as plain data, in the form that a study file gives it."""
-    if isinstance(value, Part):
-        return {"name": name_of(value), **described(value._options())}
-    if is_dataclass(value) and not isinstance(value, type):
-        return {"name": name_of(value), **{f.name: described(getattr(value, f.name)) for f in fields(value)}}
+    if isinstance(value, Part) or (is_dataclass(value) and not isinstance(value, type)):
+        return {"name": name_of(value), **described(options_of(value))}
     if hasattr(value, "items") and getattr(value, "ndim", 1) == 1:
         return {str(key): described(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):

@@ -6,14 +6,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from rto.loop.problems import Problems
 from solvers.errors import InputError, unknown
-
-if TYPE_CHECKING:
-    from rto.loop.problems import Problems
 
 
 class Part:
@@ -33,15 +31,16 @@ class Part:
 
     def state(self) -> dict[str, Any]:
         """The memory, for resuming."""
-        options = self._options()
+        options = options_of(self)
         return {name: value for name, value in vars(self).items() if name[0] != "_" and name not in options}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take up a saved memory. Called after `start`. Tuples and deques come back as they were."""
         vars(self).update(state)
 
-    def _options(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)} if is_dataclass(self) else {}
+
+def options_of(part: object) -> dict[str, Any]:
+    return {field.name: getattr(part, field.name) for field in fields(part)} if is_dataclass(part) else {}
 
 
 def checked(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:

@@ -117,7 +117,7 @@ class Problems:
         else:
             gains = self.fit.gain(fit, [*view_of(self.case.model).parameters, *view_of(self.case.model).disturbances])
         sigmas = np.nan_to_num(noise_of(self.sensors).sigmas(readings))
-        return gains, np.outer(sigmas, sigmas) * self._correlation
+        return gains, np.outer(sigmas, sigmas) * self.correlation
 
     def covariance(self, fit: Solution | None, readings: np.ndarray) -> np.ndarray:
         """The covariance of the estimates in a solution of `fit`."""
@@ -138,7 +138,8 @@ class Problems:
         ]
 
     @cached_property
-    def _correlation(self) -> np.ndarray:
+    def correlation(self) -> np.ndarray:
+        """That of the sensors' errors, as a dense matrix."""
         return noise_of(self.sensors).correlation.toarray()
 
 

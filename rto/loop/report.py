@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.loop.cycle import FAILED, HELD, PROBE
 from rto.loop.result import LoopResult
-from rto.loop.stages import FAILED, HELD, PROBE
 from rto.loop.uncertainty import Z95
 from rto.report.files import write_json, write_table
 from rto.report.page import COLORS, Page

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.loop.cycle import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE
 from rto.loop.record import SHARE
-from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE
 from rto.loop.statistics import standard_error
 from rto.report.files import PathLike, as_folder
 from rto.report.result import Result

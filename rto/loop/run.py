@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from rto.loop.catalog import name_of
+from rto.loop.cycle import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE, Cycle
 from rto.loop.encoding import decoded, encoded
-from rto.loop.plant import Conditions, Plant
+from rto.loop.link import Conditions, Link
+from rto.loop.plant import Plant
 from rto.loop.problems import Problems, value_of
 from rto.loop.record import Record, own_columns
 from rto.loop.result import LoopResult
 from rto.loop.signals import Schedule
-from rto.loop.stages import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE, Cycle, Stage
+from rto.loop.stages import Stage, traits_of
 from rto.loop.store import Store
 from rto.loop.warm_starts import WarmStarts
 from solvers.errors import InputError, SolveError
@@ -24,13 +27,24 @@ _BATCH = 0.1  # Seconds between reports of progress.
 _CHECKPOINT = 1.0  # Seconds of work that a kill can lose, besides the batch in hand.
 
 
+@dataclass(frozen=True, eq=False)
+class LoopParts:
+    """A compiled loop, as a run and the rest of the package need it."""
+
+    problems: Problems
+    plant: Plant
+    link: Link
+    stages: Mapping[str, list[Stage]]  # By kind, in the order of a cycle.
+    starts: WarmStarts
+
+
 class Run:
-    def __init__(
-        self, problems: Problems, plant: Plant, stages: Sequence[Stage], starts: WarmStarts, conditions: Conditions
-    ) -> None:
-        self.problems, self.plant, self.stages, self.starts = problems, plant, stages, starts
+    def __init__(self, parts: LoopParts, conditions: Conditions) -> None:
+        problems, link, starts = parts.problems, parts.link, parts.starts
+        self.problems, self.plant, self.link, self.starts = problems, parts.plant, link, starts
+        self.stages = stages = [stage for group in parts.stages.values() for stage in group]
         self.done, self.seconds = 0, 0.0
-        times, economics = plant._interval * np.arange(conditions.cycles), problems.optimizer.program
+        times, economics = link.interval * np.arange(conditions.cycles), problems.optimizer.program
         self.known = Schedule(conditions.overrides, lambda name: value_of(economics, name), times, conditions.seed)
         problems.set(self.known[0])
         start = conditions.start if isinstance(conditions.start, Mapping) else {}
@@ -42,7 +56,7 @@ class Run:
         problems.is_noisy = conditions.noise > 0
         starts.reset()
         self.record = record = Record(conditions.cycles)
-        record.seed, record.start = conditions.seed, plant._start(problems, conditions)
+        record.seed, record.start = conditions.seed, link.start(conditions)
         record.setpoints = own_columns("setpoint", problems.setpoints)
         record.estimates = own_columns("estimated", problems.estimated)
         record.readings = tuple(f"reading {tag}" for tag in problems.tags)
@@ -78,16 +92,16 @@ class Run:
         return LoopResult(about, *self.record.contents(0, total), self.seconds)
 
     def _cycles(self, first: int, end: int) -> None:
-        problems, plant, record, changes = self.problems, self.plant, self.record, self.known.changes
+        problems, link, record, changes = self.problems, self.link, self.record, self.known.changes
         steps = [(name_of(stage), stage.step) for stage in self.stages]
         sent, estimates, readings = record[record.setpoints], record[record.estimates], record[record.readings]
         current = sent[first - 1].copy() if first else record.start
         for k in range(first, end):
             if changes[k]:
                 problems.set(self.known[k])
-            cycle, stage = Cycle(k, current, problems, plant, record), "plant"
+            cycle, stage = Cycle(k, current, problems, link, record), "plant"
             try:
-                plant._read(cycle)
+                link.read(cycle)
                 for stage, step in steps:  # noqa: B007
                     step(cycle)
                     if cycle.status is not IMPLEMENTED:
@@ -103,7 +117,7 @@ class Run:
                 cycle.note(str(error) or type(error).__name__)
             if cycle.status is HELD or cycle.status is FAILED:
                 cycle.setpoints = current
-            plant._wait(cycle)
+            link.wait(cycle)
             sent[k] = current = cycle.setpoints
             seen = cycle.__dict__
             readings[k], estimates[k] = seen.get("readings", np.nan), seen.get("estimates", np.nan)
@@ -113,7 +127,7 @@ class Run:
     def _guard(self, cycle: Cycle) -> str:
         """A probe skips results analysis, but not the stages that protect the plant. Returns the one that held it."""
         for stage in self.stages:
-            if stage._guards:
+            if traits_of(stage).guards:
                 stage.step(cycle)
                 if cycle.status is HELD:
                     return name_of(stage)
@@ -128,6 +142,6 @@ class Run:
             cycle.setpoints = np.clip(setpoints, lower, upper)
             if (np.abs(cycle.setpoints - setpoints) > 1e-7 * np.abs(setpoints)).any():
                 cycle.note("The setpoints were cut back to their bounds.")
-        self.plant._send(cycle)
-        if self.plant.advisory:
+        self.link.send(cycle)
+        if self.link.advisory:
             cycle.status = ADVICE

@@ -22,7 +22,7 @@ from rto.loop.encoding import decoded, encoded
 from rto.loop.record import TEXTS, Record
 from rto.loop.result import LoopResult
 from rto.report.files import PathLike, as_folder, make_folder, write_text
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 FORMAT, VERSION = "pyomo-rto closed-loop run", 1
 # A resumed run may be longer, and judged differently.
@@ -88,6 +88,10 @@ class Store:
                     f"{self._head} has format version {head['version']}, and this pyomo-rto reads up to {VERSION}. "
                     "Upgrade it."
                 )
+            about = head["about"]
+            texts = about.get("warnings", [])
+            kinds = head.get("warning kinds", ["general"] * len(texts))  # Early runs stored the words alone.
+            about["warnings"] = [Notice(kind, words) for kind, words in zip(kinds, texts, strict=True)]
             return head
 
     def earlier(self, about: Mapping[str, Any], resume: bool | None) -> dict[str, Any] | None:
@@ -144,4 +148,5 @@ class Store:
             ) from None
         self.stored = end
         head = {"format": FORMAT, "version": VERSION, "cycles": end, "bytes": self._size, "seconds": seconds}
+        head["warning kinds"] = [warning.kind for warning in about["warnings"]]
         write_text(json.dumps({**head, "about": about, "memory": memory}, allow_nan=False) + "\n", self._head)

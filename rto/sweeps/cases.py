@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from rto.batch.study import Study, numbers
 from rto.design.ssdc.cost import Ssdc, pricing_of
-from rto.loop.driver import Loop
+from rto.loop.cycle import FAILED as FAILED_CYCLE
+from rto.loop.driver import Loop, parts_of
 from rto.loop.lifecycle import checked, counted
-from rto.loop.stages import FAILED as FAILED_CYCLE
 from rto.loop.warm_starts import restart
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
@@ -117,8 +117,8 @@ class LoopStudy(_CaseStudy):
     keywords = (*_CaseStudy.keywords, "seed", "cycles", "warmup")
 
     def __init__(self, loop: Loop, options: Mapping[str, Any]) -> None:
-        stages = {kind: list(map(_unprepared, chosen)) for kind, chosen in loop._stages.items()}
-        build = {"method": loop._problems.method, **stages, "plant": _unprepared(loop.plant)}
+        stages = {kind: list(map(_unprepared, chosen)) for kind, chosen in parts_of(loop).stages.items()}
+        build = {"method": parts_of(loop).problems.method, **stages, "plant": _unprepared(loop.plant)}
         super().__init__(loop.case, build, options)
 
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:

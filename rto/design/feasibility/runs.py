@@ -17,9 +17,10 @@ from rto.batch.study import Study
 from rto.design.feasibility.gain import Gain
 from rto.design.inputs import in_plant
 from rto.design.simulation import mean_and_error
+from rto.loop.cycle import FAILED, HELD, Cycle
 from rto.loop.driver import Loop
 from rto.loop.noise import generator
-from rto.loop.stages import FAILED, HELD, Cycle, Stage
+from rto.loop.stages import Stage
 from rto.model.case import Case
 
 _WARMUP = 5

@@ -10,8 +10,8 @@ import numpy as np
 from rto.loop.adaptation.gaussian_process import GaussianProcess, Records, row, thinned, tune
 from rto.loop.adaptation.probing import Optimum, worthwhile_steps
 from rto.loop.adaptation.quadratic import Quadratic
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import Part
-from rto.loop.stages import Cycle
 
 _SLIGHT = 1e-3
 _SURPRISE = 5.0  # Standard deviations.

@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +25,10 @@ from rto.loop.adaptation.observability import Observability
 from rto.loop.adaptation.plant_performance import PlantPerformance
 from rto.loop.adaptation.probing import Optimum
 from rto.loop.adaptation.quadratic import Quadratic
+from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage, Traits
 from rto.model.flowsheet import view_of
 from rto.model.names import items
 from solvers.errors import InputError, SolveError, listing, unknown
@@ -58,12 +59,8 @@ class ModifierAdaptation(Stage):
     back_off: float = 1.645
     scales: Mapping[str, float] = field(default_factory=dict)
 
-    _update: ClassVar[str] = "none"
     # A test against a wrong model would blame sound meters, and the modifiers already average the noise.
-    _full: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "validation": ("screen", "steady-state"),
-        "analysis": ("still-steady",),
-    }
+    _traits = Traits(update="none", validation=("screen", "steady-state"), analysis=("still-steady",))
 
     def prepare(self, problems: Problems) -> None:
         self._check(problems)
@@ -143,7 +140,7 @@ class ModifierAdaptation(Stage):
         inputs[:size] = np.clip(setpoints if self.centre is None else self.centre, problems.lower, problems.upper)
         inputs[:size] = self._optimize(cycle, inputs)
         self.centre = None
-        if not cycle._plant.advisory:
+        if not context_of(cycle).plant.advisory:
             self._probe(cycle, inputs)
         return None
 
@@ -245,4 +242,4 @@ class Isope(ModifierAdaptation):
     The options are those of `ModifierAdaptation`.
     """
 
-    _update: ClassVar[str] = "fit"
+    _traits = Traits(update="fit", validation=("screen", "steady-state"), analysis=("still-steady",))

@@ -14,9 +14,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import by_name, checked
 from rto.loop.problems import Problems, applicable
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
 from rto.problems.result import Differentiable

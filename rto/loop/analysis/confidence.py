@@ -8,10 +8,11 @@ from statistics import median
 
 import numpy as np
 
+from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import by_name, checked, counted
 from rto.loop.problems import Problems
 from rto.loop.record import share_column
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.loop.uncertainty import Z95, Uncertainty
 from rto.model.flowsheet import view_of
 from rto.model.names import items
@@ -46,7 +47,7 @@ class Confidence(Stage):
         if cycle.number % self.every or cycle.optimum is None:
             return
         try:
-            cycle.uncertainty = known = Uncertainty(cycle, self._inputs, cycle._covariance)
+            cycle.uncertainty = known = Uncertainty(cycle, self._inputs, context_of(cycle).covariance)
         except SensitivityError as error:
             cycle.note(f"No confidence interval. {error}")
             return

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import by_name
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage, Traits
 from solvers.errors import InputError, listing
 
 
@@ -44,7 +45,7 @@ class MoveLimit(Stage):
     limits: Mapping[str, float] = field(default_factory=dict)
     relative: float | Mapping[str, float] | None = None
 
-    _guards = True
+    _traits = Traits(guards=True)
 
     def prepare(self, problems: Problems) -> None:
         if not self.limits and self.relative is None:

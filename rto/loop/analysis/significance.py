@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from solvers.errors import unknown
 
 _RULES = {"average": 1, "settle": 4}  # And the default wait of each.

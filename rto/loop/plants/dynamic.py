@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from rto.loop.dynamics import Dynamics
 from rto.loop.lifecycle import checked
-from rto.loop.plant import Conditions
-from rto.loop.plants.lagged import LaggedPlant
+from rto.loop.link import Conditions
+from rto.loop.plants.lagged import LaggedLink, LaggedPlant
 from rto.loop.plants.settling import outputs
 from rto.loop.plants.truth import Truth
 from rto.loop.problems import Problems, applicable
@@ -24,15 +24,14 @@ from solvers.errors import InputError, SolveError
 class Transient(Truth):
     """The truth, when each call of `settle` lets one interval pass."""
 
-    interval: float
-
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, interval: float) -> None:
         if not view_of(case.plant).states:
             raise InputError(
                 "The plant has no dynamics to integrate. Name each state's derivative in rto.Flowsheet(dynamics=), "
                 'or use the plant "lagged".'
             )
         super().__init__(case)
+        self.interval = interval
         self._dynamics = dynamics = Dynamics(case.plant, [PlantView(case).component(name) for name in self.names])
         self._outputs = dynamics.quantities(outputs(case))
 
@@ -89,10 +88,6 @@ class DynamicPlant(LaggedPlant):
     interval: float = 0.0
     lag: float | Mapping[str, float] = 0.0
 
-    _truth_type: ClassVar[type[Truth]] = Transient
-
-    def prepare(self, problems: Problems) -> None:
+    def _simulated(self, problems: Problems) -> LaggedLink:
         self.interval = self.interval or checked("period", self.period, strict=True)
-        super().prepare(problems)
-        assert isinstance(self._truth, Transient)
-        self._truth.interval = self.interval
+        return LaggedLink(self, problems, Transient(problems.case, self.interval))

@@ -31,18 +31,17 @@ class Instruments:
         autocorrelation: float,
         interval: float = 1.0,
     ) -> None:
-        self._sensors, self._seed, self._interval = sensors, seed, interval
+        self._stated, self._seed, self._interval = noise_of(sensors), seed, interval
         self._noise = Noise(sensors, seed, noise, autocorrelation)
-        self._faults = [(noise_of(sensors).index(fault.tag), fault) for fault in faults]
-        self._sigma = None if noise_of(sensors).relative.any() else noise_of(sensors).sigma
+        self._faults = [(self._stated.index(fault.tag), fault) for fault in faults]
+        self._sigma = None if self._stated.relative.any() else self._stated.sigma
         self._number = -1
         self._block: list[list[tuple[int, Fault]]] = []
         self.last = np.full(len(sensors), np.nan)
 
     def read(self, true: np.ndarray, sample: int) -> np.ndarray:
-        readings = (
-            true + (noise_of(self._sensors).sigmas(true) if self._sigma is None else self._sigma) * self._noise[sample]
-        )
+        sigmas = self._stated.sigmas(true) if self._sigma is None else self._sigma
+        readings = true + sigmas * self._noise[sample]
         for i, fault in self._faults and self._striking(sample):
             readings[i] = fault.spoil(readings[i], self.last[i])
         self.last = readings
@@ -50,7 +49,7 @@ class Instruments:
 
     def errors(self, near: np.ndarray, sample: int) -> np.ndarray:
         """The noise and bias that `read` will add to values near these. A controller acts on them."""
-        errors = noise_of(self._sensors).sigmas(near) * self._noise[sample]
+        errors = self._stated.sigmas(near) * self._noise[sample]
         for i, fault in self._faults and self._striking(sample):
             if isinstance(fault, SensorBias):
                 errors[i] += fault.size

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rto.loop.cycle import FAILED, Cycle
 from rto.loop.lifecycle import by_name, checked, counted
-from rto.loop.plant import Conditions
-from rto.loop.plants.steady import SteadyPlant
+from rto.loop.link import Conditions
+from rto.loop.plants.steady import SteadyLink, SteadyPlant
+from rto.loop.plants.truth import Truth
 from rto.loop.problems import Problems
-from rto.loop.stages import FAILED, Cycle
 from solvers.errors import InputError, SolveError
 
 _MOST_SAMPLES = 50_000_000
@@ -44,47 +45,61 @@ class LaggedPlant(SteadyPlant):
     delay: float = 0.0
     history: int = 200
 
-    def prepare(self, problems: Problems) -> None:
-        checked("interval", self.interval, strict=True)
-        self._interval = checked("period", self.period, self.interval)
-        self._samples = self._whole("period", self.period)
-        self._late = self._whole("delay", checked("delay", self.delay, 0, self.period))
-        counted("history", self.history, 1, 100_000)
+    def _simulated(self, problems: Problems) -> LaggedLink:
+        return LaggedLink(self, problems, Truth(problems.case))
+
+
+class LaggedLink(SteadyLink):
+    """Attributes:
+    reached: the setpoints as far as the controllers have brought them in.
+    sensed: the measured quantities, after the sensors' lags and before their errors.
+    time: how many samples have passed.
+    samples: the latest readings, oldest first.
+    """
+
+    memory = (*SteadyLink.memory, "reached", "sensed", "time", "samples")
+
+    def __init__(self, plant: LaggedPlant, problems: Problems, truth: Truth) -> None:
+        self._step = checked("interval", plant.interval, strict=True)  # The time between samples.
+        self.period = self.interval = checked("period", plant.period, self._step)
+        self._samples = self._whole("period", plant.period)
+        self._late = self._whole("delay", checked("delay", plant.delay, 0, plant.period))
+        self._history = counted("history", plant.history, 1, 100_000)
         with np.errstate(divide="ignore"):
-            self._slow = np.exp(-self.interval / by_name("lag", self.lag, problems.setpoints, 0.0))
-            self._stale = np.exp(-self.interval / by_name("sensor_lag", self.sensor_lag, problems.tags, 0.0))
-        super().prepare(problems)
+            self._slow = np.exp(-self._step / by_name("lag", plant.lag, problems.setpoints, 0.0))
+            self._stale = np.exp(-self._step / by_name("sensor_lag", plant.sensor_lag, problems.tags, 0.0))
+        super().__init__(plant, problems, truth)
         self._objective = len(problems.tags) + len(problems.setpoints)
 
     def _whole(self, name: str, time: float) -> int:
-        if not math.isclose(count := time / self.interval, round(count), rel_tol=1e-6):
-            raise InputError(f"{name} must be a whole number of intervals of {self.interval:g}; got {time:g}.")
+        if not math.isclose(count := time / self._step, round(count), rel_tol=1e-6):
+            raise InputError(f"{name} must be a whole number of intervals of {self._step:g}; got {time:g}.")
         return round(count)
 
-    def _start(self, problems: Problems, conditions: Conditions) -> np.ndarray:
+    def start(self, conditions: Conditions) -> np.ndarray:
         if (count := conditions.cycles * self._samples) > _MOST_SAMPLES:
             raise InputError(f"This run has {count:,} samples; the most is {_MOST_SAMPLES:,}. Lengthen the interval.")
-        self.reached = self._begin(conditions, np.round(self.interval * np.arange(count), 9), self.interval)
-        self._instruments.origin = self.history
+        self.reached = self._begin(conditions, np.round(self._step * np.arange(count), 9), self._step)
+        self._instruments.origin = self._history
         self.sensed, self.time = self._truth.outputs[: len(self._sensors)], 0
         # The plant was steady before the run.
-        self.samples = np.array([self._instruments.read(self.sensed, i) for i in range(self.history)])
+        self.samples = np.array([self._instruments.read(self.sensed, i) for i in range(self._history)])
         return self.reached
 
-    def _read(self, cycle: Cycle) -> None:
+    def read(self, cycle: Cycle) -> None:
         self._outputs: list[np.ndarray] = []
         self._best: list[float] = []
         cycle.samples, cycle.readings = self.samples, self.samples[-1]
 
-    def _read_again(self, cycle: Cycle) -> np.ndarray | None:
+    def read_again(self, cycle: Cycle) -> np.ndarray | None:
         self._advance(cycle, self._late)
         return self.samples
 
-    def _send(self, cycle: Cycle) -> None:
+    def send(self, cycle: Cycle) -> None:
         self._advance(cycle, self._late)
-        super()._send(cycle)
+        super().send(cycle)
 
-    def _wait(self, cycle: Cycle) -> None:
+    def wait(self, cycle: Cycle) -> None:
         self._advance(cycle, self._samples)
         outputs, at = np.array(self._outputs), self._objective
         summary = outputs[-1].copy()
@@ -93,13 +108,13 @@ class LaggedPlant(SteadyPlant):
         worst = np.maximum(limits[:, 0] - limits[:, 1], limits[:, 1] - limits[:, 2]).argmax(axis=0)
         summary[at + 1 :] = limits[worst, :, np.arange(len(worst))].T.ravel()
         self._truth.record(cycle, summary, float(np.mean(self._best)))
-        cycle.record("time", cycle.number * self.period)
+        cycle.record("time", cycle.number * self.interval)
 
     def _advance(self, cycle: Cycle, until: int) -> None:
         """Run on until this many samples into the cycle."""
         truth, new = self._truth, []
         for time in range(self.time, cycle.number * self._samples + until):
-            targets = self._targets(self.history + time)
+            targets = self._targets(self._history + time)
             if self.reached is not targets:
                 gap = self._slow * (self.reached - targets)
                 self.reached = targets if (np.abs(gap) <= 1e-9 * truth.sigmas).all() else targets + gap
@@ -108,12 +123,12 @@ class LaggedPlant(SteadyPlant):
                 truth.settle(self.reached, self.centres)
             true = truth.outputs[: len(self._sensors)]
             self.sensed = true + self._stale * np.nan_to_num(self.sensed - true)
-            new.append(self._instruments.read(self.sensed, self.history + time))
+            new.append(self._instruments.read(self.sensed, self._history + time))
             self._outputs.append(truth.outputs)
             self._best.append(truth.best[len(targets)])
             self.time = time + 1
         if new:
-            self.samples = np.vstack([self.samples, new])[-self.history :]
+            self.samples = np.vstack([self.samples, new])[-self._history :]
         if until == self._samples and np.isnan([outputs[self._objective] for outputs in self._outputs]).any():
             cycle.status, cycle.setpoints, self.setpoints = FAILED, cycle.current, cycle.current
             cycle.note("The plant had no solution during this period, and returns to its last setpoints.")

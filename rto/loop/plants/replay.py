@@ -12,10 +12,11 @@ import pandas as pd
 from rto.data.plant_data import PlantData
 from rto.data.reader import as_plant_data, read_data
 from rto.data.units import unlike_model
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import counted
-from rto.loop.plant import Conditions, Plant
+from rto.loop.link import Conditions, Link
+from rto.loop.plant import Plant
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle
 from rto.report.files import PathLike
 from solvers.errors import InputError, listing
 
@@ -44,42 +45,50 @@ class ReplayPlant(Plant):
             data = as_plant_data(self.data, sensors)
         else:
             data = read_data(self.data, sensors=sensors)
-        self._values = data.table.reindex(columns=list(problems.tags)).to_numpy(float)
-        self._digest = f"sha256:{sha256(self._values.tobytes()).hexdigest()[:16]}"
-        self._is_timed = not isinstance(data.table.index, pd.RangeIndex)
-        self._length = len(self._values) // self.every
+        self._link = ReplayLink(self, data.table, problems)
         self._warnings = unlike_model(data.units, sensors, problems.case.model) + data.warnings
-        if not self._length:
-            raise InputError(f"The data have {len(self._values)} rows, fewer than every={self.every}.")
-        times = data.table.index
-        if isinstance(times, pd.DatetimeIndex):
-            self._clock, times = str(times.tz or ""), (times - pd.Timestamp(0, tz=times.tz and "UTC")).total_seconds()
-        self._times = np.asarray(times, dtype=float)
 
     def warnings(self) -> list[str]:
-        return self._warnings
+        return list(self._warnings)
 
-    def _options(self) -> dict[str, Any]:
+    def _connect(self, problems: Problems) -> Link:
+        return self._link
+
+
+class ReplayLink(Link):
+    advisory = True
+
+    def __init__(self, plant: ReplayPlant, table: pd.DataFrame, problems: Problems) -> None:
+        self._problems, self._every, self._history = problems, plant.every, plant.history
+        self._values = table.reindex(columns=list(problems.tags)).to_numpy(float)
+        self.length = len(self._values) // plant.every
+        if not self.length:
+            raise InputError(f"The data have {len(self._values)} rows, fewer than every={plant.every}.")
+        times = table.index
+        self._is_timed = not isinstance(times, pd.RangeIndex)
+        if isinstance(times, pd.DatetimeIndex):
+            self.clock = str(times.tz or "")
+            times = (times - pd.Timestamp(0, tz=times.tz and "UTC")).total_seconds()
+        self._times = np.asarray(times, dtype=float)
+
+    def identity(self) -> dict[str, Any]:
         # The readings themselves identify the data, wherever they came from.
-        return {**super()._options(), "data": self._digest}
+        return {"data": f"sha256:{sha256(self._values.tobytes()).hexdigest()[:16]}"}
 
-    def _start(self, problems: Problems, conditions: Conditions) -> np.ndarray:
+    def start(self, conditions: Conditions) -> np.ndarray:
         plain, names = Conditions(conditions.cycles), ("noise", "scenario", "start", "implementation_error")
         if given := [name for name in names if getattr(conditions, name) != getattr(plain, name)]:
             raise InputError(f"Recorded data cannot be changed by {listing(given)}. That needs a simulated plant.")
-        return np.full(len(problems.setpoints), np.nan)
+        return np.full(len(self._problems.setpoints), np.nan)
 
-    def _read(self, cycle: Cycle) -> None:
-        end = (cycle.number + 1) * self.every
+    def read(self, cycle: Cycle) -> None:
+        end = (cycle.number + 1) * self._every
         cycle.readings = self._values[end - 1]
         if self._is_timed:
-            cycle.samples = self._values[max(end - self.history, 0) : end]
+            cycle.samples = self._values[max(end - self._history, 0) : end]
             cycle.record("time", self._times[end - 1])
         # Advice was not taken, so moves are measured from where the plant really is.
         cycle.current = cycle.problems.setpoints_read(cycle.readings)
 
-    def _read_again(self, cycle: Cycle) -> np.ndarray | None:
-        return None
-
-    def _send(self, cycle: Cycle) -> None:
+    def send(self, cycle: Cycle) -> None:
         pass

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rto.loop.plant import Conditions
+from rto.loop.cycle import Cycle, context_of
+from rto.loop.link import Conditions
 from rto.loop.plants.settling import Settling, outputs
 from rto.loop.problems import applicable, economics, value_of
 from rto.loop.signals import Schedule
-from rto.loop.stages import Cycle
 from rto.loop.warm_starts import freeze, restart, thaw
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
@@ -140,12 +140,13 @@ class Truth:
             self.missed = listing(f"{self.names[i]} is {reached[i]:.6g} for {asked[i]:.6g}" for i in missed)
 
     def record(self, cycle: Cycle, outputs: np.ndarray, mean_best: float | None = None) -> None:
+        record = context_of(cycle).record
         cycle.record(self._columns, outputs[self._reached.start :])
         for column, bound in self._moved:
-            cycle._record[self._columns][cycle.number, self._columns.index(column)] = bound
+            record[self._columns][cycle.number, self._columns.index(column)] = bound
         cycle.record(self._best_columns, self.best)
         if mean_best is not None:
-            cycle._record[self._best_columns][cycle.number, len(self.names)] = mean_best
+            record[self._best_columns][cycle.number, len(self.names)] = mean_best
         if self.missed:
             cycle.note(f"Not reached: {self.missed}.")
             cycle.record("unreached", 1.0)

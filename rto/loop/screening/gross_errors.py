@@ -11,9 +11,10 @@ from rto.fitting.estimation import Estimation
 from rto.fitting.gross_errors import Suspect, check_alpha, eliminate
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.problem import fit_of
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems, applicable
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from solvers.errors import listing
 from solvers.solution import Solution
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import counted
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.model.sensors import noise_of
 
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from rto.data.steady_state import SteadyStateTest, as_test
+from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage, Traits
 from rto.model.sensors import noise_of
 from solvers.errors import listing, unknown
 
@@ -88,14 +89,14 @@ class StillSteady(_SteadyStateStage):
 
     shift: float = 3.0
 
-    _guards = True
+    _traits = Traits(guards=True)
 
     def prepare(self, problems: Problems) -> None:
         super().prepare(problems)
         checked("still-steady: shift", self.shift, strict=True)
 
     def step(self, cycle: Cycle) -> None:
-        if cycle.samples is None or (later := cycle._plant._read_again(cycle)) is None:
+        if cycle.samples is None or (later := context_of(cycle).plant.read_again(cycle)) is None:
             return
         later = np.where(np.isnan(cycle.readings), np.nan, later) if self.key_tags is None else later
         before = self._level(cycle.samples)

@@ -11,9 +11,10 @@ from scipy.linalg import block_diag
 from scipy.special import chdtri
 
 from rto.fitting.least_squares import LeastSquares
+from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.loop.update.joint_fit import JointFit, JointFits, known_inputs
 from rto.loop.update.window_length import best_lengths
 from rto.model.flowsheet import view_of
@@ -51,7 +52,7 @@ class DataBase(Stage):
         self._joint, self._count = JointFits(problems), len(model.parameters)
         self._alone = self.adaptive and not set(problems.blind) & set(model.parameters)
         view = view_of(model)
-        self._correlation = noise_of(problems.sensors).correlation.toarray()
+        self.correlation = noise_of(problems.sensors).correlation.toarray()
         self._present = LeastSquares(model, problems.sensors, [*view.disturbances, *view.setpoints], problems.method)
 
     def start(self) -> None:
@@ -89,7 +90,7 @@ class DataBase(Stage):
         if not np.allclose(new[both & (sigmas == 0)], old[both & (sigmas == 0)], rtol=1e-6, atol=0):
             return False
         gaps = (new - old)[noisy] / sigmas[noisy]
-        distance = gaps @ np.linalg.solve(self._correlation[np.ix_(noisy, noisy)], gaps) / 2
+        distance = gaps @ np.linalg.solve(self.correlation[np.ix_(noisy, noisy)], gaps) / 2
         return bool(both.any()) and (not noisy.size or distance <= chdtri(len(noisy), self.alpha))
 
     def _store(self, cycle: Cycle) -> None:

@@ -15,9 +15,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems, applicable
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.loop.update.augmented_state import AugmentedState
 from rto.loop.update.kalman_gain import KalmanGain
 from rto.model.case import Case, as_case
@@ -74,7 +75,7 @@ class KalmanFilter(Stage):
 
     def step(self, cycle: Cycle) -> None:
         model, problems = self._model, self._problems
-        period = self._period(model, cycle._plant)
+        period = self._period(model, context_of(cycle).plant)
         if self._overrides is not problems.overrides:
             self._overrides = problems.overrides
             self._p = model.dynamics.apply(applicable(model.dynamics, problems.overrides))[0]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rto.loop.cycle import IMPLEMENTED, Cycle
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
-from rto.loop.stages import IMPLEMENTED, Cycle
 from rto.loop.update.refit import Refit
 from rto.loop.update.window_length import TREND, best_lengths
 from solvers.errors import InputError

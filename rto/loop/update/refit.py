@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
+from rto.loop.cycle import Cycle, context_of
 from rto.loop.problems import Problems
-from rto.loop.stages import Cycle, Stage
+from rto.loop.stages import Stage
 from rto.loop.warm_starts import rebuilt
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
@@ -77,5 +78,5 @@ class Refit(Stage):
         if (usual := self.usual[0]) and (last := fit.solver.last):
             count, scale = len(readings), self._scale
             if dnrm2((readings - usual.p[:count]) * scale) <= 1.5 * dnrm2((readings - last.p[:count]) * scale):
-                start, cycle._near = self.usual
+                start, context_of(cycle).near = self.usual
         return fit.fit(readings, inputs, start, bounds=bounds)
