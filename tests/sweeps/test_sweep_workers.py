@@ -181,7 +181,7 @@ def test_a_killed_script_takes_its_workers_along_and_resumes(tmp_path):
     pipes = {"cwd": tmp_path, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with running("script.py", **pipes) as client:
         assert [client.stdout.readline(), client.stdout.readline()] == ["started\n", "stored\n"]
-        workers = psutil.Process(client.pid).children()
+        workers = [child for child in psutil.Process(client.pid).children() if "--process-name" in child.cmdline()]
     assert len(workers) == 2
 
     def has_ended(worker):
