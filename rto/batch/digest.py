@@ -115,12 +115,11 @@ def _table(table: pd.DataFrame) -> Iterator[str | bytes]:
 
 
 def _flowsheet(flowsheet: Flowsheet) -> Iterator[str]:
-    names, objective = view_of(flowsheet).names, view_of(flowsheet).objective
-    yield repr(
-        [flowsheet.setpoints, flowsheet.disturbances, flowsheet.parameters, flowsheet.limits, view_of(flowsheet).sign]
-    )
+    view = view_of(flowsheet)
+    names, objective = view.names, view.objective
+    yield repr([flowsheet.setpoints, flowsheet.disturbances, flowsheet.parameters, flowsheet.limits, view.sign])
     yield str(getattr(objective, "expr", objective))
-    for component in [*view_of(flowsheet).equations(), *view_of(flowsheet).limits, *names.members(Expression)]:
+    for component in [*view.equations(), *view.limits, *names.members(Expression)]:
         yield f"{component.name}: {component.expr}"
     for variable in names.members(Var):
         yield f"{variable.name}: {_number(variable.value)} {variable.fixed} {variable.lower} {variable.upper}"

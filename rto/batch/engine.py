@@ -27,7 +27,8 @@ def run_study(
     progress: Callable[[int], object] | None = None,
 ) -> SweepResult:
     """Sweep a study. The arguments are those of `rto.sweep`."""
-    check_workers(workers := 1 if workers is None else workers)
+    workers = 1 if workers is None else workers
+    check_workers(workers)
     points = as_points(points)
     if odd := [repr(name) for name in points.columns if not isinstance(name, str) or name in (POINT, *VERDICT)]:
         raise InputError(f"A column of the points cannot be named {listing(odd)}. Rename or drop it.")
@@ -47,8 +48,8 @@ def run_study(
         for (number, rows), table in tables:
             # The inputs make a stored chunk readable on its own.
             given = {POINT: rows} | {name: column.take(rows) for name, column in inputs.items()}
-            found = zip(table.column_names, table.columns, strict=True)
-            chunks.write(number, pa.table(given | {name: column for name, column in found if name not in given}))
+            found = {name: table[name] for name in table.column_names if name not in given}
+            chunks.write(number, pa.table(given | found))
             count += len(rows)
             progress(count)
     return SweepResult(study, plan, chunks, resumed)

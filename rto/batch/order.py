@@ -1,4 +1,9 @@
-"""Put points in an order in which each lies near the last."""
+"""Put points in an order in which each lies near the last: along a Hilbert curve (Skilling 2004).
+
+The bounding box is cut into 2^b cells an axis. The curve visits every cell, always stepping to a neighbour. From the
+highest bit down, each cell's coordinates are reflected and exchanged into the frame of the sub-cube that holds it.
+Interleaving their bits then gives the Gray code of the cell's position along the curve.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +13,7 @@ _MOST_AXES = 20
 
 
 def walking_order(coordinates: np.ndarray) -> np.ndarray:
-    """The rows in the order in which a Hilbert curve through their bounding box meets them (Skilling 2004)."""
+    """The rows in the order in which a Hilbert curve through their bounding box meets them."""
     low, high = coordinates.min(axis=0), coordinates.max(axis=0)
     axes = np.flatnonzero(low < high)[:_MOST_AXES]
     if len(axes) < 2:

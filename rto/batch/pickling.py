@@ -11,6 +11,7 @@ import weakref
 from typing import Any
 
 import cloudpickle
+from pint.util import to_units_container
 from pyomo.common.config import ConfigBase
 from pyomo.core.base.block import Block, BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.component import Component, ComponentBase
@@ -34,7 +35,8 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, Component) and not isinstance(value, GlobalSetBase):
             return _empty, (type(value),), _without_rules(value.__getstate__())
         if isinstance(value, _PyomoUnit):
-            return _unit, (str(value._pint_unit), _definitions(value._pint_unit))
+            unit = value._pint_unit  # noqa: SLF001 - Pyomo has no public way to the Pint unit.
+            return _unit, (str(unit), _definitions(unit))
         if isinstance(value, weakref.ref):
             return (type(None), ()) if value() is None else (weakref.ref, (value(),))
         if isinstance(value, ConfigBase):
@@ -55,9 +57,7 @@ def _without_rules(state: Any) -> Any:
 def _block(block: Any) -> tuple[Any, ...]:
     kind: Any = type(block)
     if not kind.__module__.startswith("pyomo.core."):
-        kind = (
-            IndexedBlock if not isinstance(block, BlockData) else ScalarBlock if isinstance(block, Block) else BlockData
-        )
+        kind = _plain_kind(block)
     *slots, fields = _without_rules(BlockData.__getstate__(block))
     slots = dict(zip(type(block).__auto_slots__.slots, slots, strict=True))
     kept = {
@@ -68,14 +68,21 @@ def _block(block: Any) -> tuple[Any, ...]:
     return _empty, (kind,), [*(slots[name] for name in kind.__auto_slots__.slots), kept]
 
 
+def _plain_kind(block: Any) -> type:
+    if not isinstance(block, BlockData):
+        return IndexedBlock
+    return ScalarBlock if isinstance(block, Block) else BlockData
+
+
 def _definitions(unit: Any) -> dict[str, str]:
     """How to define each factor of a unit, should it be the modeller's own, such as a currency."""
     registry = units.pint_registry
     definitions: dict[str, str] = {}
-    for name in unit._units:
+    for name in to_units_container(unit):
         size, root = registry.get_root_units(name, check_nonmult=False)
-        definitions |= {base: str(registry.get_dimensionality(base)) for base in root._units}
-        definitions.setdefault(name, f"{size!r} * {root}" if root._units else repr(size))
+        bases = to_units_container(root)
+        definitions |= {base: str(registry.get_dimensionality(base)) for base in bases}
+        definitions.setdefault(name, f"{size!r} * {root}" if bases else repr(size))
     return definitions
 
 

@@ -81,7 +81,7 @@ def _fractions(method: str, count: int, width: int, random: np.random.Generator)
     """Points in the unit cube."""
     if method == "random":
         return random.random((count, width))
-    if method == "latin-hypercube":
+    if method == "latin-hypercube":  # SciPy's draws in another order, and would give a seed other points.
         return np.array([(random.permutation(count) + random.random(count)) / count for _ in range(width)]).T
     from scipy.stats import qmc
 

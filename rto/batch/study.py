@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from solvers.errors import InputError, SolveError
+from solvers.errors import InputError, Notice, SolveError
 
 OK, FAILED = "ok", "failed"
 # Every row has these, as text.
@@ -31,7 +31,7 @@ class Study:
 
     title = "study"
     most_points = 1
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
         """Check all the points before any is run, and return them."""

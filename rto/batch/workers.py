@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from itertools import islice
 from numbers import Integral
 from typing import Any, Protocol, TypeVar
@@ -20,6 +20,8 @@ from solvers.errors import InputError
 MOST_PROCESSES = 512
 
 Label = TypeVar("Label")
+Chunks = Iterator[tuple[Label, pd.DataFrame]]
+Tables = Generator[tuple[Label, pa.Table], None, None]
 
 
 class Pool(Protocol):
@@ -44,19 +46,19 @@ def check_workers(workers: Any) -> None:
         )
 
 
-def finished(study: Study, chunks: Iterator[tuple[Label, pd.DataFrame]], workers: Any) -> Any:
+def finished(study: Study, chunks: Chunks[Label], workers: Any) -> AbstractContextManager[Tables[Label]]:
     """A context that gives each chunk's label and table as it finishes. Leaving it stops the workers."""
     return closing(_here(study, chunks) if workers == 1 else _elsewhere(study, chunks, workers))
 
 
-def _here(study: Study, chunks: Iterator[tuple[Label, pd.DataFrame]]) -> Any:
+def _here(study: Study, chunks: Chunks[Label]) -> Tables[Label]:
     for label, points in chunks:
         with _insisting_on_interrupts():
             table = study.run(points)
         yield label, table
 
 
-def _elsewhere(study: Study, chunks: Iterator[tuple[Label, pd.DataFrame]], workers: Any) -> Any:
+def _elsewhere(study: Study, chunks: Chunks[Label], workers: Any) -> Tables[Label]:
     with closing(_pool(study, workers)) as pool:
         running: dict[Future[pa.Table], Label] = {}
         while True:
@@ -66,6 +68,7 @@ def _elsewhere(study: Study, chunks: Iterator[tuple[Label, pd.DataFrame]], worke
                 return
             # Waking now and then lets Ctrl-C through on Windows, and finds workers that have joined.
             done = wait(running, timeout=1, return_when=FIRST_COMPLETED).done
+            # Good chunks come first, so that they are stored before an error stops the sweep.
             for future in sorted(done, key=lambda future: future.cancelled() or future.exception() is not None):
                 yield running.pop(future), pool.result(future)
 

@@ -57,17 +57,14 @@ def unbuilt(error: Exception) -> CheckResult:
     place = " at {} ({})".format(*found) if (found := modellers_line(error)) else ""
     problem = f"Building it fails{place}. {type(error).__name__}: {error}"
     if isinstance(error, SolveError) or type(error).__name__ == "InitializationError":
-        name, advice = (
-            "initialization",
-            "Check that unit's degrees of freedom and inputs, or start it nearer its answer.",
-        )
+        name = "initialization"
+        advice = "Check that unit's degrees of freedom and inputs, or start it nearer its answer."
     elif "ipopt" in str(error).lower():
-        name, advice = "initialization", 'Initialize with solver="rto", or inside `with rto.as_ipopt():`.'
+        name = "initialization"
+        advice = 'Initialize with solver="rto", or inside `with rto.as_ipopt():`.'
     else:
-        name, advice = (
-            "equations",
-            "Correct the code. `rto --traceback simulate` on this case prints the whole traceback.",
-        )
+        name = "equations"
+        advice = "Correct the code. `rto --traceback simulate` on this case prints the whole traceback."
     return CheckResult([Finding(name, ERROR, problem, (), advice, "case")], dict.fromkeys(CHECKS, _PREVENTED), {})
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from rto.report.result import Result
-from solvers.errors import listing
+from solvers.errors import Notice, listing
 
 CHECKS = (
     "equations",
@@ -49,10 +49,11 @@ class Finding:
     where: str = "model"
 
     def __str__(self) -> str:
-        return f"{self.check} ({self.where}): {self._statement()} {self.advice}"
+        return f"{self.check} ({self.where}): {_statement(self)} {self.advice}"
 
-    def _statement(self) -> str:
-        return f"{self.problem}: {listing(self.names, _MOST_NAMES)}." if self.names else self.problem
+
+def _statement(finding: Finding) -> str:
+    return f"{finding.problem}: {listing(finding.names, _MOST_NAMES)}." if finding.names else finding.problem
 
 
 class CheckResult(Result):
@@ -93,9 +94,9 @@ class CheckResult(Result):
         return pd.DataFrame(list(self._counts.values()), list(self._counts), columns).astype("Int64")
 
     @property
-    def warnings(self) -> list[str]:
-        """Each finding, in a sentence or two."""
-        return [str(finding) for finding in self._findings]
+    def warnings(self) -> list[Notice]:
+        """Each finding, in a sentence or two. Its kind is the name of the check."""
+        return [Notice(finding.check, str(finding)) for finding in self._findings]
 
     def _field(self, name: str) -> Any:
         return dict(self._counts) if name == "degrees_of_freedom" else getattr(self, name)
@@ -107,7 +108,7 @@ class CheckResult(Result):
             parts.append(self.degrees_of_freedom.astype("string").fillna("").to_string())
         for finding in self._findings:
             heading = f"{finding.severity.capitalize()} in the {finding.where} ({finding.check})"
-            parts.append("\n".join([heading, _wrapped(finding._statement()), _wrapped(f"Try: {finding.advice}")]))
+            parts.append("\n".join([heading, _wrapped(_statement(finding)), _wrapped(f"Try: {finding.advice}")]))
         errors = sum(finding.severity == ERROR for finding in self._findings)
         counts = f"{counted(errors, ERROR)}, {counted(len(self._findings) - errors, CAUTION)}"
         return "\n\n".join([*parts, f"{'Passed' if self.passed else 'Failed'}: {counts}."])

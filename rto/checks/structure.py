@@ -1,4 +1,8 @@
-"""Whether the equations match the unknowns, judged by which variable appears in which equation."""
+"""Whether the equations match the unknowns, judged by which variable appears in which equation.
+
+A largest matching pairs equations with variables. What can be reached by alternating paths from an unmatched variable
+is underdetermined, and from an unmatched equation overdetermined (Dulmage and Mendelsohn 1958).
+"""
 
 from __future__ import annotations
 
@@ -16,24 +20,25 @@ from solvers.errors import InputError
 
 def counts(program: Program) -> dict[str, dict[str, int]]:
     """The size of each of the four problems, from that of the simulation."""
-    flowsheet, (rows, columns) = program.flowsheet, _square_part(program)
-    setpoints = len(view_of(flowsheet).setpoints)
-    reconciled = setpoints + len(view_of(flowsheet).disturbances)
+    view = view_of(program.flowsheet)
+    rows, columns = _square_part(program)
+    setpoints = len(view.setpoints)
+    reconciled = setpoints + len(view.disturbances)
     # An equation among the inputs alone binds once those inputs are solved for.
-    disturbances = set(map(id, view_of(flowsheet).disturbances))
+    disturbances = set(map(id, view.disturbances))
     closures = sum(any(id(v) in disturbances for v in identify_variables(c.expr)) for c in program.closures)
     added = {
         "simulation": (0, 0),
         "optimization": (setpoints, 0),
         "reconciliation": (reconciled, closures),
-        "estimation": (reconciled + len(view_of(flowsheet).parameters), len(program.closures)),
+        "estimation": (reconciled + len(view.parameters), len(program.closures)),
     }
     sizes = {problem: (len(columns) + more, len(rows) + extra) for problem, (more, extra) in added.items()}
     return {problem: {"variables": n, "equations": m, "freedom": n - m} for problem, (n, m) in sizes.items()}
 
 
 def check_structure(program: Program) -> Iterator[Finding]:
-    """The under- and overdetermined parts of a simulation, by Dulmage and Mendelsohn's partition."""
+    """The under- and overdetermined parts of a simulation."""
     rows, columns = _square_part(program)
     incidence = Incidence(program.nlp, rows, columns)
     rank = incidence.rank
@@ -61,21 +66,21 @@ def check_structure(program: Program) -> Iterator[Finding]:
 
 def check_inputs(program: Program) -> Iterator[Finding]:
     """Inputs that lack a value, lie outside their bounds or act on nothing."""
-    nlp, flowsheet, name = program.nlp, program.flowsheet, program.names.of
+    nlp, view, name = program.nlp, view_of(program.flowsheet), program.names.of
     if missing := tuple(name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(nlp.p))):
         yield Finding("equations", ERROR, "These are given, but have no value", missing, "Write fix(value).")
 
-    economics = [limit.expr for limit in view_of(flowsheet).limits] + [view_of(flowsheet).objective]
+    economics = [limit.expr for limit in view.limits] + [view.objective]
     used = {id(nlp.parameters[i]) for i in np.flatnonzero(nlp.required)}
     for expression in (e for e in [*economics, *program.closure_sides] if hasattr(e, "is_expression_type")):
         used.update(map(id, [*identify_variables(expression), *identify_mutable_parameters(expression)]))
-    others = [*view_of(flowsheet).disturbances, *view_of(flowsheet).parameters]
-    for severity, role, inputs in ((ERROR, "setpoints", view_of(flowsheet).setpoints), (CAUTION, "inputs", others)):
+    others = [*view.disturbances, *view.parameters]
+    for severity, role, inputs in ((ERROR, "setpoints", view.setpoints), (CAUTION, "inputs", others)):
         if idle := tuple(name(c) for c in inputs if id(c) not in used):
             problem = f"These {role} appear in no equation, limit or objective"
             yield Finding("equations", severity, problem, idle, "Use them in the model, or take them off the list.")
 
-    declared = [v for v in (*view_of(flowsheet).setpoints, *others) if v.is_variable_type() and v.value is not None]
+    declared = [v for v in (*view.setpoints, *others) if v.is_variable_type() and v.value is not None]
     outside = [v for v in declared if (v.has_lb() and v.value < v.lb) or (v.has_ub() and v.value > v.ub)]
     if outside:
         names = tuple(map(name, outside))

@@ -14,18 +14,14 @@ from solvers.errors import InputError, SolveError, listing
 
 
 def check_optimization(flowsheet: Flowsheet) -> Iterator[Finding]:
-    variables = [v for v in view_of(flowsheet).setpoints if v.is_variable_type()]
-    unbounded = tuple(view_of(flowsheet).names.of(v) for v in variables if not (v.has_lb() and v.has_ub()))
+    view = view_of(flowsheet)
+    variables = [v for v in view.setpoints if v.is_variable_type()]
+    unbounded = view.names.of_each(v for v in variables if not (v.has_lb() and v.has_ub()))
     try:
         optimum = Optimization(flowsheet).solve()
     except InputError as error:
-        yield Finding(
-            "optimization",
-            ERROR,
-            str(error),
-            (),
-            "Make each variable of the objective and limits follow from an equation.",
-        )
+        advice = "Make each variable of the objective and limits follow from an equation."
+        yield Finding("optimization", ERROR, str(error), (), advice)
         return
     except SolveError as error:
         worst, reason = tuple(error.worst_constraints), str(error).partition(". ")[0].removeprefix("No solution: ")

@@ -87,7 +87,9 @@ class _CaseStudy(Study):
             if value not in (True, False):
                 raise InputError(f"implementation_error must be true or false; got {value!r}.")
             return bool(value)
-        return value if name == "method" else checked(name, value) if name == "noise" else counted(name, value)
+        if name == "noise":
+            return checked(name, value)
+        return value if name == "method" else counted(name, value)
 
     def _arguments(self, point: dict[str, Any]) -> dict[str, Any]:
         arguments = {"design": None, "method": self.build["method"], **self.options}
@@ -97,9 +99,8 @@ class _CaseStudy(Study):
         arguments |= {name: self._keyword(name, value) for name, value in given.items()}
         inputs = {name: value for name, value in point.items() if name not in self.keywords}
         if plant := {name.removeprefix(PLANT): inputs.pop(name) for name in list(inputs) if name.startswith(PLANT)}:
-            arguments["scenario"] = PlantView(self.case).scenario(arguments.get("scenario")) | PlantView(
-                self.case
-            ).scenario(plant)
+            view = PlantView(self.case)
+            arguments["scenario"] = view.scenario(arguments.get("scenario")) | view.scenario(plant)
         return arguments | {"overrides": dict(arguments.get("overrides", {})) | inputs}
 
     @cached_property

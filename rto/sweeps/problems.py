@@ -23,7 +23,7 @@ from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation
 from rto.sweeps.recipe import Recipe
 from rto.sweeps.trend import Trend
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import ActiveSet, Override
 from solvers.solution import Solution
 from solvers.solver import Solver
@@ -32,6 +32,9 @@ MOST_DEFAULT_OUTPUTS = 2000
 _ITEMS_IN_A_CHUNK = 2**18  # Variables and constraints, over all its points: a fraction of a second's work.
 _WORTH_GUESSING = 120  # Variables and constraints. With fewer, a Newton step costs less than a guess.
 _NOT_UNIQUE = "The solution may not be unique."
+_TOO_LARGE = Notice(
+    "outputs-left-out", "The model is too large to record every variable. Name those that you want in outputs."
+)
 
 # The active set of a strict optimum, which many points share; the solution if it is not strict; or the failure.
 Outcome = ActiveSet | Solution | SolveError
@@ -155,18 +158,18 @@ class ProblemStudy(Study):
         return Quantities(self._solver.nlp, [*self._outputs.values(), *lower, *bodies, *upper])
 
     def _chosen(self, outputs: Iterable[Reference] | None) -> dict[str, Any]:
-        flowsheet, program = self.flowsheet, self._program
+        view, program = view_of(self.flowsheet), self._program
         names, nlp = program.names, program.nlp
         if outputs is not None:
             others = names.expand([o for o in several(outputs) if not (isinstance(o, str) and o == OBJECTIVE)])
             nlp.read(others, lambda row: names.of(others[row]))
         elif nlp.n + len(expressions := list(names.members(Expression))) > MOST_DEFAULT_OUTPUTS:
             others = []
-            self.warnings = ("The model is too large to record every variable. Name those that you want in outputs.",)
+            self.warnings = (_TOO_LARGE,)
         else:
-            others = [*view_of(flowsheet).setpoints, *nlp.variables, *filter(program._compiles, expressions)]
-        chosen = {} if view_of(flowsheet).objective is None else {OBJECTIVE: view_of(flowsheet).objective}
-        for component in [*(view_of(flowsheet).setpoints if self._optimizes else []), *others]:
+            others = [*view.setpoints, *nlp.variables, *filter(program._compiles, expressions)]
+        chosen = {} if view.objective is None else {OBJECTIVE: view.objective}
+        for component in [*(view.setpoints if self._optimizes else []), *others]:
             name = names.of(component)
             taken = name in (*VERDICT, "point") or chosen.get(name, component) is not component
             chosen[f"{name} (model)" if taken else name] = component

@@ -1,4 +1,9 @@
-"""Guess each solution of a sweep from those just before it, which saves Newton steps."""
+"""Guess each solution of a sweep from those just before it, which saves Newton steps.
+
+With t_j the terms (1, d, d d') of an earlier point's offset d from the next one, and w_j = |d|^-4, the guess is the
+constant of the weighted least-squares fit: y = e1' (T' W T + R)^-1 T' W Y, where R is a small ridge. All but Y
+follows from the points, so every guess's weights are found before any point is solved.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +53,8 @@ class Trend:
         """Where to start the solve that follows these solutions, if the last ones lie on one smooth piece."""
         i = len(ys)
         used = min(i, self._window)
-        if self._last is None or not (used > 1 and i == self._end and used <= i - self._begin and self._usable[i]):
+        is_smooth = i == self._end and used <= i - self._begin
+        if self._last is None or used < 2 or not is_smooth or not self._usable[i]:
             return None
         return replace(self._last, y=self._weights[i, -used:] @ ys[-used:])
 
