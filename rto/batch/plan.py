@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rto.batch.order import walking_order
+from rto.batch.hilbert_order import walking_order
 
 _CHUNKS_IN_A_BLOCK = 32
 # A short sweep is cut into about this many chunks, so that workers can share it; but a start is worth a few points.

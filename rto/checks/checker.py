@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rto.checks import dimensions, initialization, magnitudes, observability, structure, studies
+from rto.checks import initialization, observability, scaling, structure, studies, units
 from rto.checks.findings import CHECKS, ERROR, CheckResult, Finding
 from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, view_of
@@ -121,8 +121,8 @@ class _Checker:
             return None
         nlp, counts = program.nlp, structure.counts(program)
         self.counts |= counts if where == "model" else {"plant simulation": counts["simulation"]}
-        if dimensions.declares_units(flowsheet):
-            self._add("units", where, dimensions.check_units(flowsheet))
+        if units.declares_units(flowsheet):
+            self._add("units", where, units.check_units(flowsheet))
         elif where == "model":
             self.skipped["units"] = "the model declares none"
         self._add("equations", where, structure.check_inputs(program))
@@ -135,8 +135,8 @@ class _Checker:
             solution = program.solve()
         except SolveError as error:
             self._add("initialization", where, [initialization.explain_failure(program, error)])
-            self._add("scaling", where, magnitudes.check_scaling(nlp, np.nan_to_num(nlp.x, nan=1.0)))
+            self._add("scaling", where, scaling.check_scaling(nlp, np.nan_to_num(nlp.x, nan=1.0)))
             return None
-        self._add("scaling", where, magnitudes.check_scaling(nlp, solution.x))
+        self._add("scaling", where, scaling.check_scaling(nlp, solution.x))
         regular = self._add("singularity", where, initialization.check_solution(program, solution))
         return SimulationResult(program, solution) if regular else None

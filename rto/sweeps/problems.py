@@ -21,8 +21,8 @@ from rto.problems.optimization import Optimization, active_items, label
 from rto.problems.program import Quantities
 from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation
+from rto.sweeps.extrapolation import Trend
 from rto.sweeps.recipe import Recipe
-from rto.sweeps.trend import Trend
 from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import ActiveSet, Override
 from solvers.solution import Solution

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import rto
-from rto.batch.order import walking_order
+from rto.batch.hilbert_order import walking_order
 from rto.batch.plan import Plan
 
 
