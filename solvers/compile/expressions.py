@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from solvers.compile.kernel import Kernel, compiled
 from solvers.compile.shapes import Shapes, evaluate
+from solvers.compile.types import Function, Symbolic
 
 # Up to this many operations, all rows form one graph, in which they share their common parts. Beyond it,
 # differentiating that graph takes longer than it saves.
@@ -27,35 +28,40 @@ Kind = Literal["x", "p"]
 class _Group:
     """One formula, evaluated once for each line of `columns`, `data` and `rows`. If `optional`, only when needed."""
 
-    x: Any
-    p: Any
-    constants: Any
-    body: Any
+    x: Symbolic
+    p: Symbolic
+    constants: Symbolic
+    body: Symbolic
     columns: dict[Kind, np.ndarray]
     data: np.ndarray
     rows: np.ndarray
     optional: bool
 
-    def symbols(self, kind: Kind) -> Any:
+    def symbols(self, kind: Kind) -> Symbolic:
         return self.x if kind == "x" else self.p
 
     @cached_property
-    def formula(self) -> Any:
+    def formula(self) -> Function:
         return compiled([self.x, self.p, self.constants], [ca.densify(self.body)])
 
     @cached_property
-    def weights(self) -> Any:
+    def weights(self) -> Symbolic:
         return ca.SX.sym("weight", self.body.numel())
 
     @cached_property
-    def gradient(self) -> Any:
+    def gradient(self) -> Symbolic:
         return ca.gradient(ca.dot(self.weights, self.body), self.x)
 
 
 class Matrix:
     """A compiled sparse matrix of fixed pattern. Its entries are sorted by row, then column."""
 
-    def __init__(self, groups: list[_Group], shape: tuple[int, int], part: Callable[[_Group], tuple[Any, Any, Any]]):
+    def __init__(
+        self,
+        groups: list[_Group],
+        shape: tuple[int, int],
+        part: Callable[[_Group], tuple[Symbolic, Symbolic, Symbolic]],
+    ):
         self.shape = shape
         self._parts = []
         keys = [np.zeros(0, dtype=np.int64)]
@@ -135,7 +141,7 @@ class Expressions:
         left_out = [row for group in self._groups if group.optional for row in group.rows.ravel()]
         self.optional = np.unique(np.array(left_out, dtype=int))
 
-    def symbolic(self, x: Any, p: Any, whole: bool = True) -> Any:
+    def symbolic(self, x: Symbolic, p: Symbolic, whole: bool = True) -> Symbolic:
         """The rows, as CasADi expressions of these symbols. Unless `whole`, the optional ones are incomplete."""
         return self._sum([group for group in self._groups if whole or not group.optional], x, p)
 
@@ -166,7 +172,7 @@ class Expressions:
         """`gradient` followed by `values`, for little more than the cost of the first."""
         n = self._size["x"]
 
-        def part(group: _Group) -> tuple[Any, Any, Any]:
+        def part(group: _Group) -> tuple[Symbolic, Symbolic, Symbolic]:
             rows = np.hstack([group.columns["x"], n + group.rows])
             return ca.vertcat(group.gradient, group.body), rows, _first_column(group)
 
@@ -184,7 +190,7 @@ class Expressions:
     def hessian(self) -> Matrix:
         """The Hessian in x of the weighted sum of the rows: one triangle's worth of entries, in either triangle."""
 
-        def part(group: _Group) -> tuple[Any, Any, Any]:
+        def part(group: _Group) -> tuple[Symbolic, Symbolic, Symbolic]:
             local = ca.jacobian(group.gradient, group.x, {"symmetric": True}) if group.x.numel() else ca.SX(0, 0)
             return ca.tril(local), group.columns["x"], group.columns["x"]
 
@@ -207,7 +213,7 @@ class Expressions:
         body = ca.cse(self._sum(groups, x, p)[rows.tolist()])
         return _Group(x, p, ca.SX.sym("c", 0), body, columns, np.zeros((1, 0)), rows[None], groups[0].optional)
 
-    def _sum(self, groups: list[_Group], x: Any, p: Any) -> Any:
+    def _sum(self, groups: list[_Group], x: Symbolic, p: Symbolic) -> Symbolic:
         rows = [ca.SX(0)] * self.n_rows
         for group in groups:
             count = len(group.rows)
@@ -250,11 +256,11 @@ def _groups(shapes: Shapes, position: Mapping[int, int], n: int, optional: np.nd
     return groups
 
 
-def _stack(items: list[Any], chosen: np.ndarray) -> Any:
+def _stack(items: list[Symbolic], chosen: np.ndarray) -> Symbolic:
     return ca.vertcat(ca.SX(0, 1), *(item for item, keep in zip(items, chosen, strict=True) if keep))
 
 
-def _columns(source: Any, index: np.ndarray) -> Any:
+def _columns(source: Symbolic, index: np.ndarray) -> Symbolic:
     """The entries of `source` at each line of `index`, side by side."""
     count, width = index.shape
     return ca.reshape(source.nz[index.ravel().tolist()], width, count) if width else ca.SX(0, count)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from solvers.compile.types import Function, Symbolic
 
-def compiled(symbols: Sequence[Any], results: Sequence[Any]) -> Any:
+
+def compiled(symbols: Sequence[Symbolic], results: Sequence[Symbolic]) -> Function:
     return ca.Function("kernel", list(symbols), list(results), {"cse": True})
 
 
@@ -22,7 +23,7 @@ class Kernel:
         count: how many sets of inputs, one after the other, each array holds.
     """
 
-    def __init__(self, function: Any, inputs: Sequence[np.ndarray], count: int = 1):
+    def __init__(self, function: Function, inputs: Sequence[np.ndarray], count: int = 1):
         if count > 1:
             function = function.map(count)
         self.inputs = list(inputs)

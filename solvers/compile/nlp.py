@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Objective, maximize
@@ -13,9 +12,10 @@ from scipy import sparse
 
 from solvers.compile.expressions import Expressions
 from solvers.compile.shapes import Shapes
+from solvers.compile.types import Component
 from solvers.errors import InputError, listing
 
-Range = tuple[Any, Any]
+Range = tuple[Component, Component]
 
 
 class Nlp:
@@ -36,21 +36,21 @@ class Nlp:
 
     def __init__(
         self,
-        constraints: Iterable[Any],
-        objective: Any = 0.0,
+        constraints: Iterable[Component],
+        objective: Component = 0.0,
         *,
         sign: int = 1,
-        free: Iterable[Any] = (),
-        fixed: Iterable[Any] = (),
+        free: Iterable[Component] = (),
+        fixed: Iterable[Component] = (),
         bounds: Mapping[int, Range] | None = None,
-        name: Callable[[Any], str] = str,
+        name: Callable[[Component], str] = str,
     ) -> None:
         self.constraints = list(constraints)
         self.objective, self.sign, self.name = objective, sign, name
         variables = {id(symbol): symbol for symbol in free}
         parameters = {id(symbol): symbol for symbol in fixed if id(symbol) not in variables}
 
-        def is_free(symbol: Any) -> bool:
+        def is_free(symbol: Component) -> bool:
             key = id(symbol)
             return key in variables or (key not in parameters and symbol.is_variable_type() and not symbol.fixed)
 
@@ -80,7 +80,7 @@ class Nlp:
         self.x = np.array([_value(symbol) for symbol in self.variables])
 
     @classmethod
-    def from_block(cls, block: Any) -> Nlp:
+    def from_block(cls, block: Component) -> Nlp:
         """The problem that a Pyomo block states with its active constraints and objective."""
         objectives = list(block.component_data_objects(Objective, active=True))
         if len(objectives) > 1:
@@ -97,7 +97,7 @@ class Nlp:
     def item_name(self, item: int) -> str:
         return self.name(self.variables[item] if item < self.n else self.constraints[item - self.n])
 
-    def read(self, expressions: Sequence[Any], describe: Callable[[int], str]) -> Shapes:
+    def read(self, expressions: Sequence[Component], describe: Callable[[int], str]) -> Shapes:
         """More expressions of the same x and p."""
         shapes = Shapes(expressions, describe, lambda symbol: self.position.get(id(symbol), self.n) < self.n)
         if outside := [self.name(symbol) for key, symbol in shapes.symbols.items() if key not in self.position]:
@@ -152,14 +152,14 @@ class Nlp:
             )
 
 
-def own_bounds(symbol: Any) -> Range:
+def own_bounds(symbol: Component) -> Range:
     if symbol.is_variable_type():
         return symbol.lower, symbol.upper
     domain = symbol.parent_component().domain
     return domain.bounds() if domain.get_interval()[2] == 0 else (None, None)
 
 
-def _value(symbol: Any) -> float:
+def _value(symbol: Component) -> float:
     """A symbol's number, or NaN if it has none."""
     try:
         return float(symbol(exception=False))

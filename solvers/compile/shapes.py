@@ -20,6 +20,7 @@ from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericConstant, native_numeric_types, value
 
+from solvers.compile.types import Component, Symbolic
 from solvers.errors import InputError
 
 _FUNCTIONS = {
@@ -65,9 +66,11 @@ class Shapes:
         instances: the occurrences of each shape.
     """
 
-    def __init__(self, expressions: Sequence[Any], describe: Callable[[int], str], is_free: Callable[[Any], bool]):
+    def __init__(
+        self, expressions: Sequence[Component], describe: Callable[[int], str], is_free: Callable[[Component], bool]
+    ) -> None:
         self.n_rows = len(expressions)
-        self.symbols: dict[int, Any] = {}
+        self.symbols: dict[int, Component] = {}
         self.instances: dict[Program, Instances] = {}
         self._is_free = is_free
         for row, expression in enumerate(expressions):
@@ -78,22 +81,23 @@ class Shapes:
             except RecursionError:
                 raise InputError(f"{describe(row)} is nested too deeply. Split it with variables.") from None
 
-    def _add(self, row: int, expression: Any) -> None:
+    def _add(self, row: int, expression: Component) -> None:
         whole = self._read(expression)
-        for program, slots, constants in map(self._read, _terms(expression)) if len(whole[1]) > _WIDE else [whole]:
+        is_wide = len(whole[1]) > _WIDE
+        for program, slots, constants in map(self._read, _terms(expression)) if is_wide else [whole]:
             instances = self.instances.get(program) or self.instances.setdefault(program, Instances())
             instances.rows.append(row)
             instances.symbols.extend(slots)
             instances.constants.extend(constants)
 
-    def _read(self, expression: Any) -> tuple[Program, dict[int, int], list[float]]:
+    def _read(self, expression: Component) -> tuple[Program, dict[int, int], list[float]]:
         program: list[Any] = []
         slots: dict[int, int] = {}
         kept: dict[int, int] = {}
         constants: list[float] = []
         emit, symbols, kinds = program.append, self.symbols, _kinds
 
-        def visit(node: Any) -> None:
+        def visit(node: Component) -> None:
             kind = kinds.get(node.__class__) or _classify(node)
             if kind is _SYMBOL:
                 key = id(node)
@@ -125,7 +129,7 @@ class Shapes:
             visit = None  # type: ignore[assignment]  # It refers to itself, and would wait for the garbage collector.
         return tuple(program), slots, constants
 
-    def _operation(self, node: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
+    def _operation(self, node: Component) -> tuple[Callable[..., Any], Sequence[Any]]:
         """The function and operands of a node whose class alone does not settle them."""
         if isinstance(node, nodes.PowExpression):
             base, exponent = node.args
@@ -147,7 +151,7 @@ class Shapes:
         raise InputError(f"uses the unsupported function {name}. Replace it with a smooth formula.")
 
 
-def evaluate(program: Program, symbols: Sequence[Any], constants: Sequence[Any]) -> Any:
+def evaluate(program: Program, symbols: Sequence[Symbolic], constants: Sequence[Symbolic | float]) -> Symbolic:
     """The CasADi expression of a shape."""
     stack: list[Any] = []
     kept: list[Any] = []
@@ -170,7 +174,7 @@ def evaluate(program: Program, symbols: Sequence[Any], constants: Sequence[Any])
 _kinds: dict[type, Any] = {}
 
 
-def _classify(node: Any) -> Any:
+def _classify(node: Component) -> Any:
     if node is None:
         raise InputError("uses a named expression that has no formula. Give it one.")
     if isinstance(node, VarData | ParamData):
@@ -185,7 +189,7 @@ def _classify(node: Any) -> Any:
     return kind
 
 
-def _number(node: Any) -> float:
+def _number(node: Component) -> float:
     return 1.0 if isinstance(node, _PyomoUnit) else float(value(node))
 
 
@@ -200,7 +204,7 @@ def _between(strict_low: bool, strict_high: bool) -> Callable[[Any, Any, Any], A
     return lambda low, x, high: (low < x if strict_low else low <= x) * (x < high if strict_high else x <= high)
 
 
-def _terms(node: Any) -> Iterator[Any]:
+def _terms(node: Component) -> Iterator[Component]:
     """Terms that add up to the expression."""
     if isinstance(node, NamedExpressionData):
         yield from _terms(node.expr)
