@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.sparse import csr_array
 
 from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.names import Component
 from rto.problems.matching import matched_rows
 from rto.problems.program import Program
 from solvers.errors import InputError, SolveError, listing
@@ -26,20 +26,16 @@ class Dynamics(Program):
         setpoints: the flowsheet's own, in the order in which they will be given.
     """
 
-    def __init__(self, flowsheet: Flowsheet, setpoints: Sequence[Any] = ()) -> None:
-        if others := [
-            view_of(flowsheet).names.of(c)
-            for c in setpoints
-            if not any(c is own for own in view_of(flowsheet).setpoints)
-        ]:
+    def __init__(self, flowsheet: Flowsheet, setpoints: Sequence[Component] = ()) -> None:
+        view = view_of(flowsheet)
+        own = set(map(id, view.setpoints))
+        if others := [view.names.of(c) for c in setpoints if id(c) not in own]:
             raise InputError(
                 f"The design holds {listing(others)}, but the plant can be followed in time only from its own "
                 f"setpoints ({listing(flowsheet.setpoints)})."
             )
-        super().__init__(
-            flowsheet, view_of(flowsheet).equations(), free=view_of(flowsheet).rates, fixed=view_of(flowsheet).states
-        )
-        self.states = [self.names.of(state) for state in view_of(flowsheet).states]
+        super().__init__(flowsheet, view.equations(), free=view.rates, fixed=view.states)
+        self.states = [self.names.of(state) for state in view.states]
         self.order, self.setpoints = len(self.states), list(setpoints)
         self.setpoint_rows = np.array([self.rows(setpoint)[0] for setpoint in setpoints], dtype=int)
         lower, upper = self.nlp.bounds(self.nlp.p)[:, self.nlp.n :]
@@ -69,7 +65,7 @@ class Dynamics(Program):
             raise SolveError(f"No solution: the dynamics could not be integrated past t = {path.t[-1]:.6g}.")
         return path.y[:, -1]
 
-    def slopes(self, instant: Solution, of: Sequence[Any], columns: np.ndarray) -> np.ndarray:
+    def slopes(self, instant: Solution, of: Sequence[Component], columns: np.ndarray) -> np.ndarray:
         """The derivatives of these quantities in these entries of p, as the rest follows the equations."""
         rows, x, p = self.nlp.rows, instant.x, instant.p
         in_x = rows.jacobian(x, p).toarray()[self._equations]

@@ -30,10 +30,8 @@ class Noise:
     def __init__(self, sensors: SensorSet, seed: int, scale: float, autocorrelation: float = 0.0) -> None:
         self._tags, self._seed, self._scale, self._autocorrelation = sensors.tags, seed, scale, autocorrelation
         # The symmetric root, unlike Cholesky's, does not depend on the order of the sensors.
-        spectra = [
-            (group, *np.linalg.eigh(noise_of(sensors).correlation[group][:, group].toarray()))
-            for group in noise_of(sensors).groups
-        ]
+        stated = noise_of(sensors)
+        spectra = [(group, *np.linalg.eigh(stated.correlation[group][:, group].toarray())) for group in stated.groups]
         self._roots = [(group, vectors * np.sqrt(values) @ vectors.T) for group, values, vectors in spectra]
         self._number, self._block = -1, np.zeros(0)
 

@@ -52,7 +52,8 @@ class Problems:
         self.overrides: dict[str, float] = {}
         self.optimizer = Optimizer(self, economics(model))
         self.fit = fit_of(Estimation(model, self.sensors, method=method))
-        self.estimates = self.fit.quantities([*view_of(model).parameters, *view_of(model).disturbances])
+        self._estimated = [*view_of(model).parameters, *view_of(model).disturbances]
+        self.estimates = self.fit.quantities(self._estimated)
         self.blind: list[str] = []
         self.set({})
         with suppress(SolveError):
@@ -79,9 +80,8 @@ class Problems:
         if override := self.optimizer.override:
             bounds.reshape(-1)[override.entries] = override.values
         items = [program.item(view_of(model).names.find(name)) for name in self.setpoints]
-        self.lower, self.upper = (
-            np.array([(-np.inf, np.inf) if i is None else bounds[:, i] for i in items]).reshape(-1, 2).T.copy()
-        )
+        ranges = np.array([(-np.inf, np.inf) if item is None else bounds[:, item] for item in items])
+        self.lower, self.upper = ranges.reshape(-1, 2).T.copy()
 
     def setpoints_read(self, readings: np.ndarray) -> np.ndarray:
         """The setpoints as their sensors read them, in the model's units. NaN for one that has no reading."""
@@ -95,9 +95,8 @@ class Problems:
         """For each setpoint with a sensor: its position, the sensor's, and the gain and offset of the reading."""
         first = {sensor.variable: (j, sensor) for j, sensor in reversed(list(enumerate(self.sensors)))}
         read = [(i, *first[name]) for i, name in enumerate(self.setpoints) if name in first]
-        return [
-            (i, j, *conversion(sensor, view_of(self.case.model).names.find(sensor.variable))) for i, j, sensor in read
-        ]
+        find = view_of(self.case.model).names.find
+        return [(i, j, *conversion(sensor, find(sensor.variable))) for i, j, sensor in read]
 
     def undetermined(self, fit: Solution | None) -> list[str]:
         """What a solution of `fit` had to take as given, for lack of readings."""
@@ -115,7 +114,7 @@ class Problems:
         if self.fit.weighs_readings:
             gains = self.fit.linearize(fit).gain(self.estimates.jacobians(fit)[0])
         else:
-            gains = self.fit.gain(fit, [*view_of(self.case.model).parameters, *view_of(self.case.model).disturbances])
+            gains = self.fit.gain(fit, self._estimated)
         sigmas = np.nan_to_num(noise_of(self.sensors).sigmas(readings))
         return gains, np.outer(sigmas, sigmas) * self.correlation
 
@@ -126,16 +125,16 @@ class Problems:
 
     def fingerprint(self, others: Sequence[Program]) -> str:
         """Changes with the sensors, and with the data or equations of the model or of these other problems."""
-        parts = [noise_of(self.sensors).sigma, noise_of(self.sensors).relative, noise_of(self.sensors).correlation.data]
+        noise = noise_of(self.sensors)
+        parts = [noise.sigma, noise.relative, noise.correlation.data]
         for nlp in (program.nlp for program in (self.optimizer.program, *others)):
             with np.errstate(all="ignore"):  # Away from a solution, where no equation's value is only round-off.
                 rows = nlp.rows.values.vector(np.nan_to_num(nlp.x) * np.linspace(1.01, 1.02, nlp.n) + 1e-3, nlp.p)
             parts += [nlp.p, nlp.bounds(nlp.p).ravel(), rows]
         numbers = " ".join(f"{number:.6g}" for number in np.concatenate(parts).tolist())
         variables = [sensor.variable for sensor in self.sensors]
-        return sha256(repr((self.tags, variables, self.setpoints, self.case.updates, numbers)).encode()).hexdigest()[
-            :16
-        ]
+        summary = (self.tags, variables, self.setpoints, self.case.updates, numbers)
+        return sha256(repr(summary).encode()).hexdigest()[:16]
 
     @cached_property
     def correlation(self) -> np.ndarray:

@@ -119,8 +119,8 @@ class Run:
                 cycle.setpoints = current
             link.wait(cycle)
             sent[k] = current = cycle.setpoints
-            seen = cycle.__dict__
-            readings[k], estimates[k] = seen.get("readings", np.nan), seen.get("estimates", np.nan)
+            # A cycle that ended early has neither.
+            readings[k], estimates[k] = getattr(cycle, "readings", np.nan), getattr(cycle, "estimates", np.nan)
             record.status[k], record.reason[k] = cycle.status, cycle.reason
             record.stage[k] = stage or ("plant" if cycle.status is FAILED else "")
 

@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from rto.loop.encoding import decoded, encoded
 from rto.loop.record import TEXTS, Record
@@ -50,18 +51,11 @@ class Store:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep other runs out of the folder. The system lets go of the lock if this process dies."""
-        with (make_folder(self.folder) / ".lock").open("a") as file:
-            try:
-                if sys.platform == "win32":
-                    import msvcrt
-
-                    msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-                else:
-                    import fcntl
-
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise InputError(f"Another run is writing to {self.folder}. Wait, or choose another folder.") from None
+        try:
+            lock = FileLock(make_folder(self.folder) / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"Another run is writing to {self.folder}. Wait, or choose another folder.") from None
+        with lock:
             yield
 
     @contextmanager

@@ -10,6 +10,7 @@ from pyomo.core import ConcreteModel, Constraint, Param, quicksum
 from rto.loop.problems import applicable
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
+from rto.model.names import Component
 from rto.model.units import as_read
 from rto.problems.program import Program
 from solvers.solution import Solution
@@ -70,13 +71,14 @@ class Settling(Program):
         return self.solver.solve(p, guess=known[[near.nlp.position[id(v)] for v in self.nlp.variables]])
 
 
-def outputs(case: Case) -> list:
+def outputs(case: Case) -> list[Component]:
     """Everything that a loop reads off the plant's state, in the order that `Settling.outputs` gives."""
-    ranges = [limit.to_bounded_expression() for limit in view_of(case.plant).limits]
+    plant, component = view_of(case.plant), PlantView(case).component
+    ranges = [limit.to_bounded_expression() for limit in plant.limits]
     return [
-        *(as_read(sensor, PlantView(case).component(sensor.variable)) for sensor in case.sensors),
-        *(PlantView(case).component(name) for name in case.design.setpoints or ()),
-        0.0 if view_of(case.plant).objective is None else view_of(case.plant).objective,
+        *(as_read(sensor, component(sensor.variable)) for sensor in case.sensors),
+        *map(component, case.design.setpoints or ()),
+        0.0 if plant.objective is None else plant.objective,
         *(-np.inf if lower is None else lower for lower, _, _ in ranges),
         *(body for _, body, _ in ranges),
         *(np.inf if upper is None else upper for _, _, upper in ranges),

@@ -17,6 +17,7 @@ from rto.loop.signals import Schedule
 from rto.loop.warm_starts import freeze, restart, thaw
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
+from rto.model.names import Component
 from rto.model.sensors import noise_of
 from rto.model.units import conversion
 from rto.problems.program import SIDES, Program
@@ -45,9 +46,8 @@ class Truth:
         sent = [PlantView(case).component(name) for name in names]
         self.economics = economics(plant)
         self._anchors: list[tuple[Program, Solution | None]] = []
-        self._optimal = self.economics.quantities(
-            [*sent, 0.0 if view_of(plant).objective is None else view_of(plant).objective]
-        )
+        objective = view_of(plant).objective
+        self._optimal = self.economics.quantities([*sent, 0.0 if objective is None else objective])
         self._reached = slice(len(sensors), len(sensors) + len(names))
 
         reads = {sensor.variable: i for i, sensor in reversed(list(enumerate(sensors)))}
@@ -227,12 +227,9 @@ class Truth:
             written, centres = self._values(state, sent), self._centres(state)
         return np.array([given.get(*pair) for pair in zip(self.names, written, strict=True)], dtype=float), centres
 
-    def _values(self, state: Solution, quantities: list[Any]) -> np.ndarray:
-        return (
-            (self.economics if state.nlp is self.economics.nlp else self.simulation)
-            .quantities(quantities)
-            .values(state)
-        )
+    def _values(self, state: Solution, quantities: list[Component]) -> np.ndarray:
+        program = self.economics if state.nlp is self.economics.nlp else self.simulation
+        return program.quantities(quantities).values(state)
 
     def _centres(self, state: Solution) -> np.ndarray | None:
         kept = [PlantView(self.case).component(name) for name in self.case.design.windows]

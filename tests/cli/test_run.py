@@ -14,7 +14,7 @@ from rto.cli import main
 from rto.loop.study_file import parse_choice, read_study
 
 ROOT = Path(__file__).parents[2]
-BOWL = f"{Path(__file__).with_name('toys.py')}:bowl_case"
+BOWL = f"{Path(__file__).parents[1] / 'loop' / 'toys.py'}:bowl_case"
 
 
 @pytest.fixture
