@@ -35,7 +35,7 @@ class Optimization:
         if view_of(flowsheet).objective is None or not view_of(flowsheet).setpoints:
             lacking = "profit= or cost=" if view_of(flowsheet).objective is None else "setpoints="
             raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
-        self._program = _Economics(flowsheet)
+        self._program = Economics(flowsheet)
         require_square(self._program, range(len(view_of(flowsheet).setpoints)))
 
     def solve(self, overrides: Mapping[Reference, float] | None = None) -> OptimizationResult:
@@ -53,8 +53,12 @@ class Optimization:
         return pyomo_model(self._program)
 
 
-class _Economics(Program):
-    """The setpoints come first in x, and the limits last among the constraints."""
+def economics_of(problem: Optimization) -> Economics:
+    return problem._program  # noqa: SLF001
+
+
+class Economics(Program):
+    """An optimization, compiled. The setpoints come first in x, and the limits last among the constraints."""
 
     def __init__(self, flowsheet: Flowsheet) -> None:
         constraints = [*view_of(flowsheet).equations(), *view_of(flowsheet).limits]
@@ -82,7 +86,7 @@ def label(nlp: Nlp, item: int, active: ActiveSet) -> str:
 
 
 class _Optimum(Point):
-    _program: _Economics
+    _program: Economics
 
     @property
     def setpoints(self) -> pd.Series:

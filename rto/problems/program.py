@@ -19,6 +19,7 @@ from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp, Range
 from solvers.errors import InputError
 from solvers.newton.active_set import Override
+from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -108,6 +109,14 @@ class Program:
         if reference not in self._named:
             self._named[reference] = self.quantities([self.names.find(reference)])
         return self._named[reference]
+
+    def derivatives(self, linear: Linearization, of: Sequence[Any], wrt: Sequence[Reference]) -> np.ndarray:
+        """The derivatives at a linearized solution of these quantities (rows) in these inputs or bounds."""
+        change = linear.unit_changes([self.rows(reference) for reference in wrt])
+        if of and all(quantity is self.nlp.objective for quantity in of):
+            return np.tile(linear.objective_derivative(change), (len(of), 1))
+        in_x, in_p = self.quantities(of).jacobians(linear.solution)
+        return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
 
     @cached_property
     def everything(self) -> tuple[pd.Index, Quantities]:

@@ -101,12 +101,7 @@ class Differentiable(Solved):
         return pd.DataFrame(derivatives, list(rows), list(columns))
 
     def _derivatives(self, of: Sequence[Any], wrt: Sequence[Reference]) -> np.ndarray:
-        program, linear = self._program, self._linear
-        change = linear.unit_changes([program.rows(reference) for reference in wrt])
-        if of and all(quantity is program.nlp.objective for quantity in of):
-            return np.tile(linear.objective_derivative(change), (len(of), 1))
-        in_x, in_p = program.quantities(of).jacobians(self._solution)
-        return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
+        return self._program.derivatives(self._linear, of, wrt)
 
     def _labelled(self, references: Reference | Iterable[Reference], kind: str) -> dict[str, Any]:
         """What each reference means, under the label that the caller gave it."""

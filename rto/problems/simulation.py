@@ -62,6 +62,10 @@ class Simulation:
         return pyomo_model(self._program)
 
 
+def program_of(problem: Simulation) -> Program:
+    return problem._program  # noqa: SLF001
+
+
 class SimulationResult(Differentiable):
     """A steady state."""
 
