@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from rto.batch.plan import Plan
 from rto.batch.points import as_points
-from rto.batch.result import POINT, SweepResult
+from rto.batch.result import SweepResult
+from rto.batch.rows import POINT
 from rto.batch.store import Folder, Memory
 from rto.batch.study import VERDICT, Study
 from rto.batch.workers import check_workers, finished

@@ -16,6 +16,7 @@ from rto.data.sensor_table import read_sensors
 from rto.data.steady_state import TESTS, as_test
 from rto.data.times import DATE_ORDERS
 from rto.fitting.robust_losses import LOSSES
+from rto.history.result import reworded
 from rto.history.study import fit_history
 from rto.model.flowsheet import Flowsheet
 from rto.model.sensors import SensorSet
@@ -97,7 +98,8 @@ def run(command: str, problem_type: Callable[..., Any], given: dict[str, Any]) -
                 key_tags=given["key_tag"] or None,
                 frozen=dict.fromkeys(given["constant"]),
                 progress=progress,
-            )._reworded(with_flags, notes)
+            )
+    history = reworded(history, with_flags, notes)
     report = history.save(folder)
     if len(data.table) > 1:
         common.show(history, given["as_json"], report)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rto.batch.points import LABELS, METHODS, check_size, grid, sample
-from rto.batch.result import FORMATS
+from rto.batch.result import FORMATS, rows_of
 from rto.batch.store import ChangedSettings, discard
 from rto.batch.study import FAILED
 from rto.cli import common
@@ -117,7 +117,7 @@ def command(
         raise SystemExit(130) from None
     common.show(result, as_json, report)
     if set(result.counts) == {FAILED}:
-        raise SolveError(f"Every point failed. {next(iter(result._tally('reason')))}")
+        raise SolveError(f"Every point failed. {next(iter(rows_of(result).tally('reason')))}")
 
 
 def _subject(case_name: str, study: str, chosen: dict[str, Any]) -> Any:

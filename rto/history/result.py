@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rto.data.plant_data import PlantData
 from rto.fitting.reconciliation import SEVERAL
+from rto.history import report
 from rto.history.mismatch import Findings
 from rto.history.patterns import beyond_chance, trend
 from rto.history.record import METER_COLUMNS, Period, Pooled
-from rto.report.files import PathLike, as_folder
-from rto.report.result import Result
-from solvers.errors import listing
+from rto.report.description import Facts, Paragraph, Part, Section, Table, Warnings
+from rto.report.reported import Reported
+from rto.report.result import as_notice
+from solvers.errors import Notice, listing
 
 
-class HistoryResult(Result):
+class HistoryResult(Reported):
     """Every steady period, reconciled. Periods are labelled by their start, or by their row.
 
     Attributes:
@@ -123,22 +124,21 @@ class HistoryResult(Result):
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
         own = self.latest.warnings if len(self._records) == 1 else self._period_warnings()
-        return [self._wording(text) for text in (*self._findings.warnings, *own, *self._notes)]
-
-    def save(self, folder: PathLike) -> Path:
-        """Write the tables, result.json and report.html. Returns the report's path."""
-        from rto.history.report import save
-
-        return save(self, as_folder(folder))
+        return [self._worded(warning) for warning in (*self._findings.warnings, *own, *self._notes)]
 
     def _period_warnings(self) -> list[str]:
-        table, suspects, alpha, warnings = self.table, self.suspects, self.latest._alpha, []
+        table, suspects, alpha = self.table, self.suspects, self.latest._alpha
+        warnings: list[str] = []
 
         def periods(count: int) -> str:
             return f"{count:,} of {len(table):,} periods"
 
         if len(failed := table[table.status == "failed"]):
-            warnings.append(f"{periods(len(failed))} failed. The first is {failed.index[0]}: {failed.reason.iloc[0]}")
+            warnings.append(
+                Notice(
+                    "failed", f"{periods(len(failed))} failed. The first is {failed.index[0]}: {failed.reason.iloc[0]}"
+                )
+            )
         for verdict, words in (
             ("meter", "Suspect meters"),
             ("meter or model", "Blamed, but the model may be at fault"),
@@ -148,29 +148,37 @@ class HistoryResult(Result):
                     f"{row.Index}{f' or {row.tied_with}' if row.tied_with else ''} ({periods(row.periods)})"
                     for row in named.itertuples()
                 )
-                warnings.append(f"{words}: {listing(each)}.")
+                warnings.append(Notice("gross-error", f"{words}: {listing(each)}."))
         several = any(len(p.gross_errors) > 1 and c == "meter" for p, c in zip(self._records, table.cause, strict=True))
         if several and self.latest._found is not None:
             warnings.append(SEVERAL)
         if (count := table.p_value.lt(alpha).sum()) > alpha * len(table) + 2 * (alpha * len(table)) ** 0.5:
-            warnings.append(f"The global test fails in {periods(count)}. A reading, a sigma or the model is wrong.")
+            warnings.append(
+                Notice(
+                    "global-test",
+                    f"The global test fails in {periods(count)}. A reading, a sigma or the model is wrong.",
+                )
+            )
         if count := sum(period.redundancy == 0 for period in self._records):
-            warnings.append(f"No reading is redundant in {periods(count)}, so nothing checks the readings there.")
+            warnings.append(
+                Notice(
+                    "no-redundancy",
+                    f"No reading is redundant in {periods(count)}, so nothing checks the readings there.",
+                )
+            )
         unknown = self.values[table.status == "ok"].isna().sum()
-        for words, counts in (
-            ("Unobservable, and so NaN", Counter(unknown[unknown > 0].to_dict())),
-            ("Undetermined, and held at the given value", Counter(n for p in self._records for n in p.held)),
-            ("On a bound", Counter(name for period in self._records for name in period.at_bounds)),
+        for kind, words, counts in (
+            ("unobservable", "Unobservable, and so NaN", Counter(unknown[unknown > 0].to_dict())),
+            ("held", "Undetermined, and held at the given value", Counter(n for p in self._records for n in p.held)),
+            ("on-bound", "On a bound", Counter(name for period in self._records for name in period.at_bounds)),
         ):
             if counts:
-                warnings.append(f"{words}: {listing(f'{name} ({periods(n)})' for name, n in counts.most_common())}.")
+                names = listing(f"{name} ({periods(count)})" for name, count in counts.most_common())
+                warnings.append(Notice(kind, f"{words}: {names}."))
         return warnings
 
-    def _reworded(self, wording: Callable[[str], str], notes: list[str]) -> Self:
-        """With more warnings, and all of them in other words."""
-        other = copy(self)
-        other.__dict__.update(_wording=wording, _notes=[*self._notes, *notes])
-        return other
+    def _worded(self, warning: str) -> Notice:
+        return Notice(as_notice(warning).kind, self._wording(warning))
 
     @property
     def _failed(self) -> pd.DataFrame:
@@ -182,6 +190,56 @@ class HistoryResult(Result):
     def _frame(self, row: Callable[[Period], np.ndarray], columns: Any) -> pd.DataFrame:
         rows = [np.full(len(columns), np.nan) if period.error else row(period) for period in self._records]
         return pd.DataFrame(np.array(rows, dtype=float), self._periods.index, columns)
+
+    def _subtitle(self) -> str:
+        index, name = self.data.table.index, self.latest._program.flowsheet.block.name
+        span = f", {index[0]} to {index[-1]}" if index.name == "time" else ""
+        return f"{name}: {len(self._tags_by_interest())} tags{span}".removeprefix("unknown: ")
+
+    def _opening(self) -> Iterator[Part]:
+        notes = self._notes_on_data()
+        yield Facts(self._facts())
+        yield Warnings([warning for warning in self.warnings if warning not in notes])
+        if notes:
+            count = self.data.bad.to_numpy().sum()
+            yield Paragraph(f"Unusable readings: {count:,}. See the notes on the data, at the end.")
+
+    def _body(self) -> Iterator[Part]:
+        tags, readings = self._tags_by_interest(), self.data.table
+        moves = self.adjustments / self._meters("sigma").replace(0, np.nan)
+        yield from report.suspect_parts(self.suspects)
+        yield from report.adjustment_parts(moves[tags], self._failed, readings.index)
+        yield from report.period_parts(self.table, readings, self._meters("estimate")[tags])
+        yield Section("The latest period", "Each reading and its estimate, in the sensor's units.")
+        yield Table(self.latest.table.drop(columns="redundant"))
+        yield from report.data_parts(self._notes_on_data(), self.data.bad)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "periods": self.table,
+            "values": self.values,
+            "sigmas": self.sigmas,
+            "adjustments": self._by_period_and_tag(),
+            "suspects": self.suspects,
+        }
+
+    def _notes_on_data(self) -> list[str]:
+        """The data's warnings that can wait until the end. Wrong units put every figure in doubt, so those cannot."""
+        return [self._worded(note) for note in self.data.warnings if as_notice(note).kind != "not-converted"]
+
+    def _tags_by_interest(self) -> list[str]:
+        """The tags with readings, suspects first."""
+        read, likeliest = self.data.table.count(), self.suspects.query("verdict == 'meter'").index
+        return list(dict.fromkeys([*likeliest, *self.gross_errors, *read.index[read > 0]]))
+
+    def _by_period_and_tag(self) -> pd.DataFrame:
+        means = self._means
+        columns = {name: self._meters(name).to_numpy().ravel() for name in METER_COLUMNS}
+        status = [np.full(means.shape[1], "failed") if period.error else period.status for period in self._records]
+        return pd.DataFrame(
+            {"reading": means.to_numpy().ravel(), **columns, "status": np.concatenate(status)},
+            pd.MultiIndex.from_product([means.index, means.columns], names=["period", "tag"]),
+        )
 
     def _title(self) -> str:
         return "Reconciliation of plant history"
@@ -248,7 +306,17 @@ class EstimatedHistory(HistoryResult):
 
     def _period_warnings(self) -> list[str]:
         drift = f"Changing between periods: {listing(self.drifting)}. Prefer the latest estimates to the overall ones."
-        return [*[drift] * bool(self.drifting), *super()._period_warnings(), *self._pooled.warnings]
+        own = [Notice("drifting", drift)] if self.drifting else []
+        return [*own, *super()._period_warnings(), *self._pooled.warnings]
+
+    def _body(self) -> Iterator[Part]:
+        names = list(dict.fromkeys([*self.drifting, *self.parameters.index]))
+        clock = self.data.table.index
+        yield from report.parameter_parts(self.trends, self.values[names], self.sigmas[names], self._times, clock)
+        yield from super()._body()
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {**super()._saved_tables(), "parameters": self.trends}
 
     def _title(self) -> str:
         return "Estimation from plant history"
@@ -258,3 +326,11 @@ class EstimatedHistory(HistoryResult):
 
     def _table(self) -> pd.DataFrame:
         return self.trends
+
+
+def reworded(history: HistoryResult, wording: Callable[[str], str], notes: list[str]) -> HistoryResult:
+    """The same result with more warnings, and all of them in other words."""
+    other = copy(history)
+    state = other.__dict__
+    state.update(_wording=wording, _notes=[*state["_notes"], *notes])
+    return other

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rto.loop.result import LoopResult
+from rto.loop.comparison_report import comparison_parts
+from rto.loop.log import RunLog
+from rto.loop.result import LoopResult, log_of
 from rto.loop.statistics import standard_error
 from rto.loop.store import load_run
-from rto.report.files import PathLike, as_folder
-from rto.report.result import Result
-from solvers.errors import InputError, listing
+from rto.report.description import Part
+from rto.report.files import PathLike
+from rto.report.reported import Reported
+from rto.report.result import as_notice
+from solvers.errors import InputError, Notice, listing
 
 # Runs that differ in these did not face the same plant.
 _SHARED = ("case", "scenario", "overrides", "cycles", "warmup")
@@ -34,7 +37,7 @@ def compare_runs(runs: Mapping[str, LoopResult | PathLike]) -> LoopComparison:
     )
 
 
-class LoopComparison(Result):
+class LoopComparison(Reported):
     """Closed-loop runs side by side."""
 
     _fields = ("table", "runs")
@@ -51,10 +54,11 @@ class LoopComparison(Result):
     @property
     def table(self) -> pd.DataFrame:
         """A row a run. `difference` is its mean loss less the first's, cycle by cycle; each has a standard error."""
-        first, rows = next(iter(self._runs.values())), {}
+        first, rows = next(iter(self._logs.values())), {}
         for name, run in self._runs.items():
-            shared = slice(max(run._warmup, first._warmup), min(run.cycles, first.cycles))
-            gaps = run._loss[shared] - first._loss[shared]
+            log = log_of(run)
+            shared = slice(max(log.warmup, first.warmup), min(run.cycles, first.cycles))
+            gaps = log.loss[shared] - first.loss[shared]
             gaps = gaps[~np.isnan(gaps)]
             rows[name] = {
                 "mean_loss": run.mean_loss,
@@ -63,7 +67,7 @@ class LoopComparison(Result):
                 "difference_error": standard_error(gaps),
                 "held": run.counts["held"],
                 "failed": run.counts["failed"],
-                "violating": int(run._violations.iloc[run._warmup :].gt(0).any(axis=1).sum()),
+                "violating": int(log.violations.iloc[log.warmup :].gt(0).any(axis=1).sum()),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 
@@ -72,16 +76,15 @@ class LoopComparison(Result):
         """Every reason to doubt this comparison, in words."""
         first, *others = (run.settings for run in self._runs.values())
         unlike = [key for key in _SHARED if any(other[key] != first[key] for other in others)]
-        own = [f"{name}: {warning}" for name, run in self._runs.items() for warning in run.warnings]
-        return [
-            *([f"The runs differ in {listing(unlike)}, not only in strategy."] if unlike else []),
-            *self._start_up(),
-            *own,
-        ]
+        found: list[str] = []
+        if unlike:
+            found.append(Notice("runs-differ", f"The runs differ in {listing(unlike)}, not only in strategy."))
+        own = [as_notice(warning).about(name) for name, run in self._runs.items() for warning in run.warnings]
+        return [*found, *self._start_up(), *own]
 
     def _start_up(self) -> list[str]:
         """A warning if the first cycles decide the order, as when a strategy pays to learn."""
-        halves = {name: run._loss[(run._warmup + run.cycles) // 2 :] for name, run in self._runs.items()}
+        halves = {name: log.loss[(log.warmup + log.cycles) // 2 :] for name, log in self._logs.items()}
         later = pd.Series({name: pd.Series(loss).mean() for name, loss in halves.items()})
         best = self.table.mean_loss.dropna().sort_values(kind="stable").index
         if not len(best) or later.isna().any():
@@ -91,18 +94,31 @@ class LoopComparison(Result):
         if not later[overall] - later[settled] > 2 * error:
             return []
         return [
-            f"In the later half, {settled} loses less than {overall}: {later[settled]:.3g} against "
-            f"{later[overall]:.3g}. Run more cycles, or leave out the first with warmup."
+            Notice(
+                "start-up-decides",
+                f"In the later half, {settled} loses less than {overall}: {later[settled]:.3g} against "
+                f"{later[overall]:.3g}. Run more cycles, or leave out the first with warmup.",
+            )
         ]
 
-    def save(self, folder: PathLike) -> Path:
-        """Write comparison.csv and report.html. Returns the report's path."""
-        from rto.loop.comparison_report import save
+    @property
+    def _logs(self) -> dict[str, RunLog]:
+        return {name: log_of(run) for name, run in self._runs.items()}
 
-        return save(self, as_folder(folder))
+    def _body(self) -> Iterator[Part]:
+        return comparison_parts(self._logs, self.table)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {"comparison": self.table}
+
+    def _saved_documents(self) -> dict[str, Any]:
+        return {}
+
+    def _subtitle(self) -> str:
+        return f"{len(self._runs)} strategies compared"
 
     def _title(self) -> str:
-        return next(iter(self._runs.values()))._title()
+        return next(iter(self._logs.values())).title
 
     def _facts(self) -> dict[str, Any]:
         return {"least lost profit": self.table.mean_loss.idxmin()} if self.table.mean_loss.notna().any() else {}

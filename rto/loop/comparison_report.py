@@ -1,57 +1,53 @@
-"""The report that sets several closed-loop runs side by side."""
+"""The parts of the report that sets several closed-loop runs side by side."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from itertools import cycle
 
 import numpy as np
+import pandas as pd
 
-from rto.loop.comparison import LoopComparison
-from rto.loop.report import TRUTH, panels, settings_table
+from rto.loop.log import RunLog
+from rto.loop.report import by_cycle, settings_table, truth_line
 from rto.loop.uncertainty import Z95
-from rto.report.files import write_table
-from rto.report.page import COLORS, Page
+from rto.report.charts import PALETTE, Bars, Chart, Line, Panel, bar_chart, categories
+from rto.report.description import Part, Section, Table
 
 
-def save(comparison: LoopComparison, folder: Path) -> Path:
-    runs, summary = comparison.runs, comparison.table
-    tables = {name: run.table for name, run in runs.items()}
-    colors = {name: COLORS[i % len(COLORS)] for i, name in enumerate(runs)}
-    write_table(summary, folder / "comparison.csv")
-
-    page = Page(comparison._title(), f"{len(runs)} strategies compared")
-    page.facts(comparison._facts())
-    page.section(
+def comparison_parts(logs: Mapping[str, RunLog], summary: pd.DataFrame) -> Iterator[Part]:
+    colors = dict(zip(logs, cycle(PALETTE)))
+    yield Section(
         "Lost profit",
         f"The difference is from {summary.index[0]}, cycle by cycle. The errors are standard errors, and the last "
         "three columns count cycles.",
     )
-    page.table(summary.rename(columns=lambda name: name.replace("_", " ")))
-    page.warnings(comparison.warnings)
+    yield Table(summary.rename(columns=lambda name: name.replace("_", " ")))
     if summary.mean_loss.notna().any():
-        with page.plot("Mean lost profit, with 95 % intervals.", height=0.9 + 0.35 * len(runs)) as (ax,):
-            errors = Z95 * summary.standard_error.fillna(0)
-            ax.barh(list(runs), summary.mean_loss, 0.6, xerr=errors, color=list(colors.values()), capsize=3)
-            ax.invert_yaxis()
-        with panels(page, "The loss, summed from the first cycle.", ["cumulative lost profit"]) as (ax,):
-            for name, table in tables.items():
-                ax.plot(np.nancumsum(table.loss), color=colors[name], label=name)
+        bars = Bars(summary.mean_loss, errors=Z95 * summary.standard_error.fillna(0), colors=list(colors.values()))
+        yield bar_chart("Mean lost profit, with 95 % intervals.", Panel([bars], y=categories(logs)))
+        sums = [Line(log.index, np.nancumsum(log.loss), color=colors[name], label=name) for name, log in logs.items()]
+        yield by_cycle("The loss, summed from the first cycle.", ["cumulative lost profit"], lambda _: sums)
 
-    page.section("Setpoints")
-    names = list(dict.fromkeys(name for run in runs.values() for name in run._about["setpoints"]))
-    with panels(page, "The setpoints after each cycle.", names, 1 if len(names) < 4 else 2) as axes:
-        for ax, setpoint in zip(axes, names, strict=False):
-            for name, table in tables.items():
-                columns = dict(zip(runs[name]._about["setpoints"], runs[name]._about["setpoint columns"], strict=True))
-                if setpoint in columns:
-                    ax.plot(table[columns[setpoint]], drawstyle="steps-post", lw=1, color=colors[name], label=name)
-            for table in [table for table in tables.values() if f"optimal {setpoint}" in table][:1]:
-                ax.plot(table[f"optimal {setpoint}"], drawstyle="steps-post", label="true optimum", **TRUTH)
+    yield Section("Setpoints")
+    yield _setpoints_chart(logs, colors)
 
-    settings = settings_table({name: run.settings for name, run in runs.items()})
+    settings = settings_table({name: log.settings for name, log in logs.items()})
     differs = settings.nunique(axis=1) > 1
-    page.section("Settings", "First those that differ, then those that all runs share.")
-    page.table(settings[differs])
-    page.table(settings[~differs].iloc[:, :1].set_axis(["value"], axis=1))
-    page.save(folder / "report.html")
-    return folder / "report.html"
+    yield Section("Settings", "First those that differ, then those that all runs share.")
+    yield Table(settings[differs])
+    yield Table(settings[~differs].iloc[:, :1].set_axis(["value"], axis=1))
+
+
+def _setpoints_chart(logs: Mapping[str, RunLog], colors: Mapping[str, str]) -> Chart:
+    def marks(setpoint: str) -> list[Line]:
+        sent = [
+            Line(log.index, log.table[log.setpoint_columns[setpoint]], steps=True, color=colors[name], label=name)
+            for name, log in logs.items()
+            if setpoint in log.setpoint_columns
+        ]
+        optima = [log.table[f"optimal {setpoint}"] for log in logs.values() if f"optimal {setpoint}" in log.table]
+        return [*sent, truth_line(optima[0], "true optimum")] if optima else sent
+
+    setpoints = dict.fromkeys(name for log in logs.values() for name in log.setpoint_columns)
+    return by_cycle("The setpoints after each cycle.", list(setpoints), marks)

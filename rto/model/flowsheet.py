@@ -153,7 +153,7 @@ class FlowsheetView:
 
 
 def view_of(flowsheet: Flowsheet) -> FlowsheetView:
-    return flowsheet._view
+    return flowsheet._view  # noqa: SLF001  The one way in, which keeps it off the public interface.
 
 
 def as_flowsheet(flowsheet: object) -> Flowsheet:

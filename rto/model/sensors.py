@@ -159,7 +159,7 @@ class SensorNoise:
 
 
 def noise_of(sensors: SensorSet) -> SensorNoise:
-    return sensors._noise
+    return sensors._noise  # noqa: SLF001  The one way in, which keeps it off the public interface.
 
 
 def _index(position: Mapping[str, int], tag: str) -> int:

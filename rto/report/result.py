@@ -11,6 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from rto.report.text import text
+from solvers.errors import Notice
+
 _MOST_ROWS = 30
 
 
@@ -23,8 +26,8 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """Every reason to doubt this result, in words. Empty if there is none."""
-        return list(self._warnings)
+        """Every reason to doubt this result, in words. Each has a `kind` for code to test."""
+        return [as_notice(warning) for warning in self._warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for JSON, by attribute name. A number that is not finite becomes None."""
@@ -68,9 +71,9 @@ class Result:
         return f"<div><p><strong>{escape(self._title())}</strong></p><table>{facts}</table>{body}{warnings}</div>"
 
 
-def text(value: Any) -> str:
-    """A value as people read it: numbers to six digits."""
-    return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)
+def as_notice(warning: str) -> Notice:
+    """A warning with a kind. One from a user's own stage or plant may be plain text."""
+    return warning if isinstance(warning, Notice) else Notice("other", warning)
 
 
 def plain(value: Any) -> Any:
@@ -91,4 +94,4 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
+    return value if value is None or isinstance(value, int) else str(value)

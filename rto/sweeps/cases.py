@@ -18,6 +18,7 @@ from rto.design.ssdc.cost import Ssdc, pricing_of
 from rto.loop.cycle import FAILED as FAILED_CYCLE
 from rto.loop.driver import Loop, parts_of
 from rto.loop.lifecycle import checked, counted
+from rto.loop.result import log_of
 from rto.loop.warm_starts import restart
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
@@ -130,12 +131,12 @@ class LoopStudy(_CaseStudy):
             case = self.case if design is None else self.case.with_design(design)
             self._built[key] = Loop(case, **self.build | {"method": method})
         run = self._built[key].run(**arguments)
-        table, counts = run.table.iloc[run._warmup :], run.counts
+        table, counts = run.table.iloc[log_of(run).warmup :], run.counts
         if counts[FAILED_CYCLE] == len(table):
             raise SolveError(f"Every cycle failed. The first: {table.reason.iloc[0]}")
         return {
             "reason": " ".join(run.warnings),
-            "active": ", ".join(name for name in run._limits if (table[f"violation {name}"] > 0).any()),
+            "active": ", ".join(name for name in log_of(run).limits if (table[f"violation {name}"] > 0).any()),
             "mean_loss": run.mean_loss,
             "standard_error": run.standard_error,
             **{f"last {name}": value for name, value in run.setpoints.items()},

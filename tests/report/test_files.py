@@ -1,8 +1,10 @@
 import pandas as pd
 import pytest
 
+from rto.report.charts import Chart, Panel
+from rto.report.description import Facts, Report, Section, Table, Warnings
 from rto.report.files import replacing, write_table, write_text
-from rto.report.page import Page
+from rto.report.page import html
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
@@ -22,12 +24,13 @@ def test_formulas_stay_text_in_csv_and_unchanged_in_parquet(tmp_path):
 
 
 def test_markup_stays_text_in_a_page():
-    page = Page("<b>", "<b>")
-    page.section("<b>", "<b>")
-    page.facts({"<b>": "<b>"})
-    page.warnings(["<b>"])
-    page.table(pd.DataFrame({"<b>": ["<b>"]}, index=["<b>"]))
-    with page.plot('"><b>') as (axes,):
-        axes.set_title(r"$\notacommand$")
-    assert "<b>" not in page.html()
-    assert page.html().count("&lt;b&gt;") == 13
+    parts = [
+        Section("<b>", "<b>"),
+        Facts({"<b>": "<b>"}),
+        Warnings(["<b>"]),
+        Table(pd.DataFrame({"<b>": ["<b>"]}, index=["<b>"])),
+        Chart('"><b>', [Panel([], title=r"$\notacommand$")]),
+    ]
+    page = html(Report("<b>", "<b>", parts))
+    assert "<b>" not in page
+    assert page.count("&lt;b&gt;") == 13

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rto.design.feasibility import report
 from rto.design.feasibility.gain import Gain
 from rto.design.linear.estimator import UNSEEN
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import Z_95
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
-from rto.report.files import PathLike
-from rto.report.result import Result, text
-from solvers.errors import listing
+from rto.report.description import Paragraph, Part, Section
+from rto.report.reported import Reported
+from rto.report.text import text
+from solvers.errors import Notice, listing
 
 FAVOURABLE, DOUBTFUL, UNFAVOURABLE = "favourable", "doubtful", "unfavourable"
 # Koninckx accepts an interval of a quarter of the range. A wider one is only a doubt: the setpoints may still be good.
@@ -26,7 +27,7 @@ ACCEPTED = 0.25
 _SHOWN = 8
 
 
-class Feasibility(Result):
+class Feasibility(Reported):
     """What real-time optimization could gain and would lose, in the units of the objective.
 
     Attributes:
@@ -149,29 +150,40 @@ class Feasibility(Result):
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
-        found = list(self._warnings)
+        found = super().warnings
         for table in (self._tables["by-period"], self._tables["by-noise"]):
             if "simulated_loss" not in table:
                 continue
             kind, linear = table.index.name, table["linear_loss"]
             leeway = Z_95 * table["standard_error"] + 0.25 * linear.abs() + 1e-9 * abs(self.objective)
             if len(apart := table.index[(table["simulated_loss"] - linear).abs() > leeway]):
-                found.append(f"The simulation departs from the linear loss at {kind} {_listed(apart)}.")
+                found.append(
+                    Notice(
+                        "simulation-disagrees",
+                        f"The simulation departs from the linear loss at {kind} {_listed(apart)}.",
+                    )
+                )
             if len(broken := table.index[table["exceeded"] > 0]):
-                found.append(f"The plant broke limits at {kind} {_listed(broken)}, which lowers the simulated loss.")
+                found.append(
+                    Notice(
+                        "limit-broken",
+                        f"The plant broke limits at {kind} {_listed(broken)}, which lowers the simulated loss.",
+                    )
+                )
             if len(faults := table["reason"][table["reason"] != ""]):
-                found.append(f"Faults at {kind} {_listed(faults.index)}. At the first: {faults.iloc[0]}")
+                found.append(
+                    Notice("failed", f"Faults at {kind} {_listed(faults.index)}. At the first: {faults.iloc[0]}")
+                )
         if self._fixed is not None and self._fixed["exceeded"] > 0:
-            found.append(f"The fixed policy broke limits in {100 * self._fixed['exceeded']:.0f} % of the draws.")
+            found.append(
+                Notice(
+                    "limit-broken",
+                    f"The fixed policy broke limits in {100 * self._fixed['exceeded']:.0f} % of the draws.",
+                )
+            )
         if self._fixed is not None and self._fixed["reason"]:
-            found.append(f"The fixed policy: {self._fixed['reason']}")
+            found.append(Notice("failed", f"The fixed policy: {self._fixed['reason']}"))
         return list(dict.fromkeys(found))
-
-    def save(self, folder: PathLike) -> Path:
-        """Write report.html, result.json, and each table as CSV. Returns the report's path."""
-        from rto.design.feasibility.report import save
-
-        return save(self, folder)
 
     def _tests(self) -> list[tuple[str, str]]:
         tests = [self._test_gain()]
@@ -215,6 +227,22 @@ class Feasibility(Result):
         if not any(tests) and (gains["reason"] != "").any():
             return DOUBTFUL, f"{said} But that gain does not hold over the whole of the ranges."
         return (DOUBTFUL if any(tests) else UNFAVOURABLE), said
+
+    def _subtitle(self) -> str:
+        return self._case.description
+
+    def _body(self) -> Iterator[Part]:
+        word = view_of(self._case.model).objective_word
+        yield Section("Findings")
+        yield from map(Paragraph, self.findings)
+        yield from report.gain_parts(self.gains)
+        yield from report.accuracy_parts(self.accuracy, self.objective, self.half_width, self.objective_range, word)
+        yield from report.limit_parts(self.limits)
+        if self._loop is not None:
+            yield from report.loop_parts(self.by_period, self.by_noise, self.gain, self.fixed_loss)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name, table in self._tables.items() if not table.empty}
 
     def _title(self) -> str:
         return "Feasibility of real-time optimization"

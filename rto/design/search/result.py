@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from rto.design.search import report
 from rto.design.search.instruments import combined
 from rto.design.search.losses import InstrumentLosses
 from rto.design.search.selector import Choice, Selector
-from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.result import SsdcResult, costing_of
 from rto.model.case import Design
 from rto.model.sensors import as_sensor_set
-from rto.report.files import PathLike
-from rto.report.result import Result
-from solvers.errors import SolveError
+from rto.report.description import Part
+from rto.report.reported import Reported
+from solvers.errors import Notice, SolveError
 
 _DRIFT = 0.1  # The share by which the best set's loss may differ once it is linearized in its own right.
 
 
-class SensorSearchResult(Result):
+class SensorSearchResult(Reported):
     """The best instruments to buy. Losses are total losses, as in `SsdcResult`, and infinite for an unusable set.
 
     Attributes:
@@ -123,28 +124,35 @@ class SensorSearchResult(Result):
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
-        found = []
+        found: list[str] = []
         if not self.proved:
             why = "The effort ran out" if self._search.monotone else "A sensor can hurt here, which rules out bounds"
-            found.append(f"{why}, so this set is the best found and not proved. More effort may find a better one.")
+            found.append(
+                Notice(
+                    "not-proved",
+                    f"{why}, so this set is the best found and not proved. More effort may find a better one.",
+                )
+            )
         if self.loss == math.inf:
-            return [*found, "No affordable set was found that determines the setpoints and keeps the loop stable."]
+            words = "No affordable set was found that determines the setpoints and keeps the loop stable."
+            return [*found, Notice("no-usable-set", words)]
         try:
             full = self.ssdc
         except SolveError as error:
-            return [*found, f"The best set could not be checked. {error}"]
-        if full.status == "ok" and abs(full.total_loss - self.loss) > _DRIFT * abs(self.loss) + full._floor:
+            return [*found, Notice("not-checked", f"The best set could not be checked. {error}")]
+        if (
+            full.status == "ok"
+            and abs(full.total_loss - self.loss) > _DRIFT * abs(self.loss) + costing_of(full).round_off
+        ):
             found.append(
-                f"Linearized in its own right, the best set loses {full.total_loss:.4g} and not {self.loss:.4g}. "
-                "Plant-model mismatch is too large for one linearization: compare the front's sets with rank_designs."
+                Notice(
+                    "linearization-drifts",
+                    f"Linearized in its own right, the best set loses {full.total_loss:.4g} and not {self.loss:.4g}. "
+                    "Plant-model mismatch is too large for one linearization: "
+                    "compare the front's sets with rank_designs.",
+                )
             )
         return [*found, *full.warnings]
-
-    def save(self, folder: PathLike) -> Path:
-        """Write report.html, result.json, and the next best, the front and the failures as CSV."""
-        from rto.design.search.report import save
-
-        return save(self, folder)
 
     @cached_property
     def _front(self) -> list[tuple[Choice, bool]]:
@@ -153,6 +161,17 @@ class SensorSearchResult(Result):
 
     def _names(self, choice: Choice) -> list[str]:
         return [self._search.instruments[i].name for i in sorted(choice)]
+
+    def _subtitle(self) -> str:
+        return self._search.case.description
+
+    def _body(self) -> Iterator[Part]:
+        yield from report.front_parts(self.front, self.price, self.loss)
+        yield from report.next_best_parts(self.next_best, self.horizon)
+        yield from report.failure_parts(self.failures)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {"front": self.front, "next-best": self.next_best, "failures": self.failures}
 
     def _title(self) -> str:
         return "Sensor search"

@@ -1,79 +1,74 @@
-"""The report of parameter selection."""
+"""The parts of the report of parameter selection. Tables have a "loss" only if the flowsheet has an objective."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
-from rto.design.selection.ranking import SINGULAR, label
-from rto.design.selection.result import ParameterSelection
-from rto.design.ssdc.report import bars, height, opening, write
-from rto.report.files import PathLike
-from rto.report.page import COLORS, Page
+from rto.design.selection.ranking import SINGULAR
+from rto.report import charts
+from rto.report.charts import BLACK, BLUE, GREEN, GREY, PINK, RED, Axis, Bars, Chart, Level, Panel, Points
+from rto.report.description import Paragraph, Part, Section, Table
 
 _MOST_BARS = 20
 _MOST_SETS = 50
-_PARTS = {"bias_loss": "changes not followed", "noise_loss": "noise", "back_off_loss": "back-off"}
+_LOSSES = (
+    ("bias_loss", "changes not followed", BLUE),
+    ("noise_loss", "noise", RED),
+    ("back_off_loss", "back-off", GREEN),
+)
 _MEASURES = ["sigma", "rga", "rdg", "dcn", "condition", "fisher_log_det", "fisher_condition"]
 
 
-def save(result: ParameterSelection, folder: PathLike) -> Path:
-    page, table, effects = opening(result, result._roles.case.description), result.table, result.effects
-    order = "lost profit" if result._economic else "RGA, then the offset and noise left in the outputs, then DCN"
-    page.section("Ranking", f"By {order}. The best {min(len(table), _MOST_SETS)} sets; ranking.csv has them all.")
+def ranking_parts(table: pd.DataFrame, loss_without: float | None) -> Iterator[Part]:
+    economic = "loss" in table
+    order = "lost profit" if economic else "RGA, then the offset and noise left in the outputs, then DCN"
+    yield Section("Ranking", f"By {order}. The best {min(len(table), _MOST_SETS)} sets; ranking.csv has them all.")
     usable = table[table["status"] != SINGULAR]
     if len(usable):
-        _draw_ranking(page, result, usable.head(_MOST_BARS))
-    page.table(table[["loss" if result._economic else "offset", "status", "reason"]].head(_MOST_SETS))
+        yield _ranking_chart(usable.head(_MOST_BARS), loss_without)
+    yield Table(table[["loss" if economic else "offset", "status", "reason"]].head(_MOST_SETS))
     if len(usable):
-        page.section("Measures", "Each at its worst point. Sigma is the largest standard error, in scales.")
-        page.table(usable[_MEASURES].head(_MOST_SETS))
-
-    affected = "the readings and to the optimal setpoints" if result._economic else "the readings"
-    page.section("Each input alone", f"What a change of one scale does to {affected}.")
-    top, panels = effects.head(_MOST_BARS), {"signal": "shift of the readings, in sigmas"}
-    panels |= {"loss": "lost profit if the optimizer is not told"} if result._economic else {}
-    caption = "Candidates are blue, and disturbances grey."
-    with page.plot(caption, columns=len(panels), height=height(len(top)), sharey=True) as axes:
-        for panel, (column, meaning) in zip(axes, panels.items(), strict=True):
-            colors = np.where(top["role"] == "candidate", COLORS[0], COLORS[6])
-            panel.barh(bars(panel, top.index), top[column], 0.65, color=colors)
-            panel.set_xlabel(meaning)
-    moves = result.moves.loc[effects.index].iloc[:, :8].add_prefix("move of ")
-    page.table(pd.concat([effects.drop(columns="reason"), moves, effects["reason"]], axis=1))
-
-    if best := result.best:
-        page.section(f"The best set: {label(best)}", f"Its relative gain array at the point {result.points[0]}.")
-        rga = result.rga(best).round(4) + 0.0
-        page.table(rga[rga.any(axis=1)])
-        page.paragraph("Its disturbance condition numbers at each point. One is the easiest direction.")
-        page.table(pd.DataFrame({point: result.dcn(best, point) for point in result.points[:8]}))
-    tables = {"ranking": table, "effects": effects, "moves": result.moves, "gains": result.gains()}
-    return write(result, page, {name: part for name, part in tables.items() if not part.empty}, folder)
+        yield Section("Measures", "Each at its worst point. Sigma is the largest standard error, in scales.")
+        yield Table(usable[_MEASURES].head(_MOST_SETS))
 
 
-def _draw_ranking(page: Page, result: ParameterSelection, top: pd.DataFrame) -> None:
-    caption = "The best sets, and how well their parameters can be told apart."
-    panels = 2 if result._economic or top["offset"].any() else 1
-    with page.plot(caption, columns=panels, height=height(len(top)) + 0.3, sharey=True) as axes:
-        left, right = axes[0], axes[-1]
-        rows, start = bars(left, top.index), np.zeros(len(top))
-        if result._economic:
-            for (column, meaning), color in zip(_PARTS.items(), COLORS, strict=False):
-                if top[column].any():
-                    left.barh(rows, top[column], 0.65, start, label=meaning, color=color)
-                    start = start + top[column].to_numpy()
-            left.axvline(result.loss_without, color=COLORS[7], linestyle="--", label="no updating")
-            left.set_xlabel("lost profit")
-        elif panels == 2:
-            left.barh(rows, top["offset"], 0.65)
-            left.set_xlabel("offset left in the outputs, in sigmas")
-        right.plot(top["dcn"], rows, "o", color=COLORS[3], label="largest DCN")
-        right.plot(top["rga"], rows, "x", color=COLORS[7], label="largest RGA")
-        right.set_xscale("log")
-        right.xaxis.set_major_formatter("{x:g}")
-        right.xaxis.set_minor_formatter("")
-        right.set_xlim(min(0.1, top["rga"].min()), max(10, 2 * top[["dcn", "rga"]].max(axis=None)))
-        left.figure.legend(loc="outside upper right", ncols=6)
+def effect_parts(effects: pd.DataFrame, moves: pd.DataFrame) -> Iterator[Part]:
+    affected, meanings = "the readings", {"signal": "shift of the readings, in sigmas"}
+    if "loss" in effects:
+        affected += " and to the optimal setpoints"
+        meanings["loss"] = "lost profit if the optimizer is not told"
+    yield Section("Each input alone", f"What a change of one scale does to {affected}.")
+    top = effects.head(_MOST_BARS)
+    colors = [BLUE if role == "candidate" else GREY for role in top["role"]]
+    rows = charts.categories(top.index)
+    panels = [Panel([Bars(top[column], colors=colors)], Axis(meaning), rows) for column, meaning in meanings.items()]
+    yield charts.bar_chart("Candidates are blue, and disturbances grey.", *panels)
+    moves = moves.loc[effects.index].iloc[:, :8].add_prefix("move of ")
+    yield Table(pd.concat([effects.drop(columns="reason"), moves, effects["reason"]], axis=1))
+
+
+def best_set_parts(name: str, point: str, rga: pd.DataFrame, dcn: pd.DataFrame) -> Iterator[Part]:
+    yield Section(f"The best set: {name}", f"Its relative gain array at the point {point}.")
+    rga = rga.round(4) + 0.0
+    yield Table(rga[rga.any(axis=1)])
+    yield Paragraph("Its disturbance condition numbers at each point. One is the easiest direction.")
+    yield Table(dcn)
+
+
+def _ranking_chart(top: pd.DataFrame, loss_without: float | None) -> Chart:
+    rows, panels = charts.categories(top.index), []
+    if loss_without is not None:
+        losses = charts.stacked((top[column], label, color) for column, label, color in _LOSSES)
+        idle = Level(loss_without, "x", color=BLACK, label="no updating")
+        panels.append(Panel([*losses, idle], Axis("lost profit"), rows))
+    elif top["offset"].any():
+        panels.append(Panel([Bars(top["offset"])], Axis("offset left in the outputs, in sigmas"), rows))
+    measures = [
+        Points(top["dcn"], range(len(top)), color=PINK, label="largest DCN"),
+        Points(top["rga"], range(len(top)), shape="x", color=BLACK, label="largest RGA"),
+    ]
+    limits = min(0.1, top["rga"].min()), max(10, 2 * top[["dcn", "rga"]].max(axis=None))
+    panels.append(Panel(measures, Axis(log=True, limits=limits), rows))
+    return charts.bar_chart("The best sets, and how well their parameters can be told apart.", *panels)

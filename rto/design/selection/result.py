@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rto.design.selection import report
 from rto.design.selection.measures import Gains
 from rto.design.selection.point import Roles, ScaledPoint
 from rto.design.selection.ranking import OK, SINGULAR, label
-from rto.report.files import PathLike
-from rto.report.result import Result
-from solvers.errors import InputError, listing, unknown
+from rto.report.description import Part
+from rto.report.reported import Reported
+from solvers.errors import InputError, Notice, listing, unknown
 
 _SHOWN = 10
 _EXPLAINED = 3
 
 
-class ParameterSelection(Result):
+class ParameterSelection(Reported):
     """Sets of parameters, best first. A set is given by its parameters' names, and a point by its name.
 
     Attributes:
@@ -118,26 +118,35 @@ class ParameterSelection(Result):
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
-        found, first = list(self._warnings), self._ranking.iloc[0]
+        found, first = super().warnings, self._ranking.iloc[0]
         if first["status"] != OK:
-            found.append(f"{'The best set is doubtful' if self.best else 'Every set is singular'}. {first['reason']}")
+            found.append(
+                Notice(
+                    "doubtful-set",
+                    f"{'The best set is doubtful' if self.best else 'Every set is singular'}. {first['reason']}",
+                )
+            )
         if self.best and (idle := self.loss_without) is not None and idle < first["loss"] * (1 - 1e-6):
-            found.append("One steady state is too noisy: every set loses more than no updating. Filter the estimates.")
+            found.append(
+                Notice(
+                    "too-noisy",
+                    "One steady state is too noisy: every set loses more than no updating. Filter the estimates.",
+                )
+            )
         if self.best and self._economic and (still := [n for n in self.best if not self.moves.loc[n].any()]):
             found.append(
-                f"{listing(still)} moves no setpoint, and can help only by sparing the other estimates a bias."
+                Notice(
+                    "moves-no-setpoint",
+                    f"{listing(still)} moves no setpoint, and can help only by sparing the other estimates a bias.",
+                )
             )
         read = {sensor.variable for sensor in self._roles.case.sensors}
         given = [*self._roles.setpoints, *self._roles.case.model.disturbances]
         if exact := [name for name in given if name not in read and name not in self._roles.sources]:
-            found.append(f"No sensor reads {listing(exact)}. Such inputs are taken as known exactly.")
+            found.append(
+                Notice("taken-as-exact", f"No sensor reads {listing(exact)}. Such inputs are taken as known exactly.")
+            )
         return found
-
-    def save(self, folder: PathLike) -> Path:
-        """Write report.html, result.json, and the ranking, effects and gains as CSV. Returns the report's path."""
-        from rto.design.selection.report import save
-
-        return save(self, folder)
 
     @property
     def _economic(self) -> bool:
@@ -170,6 +179,20 @@ class ParameterSelection(Result):
 
     def _gains(self, names: Sequence[str], point: str | None) -> Gains:
         return Gains(self._point(point).gains[:, [self._position(name) for name in names]])
+
+    def _subtitle(self) -> str:
+        return self._roles.case.description
+
+    def _body(self) -> Iterator[Part]:
+        yield from report.ranking_parts(self.table, self.loss_without)
+        yield from report.effect_parts(self.effects, self.moves)
+        if best := self.best:
+            dcn = pd.DataFrame({point: self.dcn(best, point) for point in self.points[:8]})
+            yield from report.best_set_parts(label(best), self.points[0], self.rga(best), dcn)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"ranking": self.table, "effects": self.effects, "moves": self.moves, "gains": self.gains()}
+        return {name: table for name, table in tables.items() if not table.empty}
 
     def _title(self) -> str:
         return "Parameter selection"

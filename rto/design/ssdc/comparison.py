@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ import pandas as pd
 from rto.design.options import NOMINAL, Scenarios, by_name, chosen_designs, weighted
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs, Trace, blend, mean_and_error
 from rto.design.ssdc.ranking import by_design
+from rto.design.ssdc.report import comparison_parts
 from rto.design.ssdc.simulated import Z_95
 from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
 from rto.model.names import Reference
-from rto.report.files import PathLike
-from rto.report.result import Result
-from solvers.errors import SolveError
+from rto.report.description import Part
+from rto.report.reported import Reported
+from solvers.errors import Notice, SolveError
 
 SCREENING_POINTS = (0.2, 0.4, 0.6, 0.8)  # Of the way through a run.
 
@@ -108,7 +108,7 @@ def _passing(screened: Traces, cutoff: float | None) -> list[str]:
     return [name for name in screened if not (name in beyond and beyond[name][0] > Z_95 * beyond[name][1])]
 
 
-class DesignComparison(Result):
+class DesignComparison(Reported):
     """Simulated losses: the plant's mean objective against its own optimum.
 
     Attributes:
@@ -180,23 +180,22 @@ class DesignComparison(Result):
         found: dict[str, list[str]] = {}
         for name, ideal in self._ideal.items():
             traces = [*ideal, *self._screened.get(name, ()), *self._real.get(name, ())]
-            own = found[name] = [trace.reason for trace in traces if trace.reason]
+            own = found[name] = [Notice("failed", trace.reason) for trace in traces if trace.reason]
             total = sum(len(trace.losses) for trace in traces)
             for kind, words in (("failed", "failed"), ("unreached", "missed a setpoint")):
                 if count := sum(getattr(trace, kind) for trace in traces):
-                    own.append(f"{count:,} of {total:,} cycles {words}. They count like the rest.")
+                    own.append(Notice(kind, f"{count:,} of {total:,} cycles {words}. They count like the rest."))
             if any(trace.exceeded for trace in traces):
-                own.append("The plant broke limits, which lowers these losses. rank_designs prices the back-off.")
+                own.append(
+                    Notice(
+                        "limit-broken",
+                        "The plant broke limits, which lowers these losses. rank_designs prices the back-off.",
+                    )
+                )
         table = self.table
         for name in table.index[table["behind"] < Z_95 * table["behind_se"]]:
-            found[name].append(f"Not clearly worse than design {self.best}. More cycles would tell.")
+            found[name].append(Notice("tie", f"Not clearly worse than design {self.best}. More cycles would tell."))
         return by_design(found)
-
-    def save(self, folder: PathLike) -> Path:
-        """Write report.html, result.json, and the four tables as CSV."""
-        from rto.design.ssdc.comparison_report import save
-
-        return save(self, folder)
 
     def _blend(self, traces: Sequence[Trace] | None) -> np.ndarray:
         return blend(list(self._weights.values()), traces) if traces else np.zeros(0)
@@ -204,6 +203,16 @@ class DesignComparison(Result):
     def _least(self, traces: Traces) -> str | None:
         means = {name: mean_and_error(self._blend(own))[0] for name, own in traces.items()}
         return min((name for name, mean in means.items() if math.isfinite(mean)), key=means.__getitem__, default=None)
+
+    def _subtitle(self) -> str:
+        return self._case.description
+
+    def _body(self) -> Iterator[Part]:
+        return comparison_parts(self._saved_tables(), self._table())
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        steps = {"without-error": self.without_error, "screening": self.screening, "with-error": self.with_error}
+        return {"ranking": self.table, **steps}
 
     def _title(self) -> str:
         return "Designs in the simulated loop"

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -11,14 +10,16 @@ import pandas as pd
 
 from rto.design.options import Scenario, Scenarios, chosen_designs, design_of
 from rto.design.ssdc.cost import Check, Ssdc
-from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.report import ranking_parts
+from rto.design.ssdc.result import SsdcResult, costing_of
 from rto.design.ssdc.simulated import loss_words
 from rto.loop.lifecycle import counted
 from rto.model.case import Case
 from rto.model.names import Reference
-from rto.report.files import PathLike
-from rto.report.result import Result
-from solvers.errors import SolveError, listing
+from rto.report.description import Part
+from rto.report.reported import Reported
+from rto.report.result import as_notice
+from solvers.errors import Notice, SolveError, listing
 
 _FIGURES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss", "weighted", "unweighted")
 
@@ -69,7 +70,7 @@ def rank_designs(
     return DesignRanking(case, method, results, {name: str(error) for name, error in failures.items()})
 
 
-class DesignRanking(Result):
+class DesignRanking(Reported):
     """Designs in order of total loss.
 
     Attributes:
@@ -101,13 +102,17 @@ class DesignRanking(Result):
     def warnings(self) -> list[str]:
         """Every design's warnings."""
         own = {name: result.warnings for name, result in self.designs.items()}
-        return by_design(own | {name: [reason] for name, reason in self._failures.items()})
+        return by_design(own | {name: [Notice("failed", reason)] for name, reason in self._failures.items()})
 
-    def save(self, folder: PathLike) -> Path:
-        """Write report.html, result.json, and the ranking and every design's shares as CSV."""
-        from rto.design.ssdc.report import save_ranking
+    def _subtitle(self) -> str:
+        return self._case.description
 
-        return save_ranking(self, folder)
+    def _body(self) -> Iterator[Part]:
+        return ranking_parts(self.table, self._table(), self.designs)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        shares = pd.concat({name: result.shares for name, result in self.designs.items()}, names=["design"])
+        return {"ranking": self.table, "shares": shares}
 
     def _title(self) -> str:
         return "Sensor system design cost"
@@ -135,7 +140,10 @@ def by_design(warnings: Mapping[str, Iterable[str]]) -> list[str]:
     for name, own in warnings.items():
         for warning in dict.fromkeys(own):
             concerned.setdefault(warning, []).append(name)
-    return [f"Design{'s' * (len(names) > 1)} {listing(names, 12)}: {warning}" for warning, names in concerned.items()]
+    return [
+        as_notice(warning).about(f"{'Designs' if len(names) > 1 else 'Design'} {listing(names, 12)}")
+        for warning, names in concerned.items()
+    ]
 
 
 def _order(result: SsdcResult) -> tuple[bool, float]:
@@ -146,4 +154,9 @@ def _row(result: SsdcResult) -> dict[str, Any]:
     figures = {name: getattr(result, name) for name in _FIGURES}
     if simulated := result.simulated:
         figures |= {"simulated_loss": simulated.expected_loss, "standard_error": simulated.standard_error}
-    return {"sensors": len(result._case.sensors), **figures, "status": result.status, "reason": result.reason}
+    return {
+        "sensors": len(costing_of(result).case.sensors),
+        **figures,
+        "status": result.status,
+        "reason": result.reason,
+    }

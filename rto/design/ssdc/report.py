@@ -1,133 +1,161 @@
-"""Reports on the sensor system design cost."""
+"""The parts of the reports on the sensor system design cost."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
-from rto.design.ssdc.ranking import DesignRanking
-from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import Z_95
-from rto.report.files import PathLike, make_folder, write_json, write_table
-from rto.report.page import COLORS, Page
-from rto.report.result import Result
+from rto.report.charts import (
+    AMBER,
+    BLACK,
+    BLUE,
+    GREEN,
+    PALETTE,
+    RED,
+    Axis,
+    Bars,
+    Chart,
+    Line,
+    Mark,
+    Panel,
+    Points,
+    bar_chart,
+    categories,
+    stacked,
+)
+from rto.report.description import Part, Section, Table
 
 _MOST_BARS = 30
-_MOST_ELLIPSES = 8
-_PARTS = {"bias_loss": "bias", "variance_loss": "noise", "back_off_loss": "back-off"}
+_MOST_COMPARED = 20
+_LOSSES = (("bias_loss", "bias", AMBER), ("variance_loss", "noise", BLUE), ("back_off_loss", "back-off", GREEN))
+_STEPS = {"without_error": "perfect controls", "screening": "screening", "with_error": "implementation error"}
 
 
-def write(result: Result, page: Page, tables: Mapping[str, pd.DataFrame], folder: PathLike) -> Path:
-    """Write a design study's files."""
-    make_folder(folder)
-    write_json(result.to_dict(), Path(folder, "result.json"))
-    for name, table in tables.items():
-        write_table(table, Path(folder, f"{name}.csv"))
-    return page.save(Path(folder, "report.html"))
+class Cost(Protocol):
+    """What the reports show of one design's cost."""
+
+    status: str
+
+    @property
+    def scenarios(self) -> pd.DataFrame: ...
+    @property
+    def shares(self) -> pd.DataFrame: ...
+    @property
+    def limits(self) -> pd.DataFrame: ...
+    @property
+    def covariance(self) -> pd.DataFrame: ...
+    @property
+    def hessian(self) -> pd.DataFrame: ...
+    @property
+    def setpoints(self) -> pd.Series: ...
+    @property
+    def bias(self) -> pd.Series: ...
+    @property
+    def criteria(self) -> pd.Series: ...
 
 
-def opening(result: Result, subtitle: str) -> Page:
-    page = Page(result._title(), subtitle)
-    page.facts(result._facts())
-    page.warnings(result.warnings)
-    return page
+def cost_parts(cost: Cost, whose: str = "") -> Iterator[Part]:
+    if len(scenarios := cost.scenarios) > 1:
+        yield Section(f"Scenarios{whose}")
+        yield Table(scenarios)
+    if cost.status != "ok":
+        return
+    yield Section(
+        f"Sensors{whose}", "Each sensor's part of the loss from noise, with its back-off. Improve the top ones first."
+    )
+    yield _shares_chart(cost.shares.head(_MOST_BARS))
+    yield Table(cost.shares)
+
+    yield Section(f"Setpoints{whose}", "Bias is the benchmark less the settled value.")
+    sigmas = np.sqrt(np.abs(cost.covariance.to_numpy().diagonal()))
+    yield Table(pd.DataFrame({"settled": cost.setpoints, "bias": cost.bias, "sigma": sigmas}))
+    if len(limits := cost.limits):
+        yield Section(f"Limits{whose}", "How often each is exceeded, and what it costs to back away from it.")
+        yield Table(limits)
+    yield Section(f"Criteria{whose}", "Fraleigh's (1999). The weighted SSDC is twice the quadratic loss.")
+    yield Table(cost.criteria.to_frame().T)
 
 
-def bars(axes: Any, labels: Iterable[Any]) -> np.ndarray:
-    """Label an axis of horizontal bars, first at the top, and return their positions."""
-    names = [name if len(name) < 40 else f"{name[:18]}…{name[-18:]}" for name in map(str, labels)]
-    axes.set_yticks(range(len(names)), names)
-    axes.set_ylim(len(names) - 0.4, -0.6)
-    axes.grid(False, axis="y")
-    return np.arange(len(names))
-
-
-def height(count: int) -> float:
-    return max(2.2, 0.9 + 0.26 * count)
-
-
-def save_cost(result: SsdcResult, folder: PathLike) -> Path:
-    page = opening(result, result._case.description)
-    _explain(page, result, "")
-    return write(result, page, {"shares": result.shares, "limits": result.limits}, folder)
-
-
-def save_ranking(ranking: DesignRanking, folder: PathLike) -> Path:
-    page, table = opening(ranking, ranking._case.description), ranking.table
-    page.section("Ranking", "Profit lost against the plant's own optimum, in the units of the objective.")
-    page.table(ranking._table())
-    usable = {name: result for name, result in ranking.designs.items() if result.status == "ok"}
+def ranking_parts(table: pd.DataFrame, brief: pd.DataFrame, designs: Mapping[str, Cost]) -> Iterator[Part]:
+    yield Section("Ranking", "Profit lost against the plant's own optimum, in the units of the objective.")
+    yield Table(brief)
+    usable = {name: cost for name, cost in designs.items() if cost.status == "ok"}
     if usable:
-        _draw_losses(page, table.loc[list(usable)].head(_MOST_BARS))
-        _draw_scatter(page, usable)
-        _explain(page, usable[best := next(iter(usable))], f" of design {best}")
-    shares = pd.concat({name: result.shares for name, result in ranking.designs.items()}, names=["design"])
-    return write(ranking, page, {"ranking": table, "shares": shares}, folder)
+        best = next(iter(usable))
+        yield _losses_chart(table.loc[list(usable)].head(_MOST_BARS))
+        yield from _scatter_chart(usable)
+        yield from cost_parts(usable[best], f" of design {best}")
 
 
-def _draw_losses(page: Page, table: pd.DataFrame) -> None:
-    with page.plot("Where each design loses its profit.", height=height(len(table))) as (axes,):
-        rows, left = bars(axes, table.index), np.zeros(len(table))
-        for (column, label), color in zip(_PARTS.items(), (COLORS[4], COLORS[0], COLORS[2]), strict=True):
-            if table[column].any():
-                axes.barh(rows, table[column], 0.65, left, label=label, color=color)
-                left = left + table[column].to_numpy()
-        if "simulated_loss" in table:
-            label = "simulated, 95 % interval" + ", no back-off" * bool(table["back_off_loss"].any())
-            spread = Z_95 * table["standard_error"].fillna(0)
-            axes.errorbar(table["simulated_loss"], rows, xerr=spread, fmt="o", color="black", capsize=3, label=label)
-        axes.set(xlabel="lost profit", ylabel="design")
-        axes.figure.legend(loc="outside upper right", ncols=4)
+def comparison_parts(tables: Mapping[str, pd.DataFrame], brief: pd.DataFrame) -> Iterator[Part]:
+    yield Section(
+        "Ranking", "Mean lost profit over the scenarios; se is a standard error. Screening uses the first alone."
+    )
+    yield Table(brief)
+    yield _steps_chart(tables["ranking"].head(_MOST_COMPARED))
+    yield Section("Perfect controls", "The closed loop in each scenario, with the plant exactly at its setpoints.")
+    yield Table(tables["without-error"])
+    yield Section("Screening", "The plant alone, at setpoints from those runs, held by its noisy sensors.")
+    yield Table(tables["screening"])
+    yield Section("Implementation error", "The closed loop again, for the designs that passed.")
+    yield Table(tables["with-error"])
 
 
-def _draw_scatter(page: Page, results: Mapping[str, SsdcResult]) -> None:
+def _shares_chart(shares: pd.DataFrame) -> Chart:
+    bars = [Bars(shares["loss"])]
+    if "implementation" in shares:
+        controls = shares["implementation"]
+        model = shares["loss"] - controls
+        bars = stacked([(model, "through the model", BLUE), (controls, "through the controls", RED)])
+    return bar_chart("Lost profit by sensor.", Panel(bars, Axis("lost profit"), categories(shares.index)))
+
+
+def _losses_chart(table: pd.DataFrame) -> Chart:
+    marks: list[Mark] = [*stacked((table[column], label, color) for column, label, color in _LOSSES)]
+    if "simulated_loss" in table:
+        label = "simulated, 95 % interval" + (", no back-off" if table["back_off_loss"].any() else "")
+        spread = Z_95 * table["standard_error"].fillna(0)
+        marks.append(Points(table["simulated_loss"], range(len(table)), x_error=spread, color=BLACK, label=label))
+    panel = Panel(marks, Axis("lost profit"), categories(table.index, "design"))
+    return bar_chart("Where each design loses its profit.", panel)
+
+
+def _scatter_chart(designs: Mapping[str, Cost]) -> Iterator[Chart]:
     """The two setpoints that cost the best design most, for the designs that send them too."""
-    best = next(iter(results.values()))
+    best = next(iter(designs.values()))
     cost = (best.covariance * best.hessian.abs()).to_numpy().diagonal()
     if np.count_nonzero(cost > 1e-9 * cost.max()) < 2:
         return
     pair = best.setpoints.index[np.sort(np.argsort(-cost)[:2])]
-    alike = [(name, result) for name, result in results.items() if pair.isin(result.setpoints.index).all()]
+    alike = {name: design for name, design in designs.items() if pair.isin(design.setpoints.index).all()}
+    marks: list[Mark] = [
+        Line(*_ellipse(design.setpoints[pair], design.covariance.loc[pair, pair]), label=f"design {name}", color=color)
+        for (name, design), color in zip(alike.items(), PALETTE, strict=False)
+    ]
+    x, y = (best.setpoints + best.bias)[pair]
+    marks.append(Points([x], [y], shape="+", size=11, color=BLACK, label="benchmark"))
+    yield Chart("Where the setpoints lie in 95 % of cycles.", [Panel(marks, Axis(pair[0]), Axis(pair[1]))], height=4)
+
+
+def _ellipse(centre: pd.Series, covariance: pd.DataFrame) -> np.ndarray:
+    """The x and y of the outline that holds 95 % of a normal distribution."""
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = np.sqrt(-2 * np.log(0.05)) * np.array([np.cos(angles), np.sin(angles)])
-    with page.plot("Where the setpoints lie in 95 % of cycles.", height=4) as (axes,):
-        for name, result in alike[:_MOST_ELLIPSES]:
-            values, vectors = np.linalg.eigh(result.covariance.loc[pair, pair])
-            outline = result.setpoints[pair].to_numpy()[:, None] + vectors * np.sqrt(np.abs(values)) @ circle
-            axes.plot(*outline, label=f"design {name}")
-        axes.plot(*(best.setpoints + best.bias)[pair], "k+", markersize=11, label="benchmark")
-        axes.set(xlabel=pair[0], ylabel=pair[1])
-        axes.figure.legend(loc="outside right upper")
+    variances, directions = np.linalg.eigh(covariance)
+    return centre.to_numpy()[:, None] + directions * np.sqrt(np.abs(variances)) @ circle
 
 
-def _explain(page: Page, result: SsdcResult, whose: str) -> None:
-    if len(scenarios := result.scenarios) > 1:
-        page.section(f"Scenarios{whose}")
-        page.table(scenarios)
-    if result.status != "ok":
-        return
-    page.section(
-        f"Sensors{whose}", "Each sensor's part of the loss from noise, with its back-off. Improve the top ones first."
-    )
-    shares = result.shares
-    top = shares.head(_MOST_BARS)
-    with page.plot("Lost profit by sensor.", height=height(len(top))) as (axes,):
-        rows, held = bars(axes, top.index), top.get("implementation", 0.0)
-        axes.barh(rows, top["loss"] - held, 0.65, label="through the model")
-        if "implementation" in top:
-            axes.barh(rows, held, 0.65, top["loss"] - held, label="through the controls")
-            axes.figure.legend(loc="outside upper right", ncols=2)
-        axes.set_xlabel("lost profit")
-    page.table(shares)
-    page.section(f"Setpoints{whose}", "Bias is the benchmark less the settled value.")
-    sigmas = np.sqrt(np.abs(result.covariance.to_numpy().diagonal()))
-    page.table(pd.DataFrame({"settled": result.setpoints, "bias": result.bias, "sigma": sigmas}))
-    if len(limits := result.limits):
-        page.section(f"Limits{whose}", "How often each is exceeded, and what it costs to back away from it.")
-        page.table(limits)
-    page.section(f"Criteria{whose}", "Fraleigh's (1999). The weighted SSDC is twice the quadratic loss.")
-    page.table(result.criteria.to_frame().T)
+def _steps_chart(table: pd.DataFrame) -> Chart:
+    bars = []
+    for place, (column, label) in enumerate(_STEPS.items()):
+        spread = Z_95 * table[f"{column}_se"].fillna(0)
+        offset = 0.27 * (place - 1)
+        bars.append(
+            Bars(table[column], errors=spread, thickness=0.25, offset=offset, label=label, color=PALETTE[place])
+        )
+    panel = Panel(bars, Axis("lost profit"), categories(table.index, "design"))
+    return bar_chart("Lost profit, with 95 % intervals.", panel, bars_per_row=2)

@@ -2,23 +2,44 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES, Outcome
+from rto.design.ssdc.report import cost_parts
 from rto.design.ssdc.simulated import SimulatedSsdc, loss_words
 from rto.model.case import Case
-from rto.report.files import PathLike
-from rto.report.result import Result
+from rto.report.description import Part
+from rto.report.reported import Reported
+from rto.report.result import as_notice
+from solvers.errors import Notice
 
 # A simulation this many standard errors from the linear figure disagrees with it.
 _DISAGREES = 3.0
 
 
-class SsdcResult(Result):
+@dataclass(frozen=True, eq=False)
+class Costing:
+    """What a design's cost was worked out from."""
+
+    case: Case
+    outcomes: list[Outcome]  # One for each scenario.
+
+    @property
+    def setpoints(self) -> list[str]:
+        return list(self.case.design.setpoints or ())
+
+    @property
+    def round_off(self) -> float:
+        """Losses that differ by less than this are equal."""
+        return max(outcome.round_off for outcome in self.outcomes)
+
+
+class SsdcResult(Reported):
     """The cost of a design. Over several scenarios, every figure is their weighted mean.
 
     Losses are in the objective's units. They are infinite for an unobservable design or an unstable loop, and NaN if
@@ -53,15 +74,14 @@ class SsdcResult(Result):
     unweighted: float
     spectral_radius: float
     simulated: SimulatedSsdc | None
-    _case: Case
-    _outcomes: list[Outcome]
+    _costing: Costing
 
     def __init__(
         self, case: Case, method: str, outcomes: list[Outcome], simulated: SimulatedSsdc | None = None
     ) -> None:
         worst = next((outcome for outcome in outcomes if outcome.status != "ok"), outcomes[0])
         state = self.__dict__
-        state.update(_case=case, _outcomes=outcomes, method=method, status=worst.status, reason=worst.reason)
+        state.update(_costing=Costing(case, outcomes), method=method, status=worst.status, reason=worst.reason)
         state.update({name: self._figure(name) for name in (*LOSSES, "weighted", "unweighted")})
         state["simulated"] = simulated
         state["spectral_radius"] = float(np.max([outcome.figures["spectral_radius"] for outcome in outcomes]))
@@ -89,7 +109,7 @@ class SsdcResult(Result):
     @property
     def gain(self) -> pd.DataFrame:
         """G: the change in each setpoint for a unit rise in each reading."""
-        return pd.DataFrame(self._array("gain"), self._names, self._case.sensors.tags)
+        return pd.DataFrame(self._array("gain"), self._names, self._costing.case.sensors.tags)
 
     @property
     def criteria(self) -> pd.Series:
@@ -108,7 +128,7 @@ class SsdcResult(Result):
         loss[np.abs(loss) < 1e-12 * np.abs(loss).max()] = 0.0
         columns = {"loss": loss, "share": loss / (loss.sum() or np.nan)}
         columns |= {"implementation": implementation} if np.nan_to_num(implementation).any() else {}
-        table = pd.DataFrame(columns, pd.Index(self._case.sensors.tags, name="sensor"))
+        table = pd.DataFrame(columns, pd.Index(self._costing.case.sensors.tags, name="sensor"))
         return table.sort_values("loss", ascending=False, kind="stable")
 
     @property
@@ -118,10 +138,10 @@ class SsdcResult(Result):
         The columns are the plant's slack without noise, its standard deviation, the share of cycles in which the limit
         is exceeded, the back-off needed, the price of a unit of it, and the loss.
         """
-        several = len(self._outcomes) > 1
+        several = len(self._costing.outcomes) > 1
         rows = {
             f"{name} ({outcome.scenario})" if several else name: row
-            for outcome in self._outcomes
+            for outcome in self._costing.outcomes
             for name, row in outcome.limits.items()
         }
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="limit"), LIMIT_COLUMNS, dtype=float)
@@ -131,44 +151,50 @@ class SsdcResult(Result):
         """The weight, status and losses of each scenario."""
         rows = [
             {"weight": o.weight, "status": o.status, **{name: o.figures[name] for name in (*LOSSES, "weighted")}}
-            for o in self._outcomes
+            for o in self._costing.outcomes
         ]
-        return pd.DataFrame(rows, pd.Index([outcome.scenario for outcome in self._outcomes], name="scenario"))
+        return pd.DataFrame(rows, pd.Index([outcome.scenario for outcome in self._costing.outcomes], name="scenario"))
 
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
-        several = len(self._outcomes) > 1
-        found = [f"{o.scenario}: {warning}" if several else warning for o in self._outcomes for warning in o.warnings]
+        several = len(self._costing.outcomes) > 1
+        found: list[str] = [
+            as_notice(warning).about(outcome.scenario) if several else as_notice(warning)
+            for outcome in self._costing.outcomes
+            for warning in outcome.warnings
+        ]
         if simulated := self.simulated:
-            slack = _DISAGREES * simulated.standard_error + 1e-5 * abs(self.expected_loss) + self._floor
+            slack = _DISAGREES * simulated.standard_error + 1e-5 * abs(self.expected_loss) + self._costing.round_off
             if self.status == "ok" and abs(simulated.expected_loss - self.expected_loss) > slack:
                 found.append(
-                    f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
-                    f"cycles, which lost {loss_words(simulated)}. At this noise, go by the simulation."
+                    Notice(
+                        "simulation-disagrees",
+                        f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
+                        f"cycles, which lost {loss_words(simulated)}. At this noise, go by the simulation.",
+                    )
                 )
-            found += [f"Simulation: {warning}" for warning in simulated.warnings]
+            found += [as_notice(warning).about("Simulation") for warning in simulated.warnings]
         return found
-
-    def save(self, folder: PathLike) -> Path:
-        """Write report.html, result.json, and the shares and limits as CSV."""
-        from rto.design.ssdc.report import save_cost
-
-        return save_cost(self, folder)
-
-    @property
-    def _floor(self) -> float:
-        return max(outcome.round_off for outcome in self._outcomes)
 
     @property
     def _names(self) -> list[str]:
-        return list(self._case.design.setpoints or ())
+        return self._costing.setpoints
 
     def _figure(self, name: str) -> float:
-        return float(sum(outcome.weight * outcome.figures[name] for outcome in self._outcomes))
+        return float(sum(outcome.weight * outcome.figures[name] for outcome in self._costing.outcomes))
 
     def _array(self, name: str) -> Any:
-        return sum(outcome.weight * outcome.arrays[name] for outcome in self._outcomes)
+        return sum(outcome.weight * outcome.arrays[name] for outcome in self._costing.outcomes)
+
+    def _subtitle(self) -> str:
+        return self._costing.case.description
+
+    def _body(self) -> Iterator[Part]:
+        return cost_parts(self)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        return {"shares": self.shares, "limits": self.limits}
 
     def _title(self) -> str:
         return "Sensor system design cost"
@@ -186,3 +212,7 @@ class SsdcResult(Result):
 
     def _table(self) -> pd.DataFrame | None:
         return self.shares.head(12) if self.status == "ok" else None
+
+
+def costing_of(result: SsdcResult) -> Costing:
+    return result._costing  # noqa: SLF001  The one way in, which keeps it off the public interface.

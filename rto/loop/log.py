@@ -1,0 +1,127 @@
+"""The record of a finished run, laid out as tables. Results and reports are made from it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rto.loop.record import SHARE
+
+
+@dataclass(frozen=True, eq=False)
+class RunLog:
+    about: Mapping[str, Any]  # What holds for the whole run: its settings, and the names of its columns.
+    numbers: Mapping[str, np.ndarray]
+    texts: Mapping[str, Sequence[str]]
+    seconds: float
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        return self.about["settings"]
+
+    @property
+    def title(self) -> str:
+        return f"Closed loop: {self.settings['case']}".removesuffix(": ")
+
+    @property
+    def warmup(self) -> int:
+        return self.settings["warmup"]
+
+    @property
+    def cycles(self) -> int:
+        return len(self.texts["status"])
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.RangeIndex(self.cycles, name="cycle")
+
+    @property
+    def setpoint_columns(self) -> dict[str, str]:
+        """The table's column for each setpoint. It has another name if the setpoint's own is taken."""
+        return dict(zip(self.about["setpoints"], self.about["setpoint columns"], strict=True))
+
+    @property
+    def estimate_columns(self) -> dict[str, str]:
+        return dict(zip(self.about["estimates"], self.about["estimate columns"], strict=True))
+
+    @property
+    def limits(self) -> list[str]:
+        """The limits whose true values are known, as they are on a simulated plant."""
+        return [name for name in self.about["limits"] if f"value {name}" in self.numbers]
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        """How far the true plant was beyond each limit in each cycle."""
+        return self.table[[f"violation {name}" for name in self.limits]].set_axis(self.limits, axis=1)
+
+    @cached_property
+    def loss(self) -> np.ndarray:
+        """The profit lost in each cycle against the plant's true optimum. NaN where that is unknown."""
+        if "true objective" not in self.numbers or not self.about["setpoints"]:
+            return np.full(self.cycles, np.nan)
+        return self.about["sign"] * (self.numbers["true objective"] - self.numbers["optimal objective"]) + 0.0
+
+    def counted(self, column: np.ndarray) -> np.ndarray:
+        """The values that statistics count: the known ones after the warm-up."""
+        column = column[self.warmup :]
+        return column[~np.isnan(column)]
+
+    def shares(self) -> pd.DataFrame:
+        """Each source's mean share (rows) in the variance of each setpoint and the objective."""
+        shares: dict[str, dict[str, float]] = {name: {} for name in (*self.about["setpoints"], "objective")}
+        for name, column in self.numbers.items():
+            if SHARE in name and (known := self.counted(column)).size:
+                source, _, quantity = name.removeprefix("share ").rpartition(SHARE)
+                shares[quantity][source] = float(known.mean())
+        return pd.DataFrame(shares, dtype=float).rename_axis("source")
+
+    def dropped(self) -> pd.Series:
+        """In how many counted cycles each tag's reading was dropped."""
+        columns = {tag: self.numbers.get(f"dropped {tag}", np.zeros(0)) for tag in self.about["tags"]}
+        return pd.Series({tag: int(self.counted(column).sum()) for tag, column in columns.items()})
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row a cycle. Each group of columns is taken out of the numbers, and the rest follow by name."""
+        about = self.about
+        numbers: dict[str, Any] = {name: column for name, column in self.numbers.items() if SHARE not in name}
+        dropped = self._take_dropped(numbers)
+        for name in self.limits:
+            numbers[f"violation {name}"] = _excess(
+                *(numbers.pop(f"{row} {name}") for row in ("lower", "value", "upper"))
+            )
+        if not about["setpoints"]:
+            numbers.pop("optimal objective", None)
+            numbers.pop("true objective", None)
+        unreached = numbers.pop("unreached", np.zeros(self.cycles)) == 1
+        setpoints = {name: numbers.pop(name) for name in about["setpoint columns"]}
+        estimates = {name: numbers.pop(name) for name in about["estimate columns"]}
+        time = {"time": self._on_the_clock(numbers.pop("time"))} if "time" in numbers else {}
+        decisions = {"loss": self.loss, **self.texts, "dropped": dropped, "unreached": unreached}
+        rest = dict(sorted(numbers.items()))
+        return pd.DataFrame({**time, **setpoints, **decisions, **estimates, **rest}, self.index)
+
+    def _take_dropped(self, numbers: dict[str, Any]) -> list[str]:
+        """Remove the readings' columns, and list the tags that were dropped in each cycle."""
+        dropped = [""] * self.cycles
+        for tag in self.about["tags"]:
+            del numbers[f"reading {tag}"]
+            for cycle in np.flatnonzero(numbers.pop(f"dropped {tag}", 0) == 1):
+                dropped[cycle] += f", {tag}" if dropped[cycle] else tag
+        return dropped
+
+    def _on_the_clock(self, seconds: np.ndarray) -> np.ndarray | pd.DatetimeIndex:
+        if self.about["clock"] is None:
+            return seconds
+        return pd.to_datetime(np.round(seconds * 1e6), unit="us", utc=True).tz_convert(self.about["clock"] or None)
+
+
+def _excess(lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """How far a value lies beyond its bounds, with round-off counted as nothing."""
+    excess = np.maximum(lower - value, value - upper)
+    return np.where(excess <= 1e-7 * np.maximum(np.abs(value), 1e-2), 0.0, excess)

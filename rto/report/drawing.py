@@ -1,0 +1,216 @@
+"""Draw a chart with Matplotlib. This module is slow to import, so it is imported only to draw."""
+
+from __future__ import annotations
+
+import io
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from rto.report import charts
+from rto.report.charts import Axis, Chart, Mark, Panel
+
+_WIDTH = 10  # Inches.
+_DASHES = ("--", ":", "-.", (0, (8, 2)))
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # Tags and units may hold dollar signs.
+    "font.size": 9.5,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e6e8eb",
+    "legend.frameon": False,
+    "date.converter": "concise",
+    "agg.path.chunksize": 10_000,
+}
+
+
+def png(chart: Chart) -> bytes:
+    image = io.BytesIO()
+    with mpl.rc_context(_STYLE):
+        draw(chart, Figure()).savefig(image, format="png", dpi=150)
+    return image.getvalue()
+
+
+def pyplot_figure(chart: Chart) -> Figure:
+    """The chart as a figure that `plt.show()` shows."""
+    import matplotlib.pyplot as plt
+
+    return draw(chart, plt.figure())
+
+
+def draw(chart: Chart, figure: Figure) -> Figure:
+    """Fill an empty figure."""
+    count = len(chart.panels)
+    columns = min(chart.columns, count)
+    rows = math.ceil(count / columns)
+    with mpl.rc_context(_STYLE):
+        figure.set_size_inches(_WIDTH, rows * chart.height)
+        figure.set_layout_engine("constrained")
+        grid = list(figure.subplots(rows, columns, squeeze=False, sharex=chart.share_x, sharey=chart.share_y).flat)
+        used, spare = grid[:count], grid[count:]
+        for axes, panel in zip(used, chart.panels, strict=True):
+            _draw_panel(axes, panel)
+        for axes in spare:
+            axes.set_visible(False)
+        if chart.share_x:
+            _label_only_the_foot(used, columns)
+        _add_legend(used)
+    return figure
+
+
+def _draw_panel(axes: Axes, panel: Panel) -> None:
+    for mark in panel.marks:
+        _draw_mark(axes, mark)
+    axes.set(title=panel.title, xlabel=panel.x.label, ylabel=panel.y.label)
+    _set_axis(axes, "x", panel.x)
+    _set_axis(axes, "y", panel.y)
+
+
+def _set_axis(axes: Axes, side: str, axis: Axis) -> None:
+    ticks = axes.xaxis if side == "x" else axes.yaxis
+    limits = axis.limits
+    if axis.log:
+        axes.set(**{f"{side}scale": "log"})
+        ticks.set_major_formatter("{x:g}")
+        ticks.set_minor_formatter("")
+    if axis.whole:
+        ticks.set_major_locator(MaxNLocator("auto", integer=True))
+    if axis.categories is not None:
+        count = len(axis.categories)
+        ticks.set_ticks(range(count), list(axis.categories))
+        ticks.grid(False)
+        limits = (-0.5, count - 0.5) if side == "x" else (count - 0.4, -0.6)
+    if limits is not None:
+        axes.set(**{f"{side}lim": limits})
+
+
+def _label_only_the_foot(panels: list[Axes], columns: int) -> None:
+    for axes in panels[:-columns]:
+        axes.set_xlabel("")
+    for axes in panels[-columns:]:
+        axes.tick_params(labelbottom=True)
+
+
+def _add_legend(panels: list[Axes]) -> None:
+    """One legend for all panels, where it covers no data."""
+    handles: dict[str, Any] = {}
+    for axes in panels:
+        drawn, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, drawn, strict=True))
+    if handles and len(panels) == 1:
+        panels[0].legend(handles.values(), handles, loc="upper left", bbox_to_anchor=(0, -0.2), ncols=4)
+    elif handles:
+        panels[0].figure.legend(handles.values(), handles, loc="outside upper right", ncols=min(len(handles), 5))
+
+
+def _draw_mark(axes: Axes, mark: Mark) -> None:
+    style: dict[str, Any] = {"label": mark.label or None, "color": mark.color}
+    match mark:
+        case charts.Line(x, y):
+            style["linestyle"] = "--" if mark.dashed else "-"
+            style["drawstyle"] = "steps-post" if mark.steps else "default"
+            axes.plot(x, y, marker="." if mark.dotted else "", linewidth=mark.width, **style)
+        case charts.Points(x, y):
+            style |= {"markersize": mark.size, "markerfacecolor": "white" if mark.hollow else mark.color}
+            if mark.x_error is None and mark.y_error is None:
+                axes.plot(x, y, mark.shape, **style)
+            else:
+                axes.errorbar(x, y, mark.y_error, mark.x_error, mark.shape, elinewidth=1, **style)
+        case charts.Bars(lengths):
+            rows = np.arange(len(lengths)) + mark.offset
+            style["color"] = mark.color if mark.colors is None else mark.colors
+            axes.barh(rows, lengths, mark.thickness, mark.starts, xerr=mark.errors, error_kw={"linewidth": 1}, **style)
+        case charts.Band():
+            _draw_band(axes, mark, style)
+        case charts.Segments(y, starts, ends):
+            axes.hlines(y, starts, ends, linewidth=2, zorder=3, **style)
+        case charts.Level(value, axis):
+            (axes.axhline if axis == "y" else axes.axvline)(value, linestyle="--", linewidth=1.1, **style)
+        case charts.Shading(starts, ends, "x"):
+            spans = [(start, end - start) for start, end in zip(starts, ends, strict=True)]
+            axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), alpha=0.18, linewidth=0, **style)
+        case charts.Shading(starts, ends):
+            for start, end in zip(starts, ends, strict=True):
+                axes.axhspan(start, end, alpha=0.18, linewidth=0, zorder=0, **style)
+        case charts.Events(x, shape):
+            axes.plot(x, np.full(len(x), 0.03), shape, markersize=7, transform=axes.get_xaxis_transform(), **style)
+        case charts.Note(x, y, words):
+            axes.annotate(words, (x, y), (4, 0), textcoords="offset points", va="center", color=mark.color)
+        case charts.Surface():
+            _draw_surface(axes, mark)
+        case charts.Outline(x, y, inside, pattern):
+            if mesh := _mesh(x, y, inside):
+                dashes = _DASHES[pattern % len(_DASHES)]
+                mesh.contours(axes, filled=False, levels=[0.5], colors=mark.color, linestyles=[dashes])
+                axes.plot([], [], linestyle=dashes, **style)
+
+
+def _draw_band(axes: Axes, band: charts.Band, style: dict[str, Any]) -> None:
+    x, low, high = np.asarray(band.x), pd.Series(np.asarray(band.low)), pd.Series(np.asarray(band.high))
+    known = low.notna()
+    lone = known & ~known.shift(1, fill_value=False) & ~known.shift(-1, fill_value=False)
+    has_view, (bottom, top) = axes.has_data(), axes.get_ylim()
+    axes.fill_between(x, low, high, step="post", alpha=0.35, linewidth=0, **style)
+    if lone.any():
+        axes.vlines(x[lone], low[lone], high[lone], linewidth=3, alpha=0.6, **style)
+    # One wild interval must not flatten the lines that are already there.
+    if has_view and known.any():
+        axes.set_ylim(min(bottom, low.quantile(0.02)), max(top, high.quantile(0.98)))
+
+
+def _draw_surface(axes: Axes, surface: charts.Surface) -> None:
+    z, mesh = pd.Series(np.asarray(surface.z)), _mesh(surface.x, surface.y, surface.z)
+    if mesh and z.nunique() > 1:
+        # Matplotlib's own levels can stop a rounding error short of a plateau, and leave it blank.
+        levels = np.array(MaxNLocator(15).tick_values(z.min(), z.max()))
+        levels[0], levels[-1] = min(levels[0], z.min()), max(levels[-1], z.max())
+        filled = mesh.contours(axes, filled=True, levels=levels)
+    else:
+        filled = axes.scatter(surface.x, surface.y, c=z, s=12)
+    axes.figure.colorbar(filled, ax=axes)
+    axes.grid(False)
+
+
+@dataclass(frozen=True)
+class _Mesh:
+    """Values on a grid or on triangles, as the arguments of Matplotlib's contour functions."""
+
+    arguments: tuple[Any, ...]
+    triangular: bool
+
+    def contours(self, axes: Axes, filled: bool, **style: Any) -> Any:
+        if self.triangular:
+            return (axes.tricontourf if filled else axes.tricontour)(*self.arguments, **style)
+        return (axes.contourf if filled else axes.contour)(*self.arguments, **style)
+
+
+def _mesh(x: charts.Values, y: charts.Values, z: charts.Values) -> _Mesh | None:
+    """None if the points with values span no area."""
+    x, y, z = (np.asarray(values, dtype=float) for values in (x, y, z))
+    across, up = np.unique(x), np.unique(y)
+    if min(len(across), len(up)) < 2:
+        return None
+    if len(across) * len(up) == len(z):
+        return _Mesh((across, up, z[np.lexsort((x, y))].reshape(len(up), -1)), triangular=False)
+    try:
+        # Triangles are chosen on the unit square, since the inputs' scales can differ by many powers of ten.
+        triangles = Triangulation((x - across[0]) / np.ptp(across), (y - up[0]) / np.ptp(up)).triangles
+    except (RuntimeError, ValueError):
+        return None
+    gaps = np.isnan(z)[triangles].any(axis=1)
+    if gaps.all():
+        return None
+    return _Mesh((Triangulation(x, y, triangles, gaps), np.nan_to_num(z, nan=np.nanmean(z))), triangular=True)
