@@ -41,6 +41,18 @@ def read_sensors(
         separator: the character between the cells of a text file.
         sheet: the name of the sheet in a workbook.
     """
+    return sensors_in(source, decimal, encoding, separator, sheet)
+
+
+def sensors_in(
+    source: Source,
+    decimal: str | None,
+    encoding: str | None,
+    separator: str | None,
+    sheet: str | None,
+    read_elsewhere: tuple[str, ...] = (),
+) -> SensorSet:
+    """The sensors of a table whose columns `read_elsewhere` are the caller's to use."""
     with naming(source):
         grid = open_sheet(source, encoding, separator, sheet)
         header = find_header(grid, lambda name: fold(name) in _COLUMNS)
@@ -62,11 +74,11 @@ def read_sensors(
             raise InputError("It lists no sensors.")
         # A sensor set has no place for warnings of its own.
         notes = [*grid.warnings, *numbers.warnings]
-        if ignored := [name for name in names if name not in ("", *_COLUMNS, *REMARKS)]:
+        if ignored := [name for name in names if name not in ("", *_COLUMNS, *REMARKS, *read_elsewhere)]:
             words = f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 7)}."
             notes.append(Notice("ignored-columns", words))
         for note in notes:
-            warnings.warn(f"{source_name(source)}: {note}", stacklevel=2)
+            warnings.warn(f"{source_name(source)}: {note}", stacklevel=3)
         return SensorSet(sensors)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any
 
 from pyomo.core import value
 
@@ -16,7 +15,7 @@ from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference, items
 from rto.problems.program import Program
-from solvers.errors import InputError, listing, unknown
+from solvers.errors import InputError, Notice, listing, unknown
 
 USUAL_CHANGE = 0.1
 MOST_INPUTS = 1_000
@@ -26,8 +25,8 @@ Range = tuple[float, float]
 
 def inputs_of(case: Case, program: Program, references: Iterable[Reference]) -> list[str]:
     """The names of these inputs of the model, none of which may be a setpoint."""
-    model = case.model
-    names = list(dict.fromkeys(map(view_of(model).names.of, view_of(model).names.expand(references, "variable"))))
+    model, known = case.model, view_of(case.model).names
+    names = list(dict.fromkeys(known.of_each(known.expand(references, "variable"))))
     if moved := [name for name in names if name in (*model.setpoints, *(case.design.setpoints or ()))]:
         raise InputError(f"{listing(moved)} is a setpoint. Name parameters, disturbances or other given values.")
     for name in names:
@@ -60,7 +59,11 @@ def model_scenarios(case: Case, program: Program) -> dict[str, dict[str, float]]
 
 
 def checked_ranges(
-    case: Case, program: Program, ranges: Any, overrides: Mapping[str, float], warnings: list[str]
+    case: Case,
+    program: Program,
+    ranges: Mapping[Reference, Range] | None,
+    overrides: Mapping[str, float],
+    warnings: list[Notice],
 ) -> dict[str, Range]:
     """The ranges as given; or else those that the scenarios span; or else 10 % either way of what is estimated."""
     found: dict[str, Range] = {}
@@ -79,7 +82,8 @@ def checked_ranges(
             for name in (*case.model.disturbances, *case.model.parameters):
                 if now := overrides.get(name, value_of(program, name)):
                     found[name] = now - USUAL_CHANGE * abs(now), now + USUAL_CHANGE * abs(now)
-            warnings.append(f"No ranges were given, so {listing(found)} are assumed to vary by 10 % either way.")
+            words = f"No ranges were given, so {listing(found)} are assumed to vary by 10 % either way."
+            warnings.append(Notice("assumed-ranges", words))
     if not found:
         raise InputError("Nothing varies, so there is nothing to gain. Give the range of at least one input.")
     if len(found) > MOST_INPUTS:
@@ -87,7 +91,7 @@ def checked_ranges(
     return found
 
 
-def checked_ratios(case: Case, program: Program, ratios: Any) -> dict[str, str]:
+def checked_ratios(case: Case, program: Program, ratios: Mapping[Reference, Reference] | None) -> dict[str, str]:
     """By setpoint, the input that the fixed policy keeps it in proportion to."""
     names, setpoints, found = view_of(case.model).names, case.design.setpoints or (), {}
     for reference, given in items(ratios, "ratios"):

@@ -1,4 +1,8 @@
-"""How well the optimal objective is known, and which information limits that (Koninckx 1988, 3.6.3.2)."""
+"""How well the optimal objective is known, and which information limits that (Koninckx 1988, 3.6.3.2).
+
+If errors with covariance V move the optimal objective with slopes s, its variance is s'Vs. Source i has the part
+s_i (V s)_i of that.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +15,18 @@ from scipy import sparse
 from rto.design.linear.estimator import estimator_gain
 from rto.design.linear.linearize import Linearizer
 from rto.design.linear.optimum import Optimum
-from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
-from rto.problems.optimization import OptimizationResult
+from solvers.sensitivity import Linearization
 
 
 def sensor_terms(linearizer: Linearizer, overrides: Mapping[str, float]) -> pd.DataFrame:
     """Each sensor's part in the variance of the optimal objective, through one fit at the plant's optimum."""
     case, conditions = linearizer.case, linearizer.conditions(overrides, {})
-    cycle = linearizer.cycle(conditions, linearizer._optimum(conditions))
-    best = OptimizationResult(linearizer.optimizer, cycle.optimum)
-    in_updates = sparse.csr_array(best._derivatives([view_of(case.model).objective], case.updates))
-    in_fit = in_updates @ linearizer.fit.quantities(linearizer._updates).jacobians(cycle.fit)[0]
-    size = np.array([abs(best.objective) or 1.0])
+    cycle = linearizer.cycle(conditions, linearizer.best_setpoints(conditions))
+    optimizer = linearizer.optimizer
+    in_updates = optimizer.derivatives(Linearization(cycle.optimum), [optimizer.nlp.objective], case.updates)
+    in_fit = sparse.csr_array(in_updates) @ linearizer.fit.quantities(linearizer.updates).jacobians(cycle.fit)[0]
+    size = np.array([abs(cycle.optimum.objective) or 1.0])
     [slopes], _ = estimator_gain(linearizer.fit, cycle.fit, in_fit, size)
     noise = noise_of(case.sensors).covariance(cycle.readings)
     return _terms("sensor", case.sensors.tags, np.sqrt(noise.diagonal()), slopes, slopes * (noise @ slopes))
@@ -32,7 +35,7 @@ def sensor_terms(linearizer: Linearizer, overrides: Mapping[str, float]) -> pd.D
 def input_terms(optimum: Optimum, sigmas: Mapping[str, float]) -> pd.DataFrame:
     """The same for inputs with independent errors of their own, such as prices."""
     names, errors = list(sigmas), np.array(list(sigmas.values()), dtype=float)
-    slopes = optimum.result._derivatives([view_of(optimum.model.flowsheet).objective], names)[0] if names else errors
+    slopes = optimum.objective_slopes(names) if names else errors
     return _terms("input", names, errors, slopes, (slopes * errors) ** 2)
 
 

@@ -1,4 +1,9 @@
-"""What re-optimizing gains over a good fixed policy, and which limits hold it back (Koninckx 1988, 3.6.3)."""
+"""What re-optimizing gains over a good fixed policy, and which limits hold it back (Koninckx 1988, 3.6.3).
+
+When the inputs change by d, the fixed policy misses the optimal setpoints by M d. With H the curvature of the loss,
+re-optimizing then gains d' (M'HM / 2) d. That matrix is the marginal optimization gain (MOG). Re-solves at the ends of
+each range test how far this quadratic form holds.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +19,7 @@ from rto.design.linear.optimum import Optimum
 from rto.model.flowsheet import view_of
 from rto.problems.limits import limit_values
 from rto.problems.optimization import OptimizationResult, active_items
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
@@ -51,11 +56,12 @@ class Gain:
         self._first_order = -optimum.gradient @ self.misses * np.isfinite(optimum.limits.prices).any()
         self._first_order[np.abs(self._first_order * widths) <= _ROUND_OFF * abs(optimum.result.objective)] = 0.0
         self.offsets = (self.low + self.high) / 2 - self.nominal
-        self.spread, self.shift = self.misses * widths / math.sqrt(12), self.misses @ self.offsets[:, None]
+        self.spread = self.misses * widths / math.sqrt(12)
+        self.shift = self.misses @ self.offsets[:, None]
         errors = np.hstack([self.spread, self.shift])
         self.mean, self.back_off = float(optimum.loss(errors)), float(optimum.back_off(errors))
 
-        self.warnings: list[str] = []
+        self.warnings: list[Notice] = []
         self.objectives, self.active = [optimum.result.objective], Counter(optimum.result.active)
         self.table = self._table()
 
@@ -65,7 +71,7 @@ class Gain:
         solution, prices = self.optimum.solution, result.shadow_prices
         own = np.arange(program.first_limit, len(solution.y))
         items = np.union1d(active_items(program.flowsheet, solution.active), own)
-        values, (lower, upper) = result._linear.values[items], solution.active.bounds.values[:, items]
+        values, (lower, upper) = self.optimum.linear.values[items], solution.active.bounds.values[:, items]
         bounds = np.where(values - lower <= upper - values, lower, upper)
         active = prices.index.isin(result.active)
         table = pd.DataFrame(
@@ -86,10 +92,11 @@ class Gain:
 
     def _table(self) -> pd.DataFrame:
         optimum, rows, ends = self.optimum, [], []
-        slopes = optimum.result._derivatives([view_of(optimum.model.flowsheet).objective], self.names)[0]
+        slopes = optimum.objective_slopes(self.names)
         for i, (name, (low, high)) in enumerate(self.ranges.items()):
             mog, now = max(self.matrix[i, i], 0.0), self.nominal[i]
-            (f_low, at_low, why_low), (f_high, at_high, why_high) = (self._at(name, end) for end in (low, high))
+            f_low, at_low, why_low = self._at(name, low)
+            f_high, at_high, why_high = self._at(name, high)
             ends.append((low, high) if not f_low > f_high else (high, low))
             rows.append(
                 {
@@ -106,7 +113,8 @@ class Gain:
         table = pd.DataFrame(rows, pd.Index(self.names, name="input"))
         if doubtful := list(table.index[table["reason"] != ""]):
             first = table.loc[doubtful[0], "reason"]
-            self.warnings.append(f"The marginal gain does not hold over the range of {listing(doubtful)}. {first}")
+            words = f"The marginal gain does not hold over the range of {listing(doubtful)}. {first}"
+            self.warnings.append(Notice("gain-not-quadratic", words))
         return table.sort_values("gain", ascending=False, kind="stable")
 
     def _at(self, name: str, end: float) -> tuple[float, float, str]:
@@ -114,18 +122,18 @@ class Gain:
         optimum, held, where = self.optimum, self.optimum.model.held, f"At {end:.6g}"
         if (best := self._optimized({name: end}, f"{name} = {end:.6g}")) is None:
             return math.nan, math.nan, f"{where} there is no optimum."
-        change = end - self.nominal[i := self.names.index(name)]
+        i = self.names.index(name)
+        change = end - self.nominal[i]
         p = optimum.model.inputs({**optimum.overrides, name: end})
         p[: len(held.sent)] = optimum.setpoints + self._policy[:, i] * change
         try:
-            state = held.solver.solve(p, start=optimum.state._solution)
+            state = held.solver.solve(p, start=optimum.state)
         except SolveError:
             return best.objective, math.nan, f"{where} the fixed policy has no steady state."
-        flowsheet = optimum.model.flowsheet
-        gain = view_of(flowsheet).sign * (
-            held.quantities([view_of(flowsheet).objective]).values(state)[0] - best.objective
-        )
-        gain = 0.0 if abs(gain) < (round_off := _ROUND_OFF * abs(best.objective)) else gain
+        view = view_of(optimum.model.flowsheet)
+        gain = view.sign * (held.quantities([view.objective]).values(state)[0] - best.objective)
+        round_off = _ROUND_OFF * abs(best.objective)
+        gain = 0.0 if abs(gain) < round_off else gain
         quadratic, reason = (self._first_order[i] + self.matrix[i, i] * change) * change, ""
         if broken := self._broken(state):
             reason = f"{where} the fixed policy breaks {listing(broken)}."
@@ -152,8 +160,9 @@ class Gain:
         try:
             solution = program.solver.solve(p, start=self.optimum.solution, override=Override.of(bounds))
         except SolveError as error:
-            self.warnings.append(f"The objective's range leaves out {where}. {error}")
+            self.warnings.append(Notice("point-left-out", f"The objective's range leaves out {where}. {error}"))
             return None
-        self.objectives.append((result := OptimizationResult(program, solution)).objective)
+        result = OptimizationResult(program, solution)
+        self.objectives.append(result.objective)
         self.active.update(result.active)
         return result

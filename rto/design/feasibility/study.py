@@ -16,7 +16,7 @@ from rto.design.feasibility.result import Feasibility
 from rto.design.feasibility.runs import Run, Runs, staleness
 from rto.design.inputs import Range, checked_ranges, checked_ratios, in_plant
 from rto.design.linear.loop import Unusable
-from rto.design.linear.optimum import Model, Optimum
+from rto.design.linear.optimum import CompiledModel, Optimum
 from rto.design.options import by_name
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES
 from rto.design.ssdc.cost import Ssdc, pricing_of
@@ -24,7 +24,7 @@ from rto.loop.driver import Choice
 from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
 from rto.model.names import Reference
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 
 PERIODS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # In time constants.
 NOISES = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
@@ -68,7 +68,7 @@ def assess_feasibility(
         progress: called with the number of simulations done.
     """
     case = as_case(case)
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     timing = checked("time_constant", time_constant, strict=True), checked("delay", delay)
     periods = _levels("period", [share * timing[0] for share in PERIODS] if periods is None else periods, strict=True)
     noises = _levels("noise", noises, strict=False)
@@ -77,7 +77,7 @@ def assess_feasibility(
     check_workers(workers)
     if analysis and not cycles:
         raise InputError("Analysis stages act only in the simulation. Give cycles as well.")
-    model, shared = Model(case), by_name(case.model, overrides)
+    model, shared = CompiledModel(case), by_name(case.model, overrides)
     if held := [name for name in shared if name in (*case.model.setpoints, *model.setpoints)]:
         raise InputError(f"The optimizer moves {listing(held)}, so it cannot be set. Set its bound, as {held[0]}.ub.")
     errors = {name: checked(f"The sigma of {name}", sigma) for name, sigma in by_name(case.model, sigmas).items()}
@@ -88,7 +88,7 @@ def assess_feasibility(
     warnings += [*optimum.result.warnings, *gain.warnings]
     by_period, by_noise = pd.DataFrame(index=pd.Index(periods, name="period")), pd.DataFrame()
     if not len(case.sensors):
-        warnings.append("The case has no sensors, so the loop's own loss is unknown.")
+        warnings.append(Notice("no-sensors", "The case has no sensors, so the loop's own loss is unknown."))
         return Feasibility(case, gain, terms, None, by_period.iloc[:0], by_noise, None, warnings)
 
     cost = Ssdc(case, method=method)
@@ -98,7 +98,7 @@ def assess_feasibility(
         terms = pd.concat([sensor_terms(pricing_of(cost).linearizer(None), shared), *([terms] if len(terms) else [])])
     except (Unusable, SolveError) as fault:
         terms = terms[:0]
-        warnings.append(f"The objective's accuracy is unknown. {fault}")
+        warnings.append(Notice("accuracy-unknown", f"The objective's accuracy is unknown. {fault}"))
     lag = np.array([staleness(period, timing[1], timing[0]) for period in periods]) * optimum.loss(gain.spread)
     by_period = by_period.assign(linear_loss=loop.expected_loss + lag)
     linear = [cost.solve(shared, noise=noise).expected_loss for noise in noises]
@@ -106,9 +106,11 @@ def assess_feasibility(
     if not cycles or loop.status == "unobservable":
         return Feasibility(case, gain, terms, loop, by_period, by_noise, None, warnings)
 
-    runs, varied = [Run(noise=noise) for noise in noises], [name for name in spans if in_plant(case, name)]
+    runs = [Run(noise=noise) for noise in noises]
+    varied = [name for name in spans if in_plant(case, name)]
     if lacking := [name for name in spans if name not in varied]:
-        warnings.append(f"The plant has no input like {listing(lacking)}, so the simulation leaves that out.")
+        words = f"The plant has no input like {listing(lacking)}, so the simulation leaves that out."
+        warnings.append(Notice("input-not-simulated", words))
     runs += [Run(period) for period in (*periods, math.inf) if varied]
     study = Runs(case, gain, {"method": method, "analysis": analysis or None}, timing, cycles, seed)
     simulated = study.simulate(runs, workers, progress)
@@ -118,7 +120,7 @@ def assess_feasibility(
     return Feasibility(case, gain, terms, loop, by_period, by_noise, simulated.iloc[-1] if varied else None, warnings)
 
 
-def _levels(name: str, given: Any, strict: bool) -> list[float]:
+def _levels(name: str, given: Iterable[float] | float, strict: bool) -> list[float]:
     given = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     levels = sorted({checked(f"A {name}", level, strict=strict) for level in given})
     if not 0 < len(levels) <= MOST_LEVELS:

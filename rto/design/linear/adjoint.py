@@ -1,4 +1,8 @@
-"""Derivatives of a few quantities in very many inputs, at one back-solve a quantity."""
+"""Derivatives of a few quantities in very many inputs, at one back-solve a quantity: the adjoint method.
+
+At a solution the optimality conditions F(y, p) = 0 hold, with the KKT matrix K = dF/dy. A quantity c'y then has the
+derivatives -c' K^-1 dF/dp. K is symmetric, so one solve of K z = c gives them in every parameter, as -z' dF/dp.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +11,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from solvers.linalg.blocks import column_blocks
 from solvers.sensitivity import Linearization
-
-_WORKSPACE = 2_000_000  # Numbers in one block of back-solves.
 
 
 def adjoint(
     linear: Linearization, of: sparse.csr_array, parameters: np.ndarray, held: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives of `of` @ x in these parameters, and in the bounds at which these items are held.
-
-    The KKT matrix is symmetric, so its response to a load on x is the transpose of the response of x to everything.
-    """
+    """The derivatives of `of` @ x in these parameters, and in the bounds at which these items are held."""
     nlp, change = linear.nlp, linear.unit_changes(parameters[:, None].tolist())
     drift, bounds = linear.drift(change), linear.held_moves(change)
 
@@ -38,5 +38,5 @@ def respond(linear: Linearization, load: np.ndarray) -> np.ndarray:
 
 def blocks(columns: sparse.csc_array) -> Iterator[np.ndarray]:
     """The columns, as many at a time as fit the workspace."""
-    width = max(1, _WORKSPACE // columns.shape[0])
-    return (columns[:, j : j + width].toarray() for j in range(0, columns.shape[1], width))
+    height, count = columns.shape
+    return (columns[:, block].toarray() for block in column_blocks(count, height))

@@ -1,4 +1,8 @@
-"""The estimator's derivatives in its readings."""
+"""The estimator's derivatives in its readings.
+
+The readings are parameters of the fit, so these follow from its optimality conditions, by the adjoint method. They
+hold for the fit's present active set, and count the way in which a relative sigma moves with its own reading.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from rto.design.linear.adjoint import adjoint, blocks, respond
 from rto.design.linear.loop import Unusable
 from rto.fitting.least_squares import LeastSquares
 from rto.model.sensors import noise_of
-from solvers.errors import listing
+from solvers.errors import Notice, listing
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
@@ -20,23 +24,23 @@ UNSEEN = "a change there goes unseen"
 
 def estimator_gain(
     fit: LeastSquares, solution: Solution, of: sparse.csr_array, sizes: np.ndarray
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[Notice]]:
     """The derivatives in the readings of the setpoints `of` @ x, which have these sizes; and reasons to doubt them.
 
     Raises `Unusable` if they depend on a parameter that the readings leave open.
     """
-    count, p, pattern, faults = len(fit.sensors), solution.p, fit.classification(solution), []
-    relative = fit.weighs_readings and noise_of(fit.sensors).relative.any()
-    stuck = np.concatenate([pattern.pinned, pattern.held, solution.active.inequalities])
-    in_p, in_bounds = adjoint(
-        Linearization(solution), of, np.arange(fit.weights.entries.stop if relative else count), stuck
-    )
+    count, p, classification = len(fit.sensors), solution.p, fit.classification(solution)
+    weights, relative = fit.weights.entries, noise_of(fit.sensors).relative
+    moves_weights = fit.weighs_readings and relative.any()
+    stuck = np.concatenate([classification.pinned, classification.held, solution.active.inequalities])
+    parameters = np.arange(weights.stop if moves_weights else count)
+    in_p, in_bounds = adjoint(Linearization(solution), of, parameters, stuck)
     gain = in_p[:, :count].copy()
-    if relative:  # A reading moves its own sigma, and so the weights.
+    if moves_weights:  # A reading moves its own sigma, and so the weights.
         variances = fit.noise(p).sigmas ** 2
-        slopes = noise_of(fit.sensors).relative ** 2 * p[:count] / np.where(variances > 0, variances, 1.0)
+        slopes = relative**2 * p[:count] / np.where(variances > 0, variances, 1.0)
         for ends in fit.weights.pairs:
-            np.subtract.at(gain.T, ends, (in_p[:, fit.weights.entries] * p[fit.weights.entries] * slopes[ends]).T)
+            np.subtract.at(gain.T, ends, (in_p[:, weights] * p[weights] * slopes[ends]).T)
 
     moves = np.abs(in_bounds) * solution.active.bounds.scaling.items[stuck] / sizes[:, None]
     matters = stuck[(moves > _MATTERS).any(axis=0)]
@@ -44,12 +48,15 @@ def estimator_gain(
     def mattering(items: np.ndarray) -> str:
         return listing(map(fit.nlp.item_name, np.intersect1d(items, matters)))
 
-    if names := mattering(pattern.pinned):
+    if names := mattering(classification.pinned):
         raise Unusable("unobservable", f"The sensors cannot determine {names}, on which the setpoints depend.")
-    if names := mattering(pattern.held):
-        faults.append(f"The sensors cannot determine {names}, so {UNSEEN}. Price it as a scenario.")
+    faults = []
+    if names := mattering(classification.held):
+        words = f"The sensors cannot determine {names}, so {UNSEEN}. Price it as a scenario."
+        faults.append(Notice("unseen-parameter", words))
     if names := mattering(solution.active.inequalities):
-        faults.append(f"The fit ends on a bound of {names}. The linear figure takes it to stay there under noise.")
+        words = f"The fit ends on a bound of {names}. The linear figure takes it to stay there under noise."
+        faults.append(Notice("on-bound", words))
     return gain, faults
 
 

@@ -1,10 +1,13 @@
-"""What the plant's limits cost: across a limit that the optimizer rides, loss is first order."""
+"""What the plant's limits cost.
+
+Along a limit that the optimizer rides, loss is second order, with the curvature of the Lagrangian. Across it, loss is
+first order: backing off by d costs d times the limit's price.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
@@ -13,6 +16,8 @@ from rto.design.linear.loop import Limits
 from rto.design.linear.response import Response
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
+from rto.model.names import Component
+from rto.problems.optimization import Economics
 from rto.problems.program import SIDES
 from solvers.errors import InputError
 from solvers.newton.active_set import LOWER, UPPER
@@ -22,21 +27,23 @@ from solvers.solution import Solution
 Bound = tuple[int, int]
 
 
-def ridden_bounds(case: Case, economics: Any, optimum: Solution, tightening: np.ndarray) -> dict[Bound, np.ndarray]:
+def ridden_bounds(
+    case: Case, economics: Economics, optimum: Solution, tightening: np.ndarray
+) -> dict[Bound, np.ndarray]:
     """The plant's twin of each bound that holds the model's optimum, and that bound's column of `tightening`."""
-    ridden = {}
+    names, ridden = view_of(case.plant).names, {}
     for item, moves in zip(optimum.active.inequalities.tolist(), tightening.T, strict=True):
         name = optimum.nlp.item_name(item)
         with suppress(InputError):
-            twin = economics.item(view_of(case.plant).names.find(case.aliases.get(name, name), "input"))
+            twin = economics.item(names.find(case.aliases.get(name, name), "input"))
             if twin is not None:
                 ridden[twin, int(optimum.active.side[item])] = moves
     return ridden
 
 
 def priced_limits(
-    economics: Any, best: Solution, plant: Response, gradient: np.ndarray, ridden: Mapping[Bound, np.ndarray]
-) -> tuple[Limits, list[Any], np.ndarray]:
+    economics: Economics, best: Solution, plant: Response, gradient: np.ndarray, ridden: Mapping[Bound, np.ndarray]
+) -> tuple[Limits, list[Component], np.ndarray]:
     """The plant's limits and ridden bounds, with their expressions and their multipliers in its loss.
 
     Args:
@@ -56,11 +63,13 @@ def priced_limits(
     items, sides = np.array(found).T
     bodies = [plant.body(nlp, item) for item in items]
     excess = sides * (plant.values(bodies) - [value[side][item] for item, side in found])
-    gains, floors = sides[:, None] * plant.gains(bodies), 1e-7 * best.active.bounds.scaling.items[items]
+    gains = sides[:, None] * plant.gains(bodies)
+    floors = 1e-7 * best.active.bounds.scaling.items[items]
     excess[np.abs(excess) < floors] = 0.0
 
     # Move the ridden bounds so that the plant backs away from one of them alone, and see what that costs.
-    rides, prices = np.array([bound in ridden for bound in found]), np.full(len(found), np.nan)
+    rides = np.array([bound in ridden for bound in found])
+    prices = np.full(len(found), np.nan)
     if rides.any():
         moves = np.array([ridden[bound] for bound in found if bound in ridden]).T * floors[rides]
         effects = gains[rides] @ moves / floors[rides, None]

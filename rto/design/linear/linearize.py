@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,8 +19,9 @@ from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
 from rto.model.units import conversion
+from rto.problems.optimization import Economics
 from rto.problems.program import SIDES, Program
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
@@ -54,15 +54,25 @@ class Cycle:
 
 
 class Linearizer:
-    """Args:
-    case: with the design to study.
-    method: the estimator.
-    optimizer, plant_optimizer: the compiled optimizations of the model and the plant.
-    plants: compiled plants by the names of their setpoints, shared among designs.
+    """One design's loop, compiled.
+
+    Args:
+        case: with the design to study.
+        method: the estimator.
+        optimizer, plant_optimizer: the compiled optimizations of the model and the plant.
+        plants: compiled plants by the names of their setpoints, shared among designs.
+
+    Attributes:
+        updates: the estimates that reach the optimizer, as components of the model.
     """
 
     def __init__(
-        self, case: Case, method: str, optimizer: Any, plant_optimizer: Any, plants: dict[tuple[str, ...], HeldPlant]
+        self,
+        case: Case,
+        method: str,
+        optimizer: Economics,
+        plant_optimizer: Economics,
+        plants: dict[tuple[str, ...], HeldPlant],
     ) -> None:
         if not len(case.sensors):
             raise InputError("This case has no sensors. Give rto.Case sensors=, or name one of its designs.")
@@ -74,7 +84,8 @@ class Linearizer:
         self.fit = fit_of(Estimation(case.model, case.sensors, method=method))
 
         find = view_of(case.model).names.find
-        self._sent, self._updates = [find(name) for name in names], [find(name) for name in case.updates]
+        self._sent = [find(name) for name in names]
+        self.updates = [find(name) for name in case.updates]
         self._update_rows = np.array([optimizer.rows(name)[0] for name in case.updates], dtype=int)
         self._measured = [PlantView(case).component(sensor.variable) for sensor in case.sensors]
         self._spans, self._zeros = np.array(list(map(conversion, case.sensors, self._measured))).T
@@ -87,12 +98,17 @@ class Linearizer:
         aliased = {self._alias(name): value for name, value in overrides.items()}
         real = {**_known(self.plant_optimizer, aliased), **scenario}
         best = self.plant_optimizer.solve(real)
-        plant, fit = self.plant.apply(_known(self.plant, real))[0], self.fit.apply(_known(self.fit, overrides))[0]
+        plant = self.plant.apply(_known(self.plant, real))[0]
+        fit = self.fit.apply(_known(self.fit, overrides))[0]
         return Conditions(plant, fit, p, Override.of(bounds), best)
+
+    def best_setpoints(self, conditions: Conditions) -> np.ndarray:
+        """The setpoints at the plant's own optimum."""
+        return self.plant_optimizer.quantities(self.plant.sent).values(conditions.best)
 
     def settle(self, conditions: Conditions) -> Cycle:
         """The cycle that repeats itself."""
-        setpoints, last = self._optimum(conditions), None
+        setpoints, last = self.best_setpoints(conditions), None
         for count in range(_PLAIN_CYCLES):
             try:
                 last = self.cycle(conditions, setpoints, last)
@@ -104,7 +120,7 @@ class Linearizer:
                 return last
             setpoints = last.setpoints
         # Newton's method also finds a point of rest that the loop creeps towards, or runs away from.
-        setpoints, last = self._optimum(conditions), None
+        setpoints, last = self.best_setpoints(conditions), None
         for _ in range(_NEWTON_STEPS):
             last = self.cycle(conditions, setpoints, last)
             if self._at_rest(setpoints, last):
@@ -122,20 +138,23 @@ class Linearizer:
                 "unobservable", " ".join(["The sensors do not fix the model.", *Linearization(fit).faults()])
             )
         p = conditions.optimizer.copy()
-        p[self._update_rows] = self.fit.quantities(self._updates).values(fit)
+        p[self._update_rows] = self.fit.quantities(self.updates).values(fit)
         optimum = self.optimizer.solver.solve(p, override=conditions.bounds)
         return Cycle(plant, readings, fit, optimum, self.optimizer.quantities(self._sent).values(optimum))
 
     def linearize(self, conditions: Conditions, closed_loop: bool = True) -> tuple[LinearLoop, Cycle]:
         """The loop about its point of rest or, if it is open, about one cycle from the plant's optimum."""
-        cycle = self.settle(conditions) if closed_loop else self.cycle(conditions, self._optimum(conditions))
+        cycle = self.settle(conditions) if closed_loop else self.cycle(conditions, self.best_setpoints(conditions))
         plant = Response(self.plant, cycle.plant if closed_loop else self._hold(conditions, cycle.setpoints, cycle))
         gain, in_bounds, faults = self._gains(cycle)
         plant_gain = self._plant_gain(plant) * closed_loop
-        if (radius := spectral_radius(loop_gain := gain @ plant_gain)) >= 1:
+        loop_gain = gain @ plant_gain
+        radius = spectral_radius(loop_gain)
+        if radius >= 1:
             raise Unusable("unstable", f"The loop is unstable: each cycle multiplies an error by {radius:.3g}.")
 
-        sign, objective = view_of(self.case.plant).sign, view_of(self.case.plant).objective
+        view = view_of(self.case.plant)
+        sign, objective = view.sign, view.objective
         gradient = sign * plant.gains([objective])[0]
         tightening = np.linalg.solve(np.eye(len(gain)) - loop_gain, in_bounds)
         ridden = ridden_bounds(self.case, self.plant_optimizer, cycle.optimum, tightening)
@@ -144,7 +163,7 @@ class Linearizer:
         loss = sign * (plant.values([objective])[0] - conditions.best.objective)
         round_off = 1e-9 * abs(conditions.best.objective)
         loop = LinearLoop(
-            optimum=self._optimum(conditions),
+            optimum=self.best_setpoints(conditions),
             settled=cycle.setpoints,
             loss=0.0 if abs(loss) < round_off else float(loss),
             round_off=round_off,
@@ -165,11 +184,10 @@ class Linearizer:
         stem, side = (name[:-3], name[-3:]) if name.endswith(SIDES) else (name, "")
         return self.case.aliases.get(stem, stem) + side
 
-    def _optimum(self, conditions: Conditions) -> np.ndarray:
-        return self.plant_optimizer.quantities(self.plant.sent).values(conditions.best)
-
     def _hold(self, conditions: Conditions, setpoints: np.ndarray, last: Cycle | None) -> Solution:
-        state = last.plant if last else self.plant.start(conditions.plant, conditions.best, self._optimum(conditions))
+        state = (
+            last.plant if last else self.plant.start(conditions.plant, conditions.best, self.best_setpoints(conditions))
+        )
         if moved := self.plant.move(state, setpoints):
             return moved
         asked = listing(f"{name} = {value:.6g}" for name, value in zip(self.setpoints, setpoints, strict=True))
@@ -194,22 +212,23 @@ class Linearizer:
     def _plant_gain(self, plant: Response) -> np.ndarray:
         return self._spans[:, None] * plant.gains(self._measured)
 
-    def _gains(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    def _gains(self, cycle: Cycle) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
         """The setpoints' derivatives in the readings and the optimizer's active bounds; and reasons to doubt them."""
         optimizer = Linearization(cycle.optimum)
         in_x, direct = self.optimizer.quantities(self._sent).jacobians(cycle.optimum)
         in_p, in_bounds = adjoint(optimizer, in_x, self._update_rows, cycle.optimum.active.inequalities)
-        updates = self.fit.quantities(self._updates).jacobians(cycle.fit)[0]
+        updates = self.fit.quantities(self.updates).jacobians(cycle.fit)[0]
         in_updates = (sparse.csr_array(in_p) + direct[:, self._update_rows]) @ updates
         gain, faults = estimator_gain(self.fit, cycle.fit, in_updates, self._sizes(cycle))
-        return gain, in_bounds, [*faults, *(f"Optimizer: {fault}" for fault in optimizer.faults())]
+        return gain, in_bounds, [*faults, *(fault.about("Optimizer") for fault in optimizer.faults())]
 
-    def _outside_windows(self, cycle: Cycle, plant: Response) -> list[str]:
+    def _outside_windows(self, cycle: Cycle, plant: Response) -> list[Notice]:
         faults = []
         for name, width in self.case.design.windows.items():
             asked = self.optimizer.quantities([view_of(self.case.model).names.find(name)]).values(cycle.optimum)[0]
             if abs(plant.values([PlantView(self.case).component(name)])[0] - asked) > width * abs(asked):
-                faults.append(f"These setpoints take {name} out of its window, so the plant will not reach them.")
+                words = f"These setpoints take {name} out of its window, so the plant will not reach them."
+                faults.append(Notice("outside-window", words))
         return faults
 
 

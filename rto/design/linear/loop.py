@@ -1,4 +1,9 @@
-"""The closed loop as a linear system, and the cost of its noise (Forbes and Marlin 1996; Fraleigh 1999)."""
+"""The closed loop as a linear system, and the cost of its noise (Forbes and Marlin 1996; Fraleigh 1999).
+
+With the gain G from readings to setpoints and the plant's gain P from setpoints to readings, an error in the setpoints
+comes back a cycle later multiplied by A = G P. If A is stable, readings with covariance V keep the setpoints scattered
+with the covariance Q = A Q A' + G V G'. That costs trace(H Q) / 2, where H is the curvature of the plant's loss.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,7 @@ from statistics import NormalDist
 import numpy as np
 from scipy import sparse
 
-from solvers.errors import InputError
+from solvers.errors import InputError, Notice
 
 _DOUBLINGS = 64
 _HALF_NORMAL = 1 / math.sqrt(2 * math.pi)  # The mean of max(x, 0) for a standard normal x.
@@ -108,7 +113,7 @@ class LinearLoop:
     radius: float
     controls: np.ndarray
     limits: Limits
-    faults: list[str]
+    faults: list[Notice]
 
     @cached_property
     def loop_gain(self) -> np.ndarray:

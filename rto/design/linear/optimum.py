@@ -13,19 +13,19 @@ from rto.design.linear.response import HeldPlant, Response
 from rto.loop.problems import applicable
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
-from rto.problems.optimization import Optimization, OptimizationResult
-from rto.problems.simulation import SimulationResult
+from rto.problems.optimization import Optimization, OptimizationResult, economics_of
+from solvers.sensitivity import Linearization
 
 _MARGIN = margin_for(0.05)
 _STILL = 1e-9  # The relative move of a setpoint that is only round-off.
 
 
-class Model:
+class CompiledModel:
     """A case's model, compiled twice: to optimize, and to run at the setpoints that the design sends."""
 
     def __init__(self, case: Case) -> None:
         self.flowsheet, self.setpoints = case.model, list(case.design.setpoints or ())
-        self.optimizer = Optimization(case.model)._program
+        self.optimizer = economics_of(Optimization(case.model))
         self.held = held = HeldPlant(case.model, [view_of(case.model).names.find(name) for name in self.setpoints])
         held.stand_ins.update(zip(map(id, held.sent), held.extra.target.values(), strict=True))
 
@@ -35,37 +35,42 @@ class Model:
 
 
 class Optimum:
-    """Attributes:
-    result: the optimization.
-    setpoints: the values that the plant would be sent, and `sizes` their typical sizes.
-    state: the model, held at those setpoints.
-    gradient, hessian, limits: as in `LinearLoop`. The Hessian leaves out the moves across active limits.
+    """The model's optimum under some overrides.
+
+    Attributes:
+        solution, linear, result: of the optimization.
+        setpoints: the values that the plant would be sent, and `sizes` their typical sizes.
+        state: the solution of the model when it is held at those setpoints.
+        gradient, hessian, limits: as in `LinearLoop`. The Hessian leaves out the moves across active limits.
     """
 
-    def __init__(self, model: Model, overrides: Mapping[str, float]) -> None:
+    def __init__(self, model: CompiledModel, overrides: Mapping[str, float]) -> None:
         self.model, self.overrides = model, overrides
         flowsheet, optimizer, held = model.flowsheet, model.optimizer, model.held
         self.solution = best = optimizer.solve(overrides)
+        self.linear = Linearization(best)
         self.result = OptimizationResult(optimizer, best)
         sent = optimizer.quantities(held.sent)
         self.setpoints, in_x = sent.values(best), sent.jacobians(best)[0]
         self.sizes = abs(in_x) @ best.active.bounds.scaling.items[: optimizer.nlp.n] + np.abs(self.setpoints)
-        self.state = SimulationResult(held, held.start(model.inputs(overrides), best, self.setpoints))
+        self.state = held.start(model.inputs(overrides), best, self.setpoints)
 
-        response, sign, objective = (
-            Response(held, self.state._solution),
-            view_of(flowsheet).sign,
-            view_of(flowsheet).objective,
-        )
+        response, view = Response(held, self.state), view_of(flowsheet)
+        sign, objective = view.sign, view.objective
         self.gradient = sign * response.gains([objective])[0]
-        in_bounds = adjoint(self.result._linear, in_x, np.zeros(0, dtype=int), best.active.inequalities)[1]
+        in_bounds = adjoint(self.linear, in_x, np.zeros(0, dtype=int), best.active.inequalities)[1]
         ridden = ridden_bounds(Case(flowsheet), optimizer, best, in_bounds)
         self.limits, bodies, multipliers = priced_limits(optimizer, best, response, self.gradient, ridden)
         self.hessian = along_limits(self.limits, response.hessian([objective, *bodies], np.append(sign, multipliers)))
 
     def slopes(self, inputs: Sequence[str]) -> np.ndarray:
         """The derivatives of the optimal setpoints (rows) in these inputs."""
-        return self.result._derivatives(self.model.held.sent, inputs)
+        return self.model.optimizer.derivatives(self.linear, self.model.held.sent, inputs)
+
+    def objective_slopes(self, inputs: Sequence[str]) -> np.ndarray:
+        """The derivatives of the optimal objective in these inputs."""
+        optimizer = self.model.optimizer
+        return optimizer.derivatives(self.linear, [optimizer.nlp.objective], inputs)[0]
 
     def cleaned(self, moves: np.ndarray) -> np.ndarray:
         """Moves of the setpoints (rows), without those that are only round-off."""

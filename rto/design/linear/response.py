@@ -1,9 +1,12 @@
-"""How the plant responds to the setpoints that it is sent, to second order."""
+"""How the plant responds to the setpoints that it is sent, to second order.
+
+The plant's equations h(x, u) = 0 give its moves Z = dx/du. A quantity f(x) has the gains (df/dx) Z, and the second
+derivatives Z' W Z, where W is the Hessian of f + m'h and the multipliers m make that sum stationary in x.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Param
@@ -11,15 +14,16 @@ from scipy import sparse
 
 from rto.design.linear.adjoint import respond
 from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.names import Component
 from rto.problems.program import Program
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp
 from solvers.errors import SensitivityError
+from solvers.linalg.blocks import column_blocks
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 _LEAST_STEP = 1e-2
-_WORKSPACE = 2_000_000
 
 
 class HeldPlant(Program):
@@ -28,7 +32,7 @@ class HeldPlant(Program):
     The targets come first in p.
     """
 
-    def __init__(self, plant: Flowsheet, sent: Sequence[Any]) -> None:
+    def __init__(self, plant: Flowsheet, sent: Sequence[Component]) -> None:
         self.sent = list(sent)
         extra = ConcreteModel()
         extra.target = Param(range(len(sent)), mutable=True, initialize=0.0)
@@ -40,15 +44,17 @@ class HeldPlant(Program):
             bounds={id(quantity): (None, None) for quantity in sent},
             extra=extra,
         )
-        self.bodies: dict[int, Any] = {}
-        self._curved: dict[tuple[int, ...], tuple[Sequence[Any], Expressions]] = {}
+        self.bodies: dict[int, Component] = {}
+        self._curved: dict[tuple[int, ...], tuple[Sequence[Component], Expressions]] = {}
 
     def start(self, p: np.ndarray, optimum: Solution, targets: np.ndarray) -> Solution:
         """The plant's optimum, whose setpoints are `targets`, as a solution of this problem."""
         p = np.concatenate([targets, p[len(targets) :]])
-        x = np.concatenate([optimum.x, optimum.p])[[optimum.nlp.position[id(v)] for v in self.nlp.variables]]
+        positions = [optimum.nlp.position[id(variable)] for variable in self.nlp.variables]
+        x = np.concatenate([optimum.x, optimum.p])[positions]
         last = self.solver.last
-        start = last and Solution(self.nlp, p, np.append(x, np.zeros(self.nlp.m)), last.active, last.route, 0)
+        y = np.append(x, np.zeros(self.nlp.m))
+        start = last and Solution(self.nlp, p, y, last.active, last.route, 0)
         return self.solver.solve(p, start=start, guess=x)
 
     def move(self, state: Solution, targets: np.ndarray) -> Solution | None:
@@ -65,7 +71,7 @@ class HeldPlant(Program):
                 step /= 3
         return state if done == 1 else None
 
-    def curved(self, expressions: Sequence[Any]) -> Expressions:
+    def curved(self, expressions: Sequence[Component]) -> Expressions:
         """These expressions, compiled with their second derivatives."""
         key = tuple(map(id, expressions))
         if key not in self._curved:
@@ -82,9 +88,9 @@ class Response:
         self._linear = linear = Linearization(solution)
         count, moves = len(plant.sent), []
         sizes = solution.active.bounds.scaling.items[: plant.nlp.n, None]
-        for changes in np.array_split(np.arange(count), min(count, 1 + count * len(sizes) // _WORKSPACE)):
+        for changes in column_blocks(count, len(sizes)):
             try:
-                block = linear.derivative(linear.unit_changes([(i,) for i in changes]))
+                block = linear.derivative(linear.unit_changes([(i,) for i in range(count)[changes]]))
             except SensitivityError as error:
                 raise SensitivityError(f"The plant's response to its setpoints is not defined. {error}") from None
             # In a large plant, most variables feel a setpoint by no more than round-off.
@@ -92,25 +98,26 @@ class Response:
             moves.append(sparse.csc_array(np.where(felt > 1e-16 * felt.max(axis=0), block, 0.0)))
         self._moves = sparse.hstack(moves, format="csr")
 
-    def body(self, nlp: Nlp, item: int) -> Any:
+    def body(self, nlp: Nlp, item: int) -> Component:
         """The expression that an item of another problem on this plant bounds: always the same object."""
         if item < nlp.n:
             return nlp.variables[item]
         constraint = nlp.constraints[item - nlp.n]
         return self._plant.bodies.setdefault(id(constraint), constraint.to_bounded_expression()[1])
 
-    def values(self, expressions: Sequence[Any]) -> np.ndarray:
+    def values(self, expressions: Sequence[Component]) -> np.ndarray:
         return self._plant.quantities(expressions).values(self._solution)
 
-    def gains(self, expressions: Sequence[Any]) -> np.ndarray:
+    def gains(self, expressions: Sequence[Component]) -> np.ndarray:
         """A row for each expression, and a column for each setpoint."""
         return (self._plant.quantities(expressions).jacobians(self._solution)[0] @ self._moves).toarray()
 
-    def hessian(self, expressions: Sequence[Any], weights: np.ndarray) -> np.ndarray:
+    def hessian(self, expressions: Sequence[Component], weights: np.ndarray) -> np.ndarray:
         """The second derivatives of a weighted sum of expressions."""
         nlp, x, p = self._plant.nlp, self._solution.x, self._solution.p
         rows = self._plant.curved(expressions)
         load = np.append(-weights @ rows.jacobian(x, p), np.zeros(nlp.m))
         multipliers = respond(self._linear, load[:, None])[nlp.n :, 0]
         half = rows.hessian(x, p, weights) + nlp.rows.hessian(x, p, np.append(multipliers, 0.0))
-        return (self._moves.T @ ((half + half.T - sparse.diags_array(half.diagonal())) @ self._moves)).toarray()
+        whole = half + half.T - sparse.diags_array(half.diagonal())
+        return (self._moves.T @ (whole @ self._moves)).toarray()

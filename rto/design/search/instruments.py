@@ -14,7 +14,7 @@ from rto.data.layout import find_header
 from rto.data.numbers import NumberReader
 from rto.data.plant_data import fold
 from rto.data.reader import naming
-from rto.data.sensor_table import read_sensors
+from rto.data.sensor_table import sensors_in
 from rto.loop.lifecycle import checked
 from rto.model.sensors import Sensor, Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, unknown
@@ -57,9 +57,7 @@ def read_instruments(source: Source, *, decimal: str | None = None, sheet: str |
     It has the columns of `read_sensors`, a `price`, and optionally an `instrument`. Rows that name the same instrument
     are bought together, at the price that one of them gives. A row that names none is an instrument of its own.
     """
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r".*Ignored the columns ((price|instrument)(, )?)+\. Those")
-        sensors = read_sensors(source, decimal=decimal, sheet=sheet)
+    sensors = sensors_in(source, decimal, None, None, sheet, read_elsewhere=("price", "instrument"))
     with naming(source):
         grid = open_sheet(source, None, None, sheet)
         header = find_header(grid, lambda name: fold(name) == "variable")

@@ -1,4 +1,9 @@
-"""Choose among priced items whose joint loss is given: by branch and bound, by enumeration, or by local search."""
+"""Choose among priced items whose joint loss is given: by branch and bound, by enumeration, or by local search.
+
+If no item can add to the loss, and the loss is convex in the share bought of each, any tangent of that relaxed loss
+bounds every choice from below. Branch and bound then proves its answer. The shares move by the multiplicative step of
+A-optimal design. Without such bounds, only enumeration proves anything.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +24,12 @@ _FRONT_BY_ENUMERATION = 1024  # Subsets.
 
 
 class Selector:
-    """Args:
-    loss: of a choice.
-    prices: of the items.
-    relaxation: if no item can add to the loss.
+    """One search, which remembers every choice that it has evaluated.
+
+    Args:
+        loss: of a choice.
+        prices: of the items.
+        relaxation: if no item can add to the loss.
 
     Attributes:
         evaluations: how often the loss or its relaxation was computed.

@@ -21,11 +21,13 @@ LEAST_WEIGHT = 1e-9
 
 
 class Subsets:
-    """Args:
-    loop, sensors: with every sensor installed. The candidates come last.
-    slope, curvature: half the gradient and Hessian of the fit's least criterion, in the readings.
-    candidates: how many of the sensors are.
-    optimal: whether the estimator weighs the readings by their true covariance.
+    """The losses in one scenario.
+
+    Args:
+        loop, sensors: with every sensor installed. The candidates come last.
+        slope, curvature: half the gradient and Hessian of the fit's least criterion, in the readings.
+        candidates: how many of the sensors are.
+        optimal: whether the estimator weighs the readings by their true covariance.
 
     Attributes:
         monotone: whether no sensor can hurt: the estimator is optimal, and the model explains the plant.

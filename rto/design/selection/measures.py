@@ -1,6 +1,11 @@
 """Measures of sets of parameters (Sandink, McAuley and McLellan 2001), on whole stacks of gain matrices at once.
 
 A gain matrix has a row for each output and a column for each parameter. A shift is a disturbance's column of gains.
+For the matrix K, its pseudo-inverse K+ and a shift d:
+
+- the relative gain array (RGA) is K * (K+)', element by element;
+- the relative disturbance gain (RDG) of output i and parameter j is K[i, j] (K+ d)[j] / d[i];
+- the disturbance condition number (DCN) is ||K|| ||K+ d|| / ||K K+ d||.
 """
 
 from __future__ import annotations
@@ -12,8 +17,7 @@ ROUND_OFF = 1e-9
 
 
 class Gains:
-    """Args:
-    matrix: scaled gains, or a stack of them.
+    """A matrix of scaled gains, or a stack of them.
 
     Attributes:
         rank: found with columns of unit length, so that a parameter's scale cannot change it.

@@ -7,14 +7,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from rto.design.linear.optimum import Model, Optimum
+from rto.design.linear.optimum import CompiledModel, Optimum
 from rto.design.selection.measures import Gains
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
 from rto.model.units import conversion
-from rto.problems.simulation import Simulation
+from rto.problems.program import Program
+from rto.problems.simulation import SimulationResult
 from solvers.errors import InputError
+from solvers.sensitivity import Linearization
 
 _NOTHING = 1e-12
 _EXACT = 1e-6  # The relative sigma that stands in for an exact reading.
@@ -42,31 +44,35 @@ class Roles:
         self.spans, self.zeros = np.array(list(map(conversion, sensors, self.measured))).T
 
 
-class Point:
-    """Attributes:
-    gains: of the outputs in the sources, in their own units.
-    sigmas: of the outputs, with the noise that the meters pass on to them.
-    moves, by_meter: of the optimal setpoints, in the sources and in the metered inputs that the optimizer is `told`.
-    shared: how the meters' errors follow the outputs' whitened errors, and `unshared` the covariance of the rest.
+class OperatingPoint:
+    """The model at its optimum or, if it is only a simulation, at its steady state.
+
+    Attributes:
+        gains: of the outputs in the sources, in their own units.
+        sigmas: of the outputs, with the noise that the meters pass on to them.
+        moves, by_meter: of the optimal setpoints, in the sources and in the metered inputs that it is `told` of.
+        shared: how the meters' errors follow the outputs' whitened errors, and `unshared` the covariance of the rest.
     """
 
     def __init__(
-        self, roles: Roles, model: Model | Simulation, inputs: Mapping[str, float], scales: Mapping[str, float]
+        self, roles: Roles, model: CompiledModel | Program, inputs: Mapping[str, float], scales: Mapping[str, float]
     ) -> None:
         self.roles, count = roles, len(roles.sources)
         self.optimum: Optimum | None = None
-        if isinstance(model, Model):
+        if isinstance(model, CompiledModel):
             self.optimum = Optimum(model, inputs)
-            state, self.warnings = self.optimum.state, self.optimum.result.warnings
+            program, state = model.held, self.optimum.state
+            self.warnings = self.optimum.result.warnings
             self.told = np.array([name in roles.case.updates for name in roles.metered], dtype=bool)
             told = [name for name in roles.metered if name in roles.case.updates]
             self.moves, self.by_meter = np.hsplit(self.optimum.slopes([*roles.sources, *told]), [count])
         else:
-            state = model.solve(inputs)
-            self.warnings = state.warnings
-        values = state._evaluate(roles.measured)
-        slopes = roles.spans[:, None] * state._derivatives(roles.measured, [*roles.sources, *roles.metered])
-        self.values = state._evaluate([view_of(roles.case.model).names.find(name) for name in roles.sources])
+            program, state = model, model.solve(inputs)
+            self.warnings = SimulationResult(program, state).warnings
+        values = program.quantities(roles.measured).values(state)
+        slopes = program.derivatives(Linearization(state), roles.measured, [*roles.sources, *roles.metered])
+        slopes = roles.spans[:, None] * slopes
+        self.values = program.quantities([program.names.find(name) for name in roles.sources]).values(state)
         sizes = np.abs(roles.spans * values)
         noise = noise_of(roles.case.sensors).covariance(roles.spans * values + roles.zeros).toarray()
         sizes = np.maximum(sizes, np.sqrt(noise.diagonal()))
@@ -102,7 +108,7 @@ class ScaledPoint:
         moves: of the optimal setpoints, if there are any.
     """
 
-    def __init__(self, point: Point, scales: np.ndarray, output_scales: Mapping[str, float]) -> None:
+    def __init__(self, point: OperatingPoint, scales: np.ndarray, output_scales: Mapping[str, float]) -> None:
         roles, self.optimum = point.roles, point.optimum
         rows = np.array([output_scales.get(tag, sigma) for tag, sigma in zip(roles.tags, point.sigmas, strict=True)])
         self.gains = point.gains * scales / rows[:, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations, islice
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ import pandas as pd
 from rto.design.selection.measures import Gains
 from rto.design.selection.point import ScaledPoint, columns
 from solvers.errors import listing
+from solvers.linalg.blocks import column_blocks
 
 OK, INTERACTING, SINGULAR = "ok", "interacting", "singular"
 _LARGE_RGA = 10.0
 _LARGE_DCN = 30.0
-_WORKSPACE = 2_000_000
 _WORST = ("rga", "rdg", "dcn", "condition", "fisher_condition")
 
 
@@ -29,12 +29,12 @@ def ranking(
 ) -> pd.DataFrame:
     """A row for each set of these sizes among the first `count` sources, best first."""
     first = next(iter(points.values()))
-    batch = max(1, _WORKSPACE // (len(sources) * max(len(sources), *first.gains.shape) * len(points)))
+    numbers_per_set = len(sources) * max(len(sources), *first.gains.shape) * len(points)
     rows: list[dict[str, Any]] = []
     for size in sizes:
-        every = combinations(range(count), size)
-        while sets := list(islice(every, batch)):
-            rows += _rows(points, sources, np.array(sets))
+        sets = np.array(list(combinations(range(count), size)))
+        for block in column_blocks(len(sets), numbers_per_set):
+            rows += _rows(points, sources, sets[block])
     table = pd.DataFrame(rows).set_index("parameters")
     singular = table["status"] == SINGULAR
     table.loc[singular, table.columns.difference(["size", "rank", "pooled_sigma", "status", "reason"])] = np.nan

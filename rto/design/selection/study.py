@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from math import comb
-from typing import Any
 
 import numpy as np
 
 from rto.design.inputs import USUAL_CHANGE, inputs_of, model_scenarios
-from rto.design.linear.optimum import Model
+from rto.design.linear.optimum import CompiledModel
 from rto.design.options import NOMINAL, by_name
-from rto.design.selection.point import Point, Roles, ScaledPoint
+from rto.design.selection.point import OperatingPoint, Roles, ScaledPoint
 from rto.design.selection.ranking import ranking
 from rto.design.selection.result import ParameterSelection
 from rto.loop.lifecycle import checked, counted
@@ -20,8 +19,8 @@ from rto.model.case import Case, as_case
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference, items
 from rto.problems.program import Program
-from rto.problems.simulation import Simulation
-from solvers.errors import InputError, SolveError, unknown
+from rto.problems.simulation import Simulation, program_of
+from solvers.errors import InputError, Notice, SolveError, unknown
 
 MOST_SETS = 100_000
 MOST_SENSORS = 3_000
@@ -56,24 +55,24 @@ def select_parameters(
     if len(case.sensors) > MOST_SENSORS:
         raise InputError(f"This case has {len(case.sensors):,} sensors; selection takes up to {MOST_SENSORS:,}.")
     economic = view_of(case.model).objective is not None and case.model.setpoints
-    model = Model(case) if economic else Simulation(case.model, setpoints=case.design.setpoints)
-    program = model.optimizer if isinstance(model, Model) else model._program
+    model = CompiledModel(case) if economic else program_of(Simulation(case.model, setpoints=case.design.setpoints))
+    program = model.optimizer if isinstance(model, CompiledModel) else model
     chosen, others = _sources(case, program, candidates, disturbances)
     roles = Roles(case, [*chosen, *others])
     counts = _sizes(sizes, len(chosen), len(roles.tags))
     given, output_scales = _scales(roles, scales)
     shared = by_name(case.model, overrides)
 
-    solved: dict[str, Point] = {}
+    solved: dict[str, OperatingPoint] = {}
     failures: list[SolveError] = []
     for name, inputs in _points(case, program, points).items():
         try:
-            solved[name] = Point(roles, model, {**shared, **inputs}, given)
+            solved[name] = OperatingPoint(roles, model, {**shared, **inputs}, given)
         except SolveError as error:
             failures.append(error)
-            warnings.append(f"Point {name} is left out. {error}")
+            warnings.append(Notice("point-left-out", f"Point {name} is left out. {error}"))
         else:
-            warnings += [f"Point {name}: {warning}" for warning in solved[name].warnings]
+            warnings += [warning.about(f"Point {name}") for warning in solved[name].warnings]
     if not solved:
         raise failures[0]
 
@@ -83,9 +82,12 @@ def select_parameters(
     return ParameterSelection(roles, chosen, changes, list(given), scaled, table, warnings)
 
 
-def _sources(case: Case, program: Program, candidates: Any, disturbances: Any) -> tuple[list[str], list[str]]:
+def _sources(
+    case: Case, program: Program, candidates: Iterable[Reference] | None, disturbances: Iterable[Reference] | None
+) -> tuple[list[str], list[str]]:
     if candidates is None:
-        ours, candidates = {theirs: name for name, theirs in case.aliases.items()}, case.model.parameters
+        ours = {theirs: name for name, theirs in case.aliases.items()}
+        candidates = case.model.parameters
         for name in case.plant.parameters:
             with suppress(InputError):
                 if ours.get(name, name) not in case.model.disturbances:
@@ -98,7 +100,7 @@ def _sources(case: Case, program: Program, candidates: Any, disturbances: Any) -
     return chosen, [name for name in inputs_of(case, program, disturbances) if name not in chosen]
 
 
-def _sizes(sizes: Any, candidates: int, outputs: int) -> Sequence[int]:
+def _sizes(sizes: int | Iterable[int] | None, candidates: int, outputs: int) -> Sequence[int]:
     if sizes is None:
         sizes = range(1, min(candidates, outputs) + 1)
     counts = sorted({counted("A size", n, 1, candidates) for n in (sizes if isinstance(sizes, Iterable) else [sizes])})
@@ -114,7 +116,7 @@ def _sizes(sizes: Any, candidates: int, outputs: int) -> Sequence[int]:
     return counts
 
 
-def _scales(roles: Roles, scales: Any) -> tuple[dict[str, float], dict[str, float]]:
+def _scales(roles: Roles, scales: Mapping[Reference, float] | None) -> tuple[dict[str, float], dict[str, float]]:
     """Those of the sources, and those of the outputs."""
     names = view_of(roles.case.model).names
     sources: dict[str, float] = {}
@@ -142,7 +144,7 @@ def _points(case: Case, program: Program, points: Points) -> dict[str, dict[str,
     return {str(k): known[v] if isinstance(v, str) else by_name(case.model, v) for k, v in points.items()}
 
 
-def _changes(point: Point, given: Mapping[str, float], warnings: list[str]) -> np.ndarray:
+def _changes(point: OperatingPoint, given: Mapping[str, float], warnings: list[Notice]) -> np.ndarray:
     """The scale of each source. One whose value is zero gets the scale at which it is as visible as the others."""
     names = point.roles.sources
     changes = np.array([given.get(n, USUAL_CHANGE * abs(v)) for n, v in zip(names, point.values, strict=True)])
@@ -150,5 +152,6 @@ def _changes(point: Point, given: Mapping[str, float], warnings: list[str]) -> n
     usual = np.median(effects[effects > 0]) if (effects := seen * changes).any() else 1.0
     for i in np.flatnonzero(changes == 0):
         changes[i] = usual / seen[i] if seen[i] else 1.0
-        warnings.append(f"{names[i]} is zero, so its scale is a guess, {changes[i]:.3g}. Give it one.")
+        words = f"{names[i]} is zero, so its scale is a guess, {changes[i]:.3g}. Give it one."
+        warnings.append(Notice("guessed-scale", words))
     return changes

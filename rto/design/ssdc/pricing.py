@@ -1,8 +1,7 @@
 """The linear design cost of a case's designs, which share their compiled problems (Fraleigh 1999).
 
-About its point of rest a loop is linear. Its setpoints then have a bias b from the plant's optimum, and a covariance Q
-that solves Q = A Q A' + G V G', where G is the gain from readings to setpoints, V the readings' covariance and A the
-gain of one whole cycle. With H the curvature of the plant's loss, the loop loses about (b'Hb + trace(H Q)) / 2.
+A loop comes to rest with a bias b from the plant's optimum, and noise scatters its setpoints about that point with a
+covariance Q. With H the curvature of the plant's loss, it loses about (b'Hb + trace(H Q)) / 2.
 """
 
 from __future__ import annotations
@@ -21,7 +20,7 @@ from rto.loop.lifecycle import checked
 from rto.model.case import Case, Design, as_case
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
-from rto.problems.optimization import Optimization
+from rto.problems.optimization import Optimization, economics_of
 from rto.problems.program import Program
 from solvers.errors import InputError, unknown
 
@@ -80,8 +79,8 @@ class Pricing:
             raise unknown("method", method, METHODS)
         self.closed_loop = flag("closed_loop", closed_loop)
         self.margin = margin_for(alpha)
-        self._optimizer = Optimization(case.model)._program
-        self._plant_optimizer = self._optimizer if case.plant is case.model else Optimization(case.plant)._program
+        self._optimizer = economics_of(Optimization(case.model))
+        self._plant_optimizer = self._optimizer if case.plant is case.model else economics_of(Optimization(case.plant))
         self._plants: dict[tuple[str, ...], HeldPlant] = {}
         self._linearizers: dict[str | None, Linearizer] = {}
         self._last: tuple[object, LinearLoop, Benchmark] | None = None
