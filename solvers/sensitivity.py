@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from solvers.errors import SensitivityError, listing
+from solvers.errors import Notice, SensitivityError, listing
 from solvers.newton.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet
 from solvers.newton.sparse_kkt import DEPENDENT, SparseSystem
 from solvers.solution import Solution
@@ -131,15 +131,16 @@ class Linearization:
         hessian = nlp.sign * basis.T @ (self.matrix[: nlp.n, : nlp.n] @ basis)
         return (hessian + hessian.T) / 2
 
-    def faults(self) -> list[str]:
+    def faults(self) -> list[Notice]:
         """Each condition for sensitivities that fails here, in words."""
         if not self._factor(self.solution.active):
-            return [self._flat_message()]
+            return [Notice("flat", self._flat_message())]
         faults = []
         if (weak := self._weak()).size:
-            faults.append(f"Weakly active (at a bound, with no price): {self._names(weak)}.")
+            faults.append(Notice("weakly-active", f"Weakly active (at a bound, with no price): {self._names(weak)}."))
         if self.dependent.size:
-            faults.append(f"Dependent constraints, whose shadow prices are not unique: {self._names(self.dependent)}.")
+            words = f"Dependent constraints, whose shadow prices are not unique: {self._names(self.dependent)}."
+            faults.append(Notice("dependent-constraints", words))
         return faults
 
     def _weak(self) -> np.ndarray:

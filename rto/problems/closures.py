@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.core.expr.numvalue import native_types
 
 from rto.model.flowsheet import Flowsheet, view_of
-from solvers.errors import listing
+from solvers.errors import Notice, listing
 from solvers.solution import Solution
 
 if TYPE_CHECKING:
@@ -33,14 +33,14 @@ def split_closures(
     return solved, closures
 
 
-def broken_closures(program: Program, solution: Solution) -> list[str]:
+def broken_closures(program: Program, solution: Solution) -> list[Notice]:
     """A warning that names each closure that the given inputs do not meet."""
     if not program.closures:
         return []
     left, right = program.quantities(program.closure_sides).values(solution).reshape(-1, 2).T
     broken = np.flatnonzero(~np.isclose(left, right, rtol=1e-6, atol=1e-9))
     gaps = [f"{program.names.of(program.closures[i])} by {abs(left[i] - right[i]):.3g}" for i in broken]
-    return [f"The inputs break {listing(gaps)}."] if gaps else []
+    return [Notice("broken-closure", f"The inputs break {listing(gaps)}.")] if gaps else []
 
 
 def _is_closure(constraint: Any, given: set[int]) -> bool:

@@ -18,7 +18,7 @@ from rto.problems.export import pyomo_model
 from rto.problems.limits import violations
 from rto.problems.program import Program
 from rto.problems.result import Differentiable
-from solvers.errors import listing
+from solvers.errors import Notice, listing
 
 
 class Simulation:
@@ -88,7 +88,7 @@ class SimulationResult(Differentiable):
         exceeded = [f"{name} by {amount:.3g}" for name, amount in self.violations.items() if amount > 0]
         faults = [] if self._solution.strict else self._linear.faults()
         faults = [*broken_closures(self._program, self._solution), *faults]
-        return [*faults, *([f"Limits exceeded: {listing(exceeded)}."] if exceeded else [])]
+        return [*faults, *([Notice("limits-exceeded", f"Limits exceeded: {listing(exceeded)}.")] if exceeded else [])]
 
     def _facts(self) -> dict[str, Any]:
         objective = {} if self.objective is None else {view_of(self._program.flowsheet).objective_word: self.objective}

@@ -59,6 +59,7 @@ class OperatingPoint:
     ) -> None:
         self.roles, count = roles, len(roles.sources)
         self.optimum: Optimum | None = None
+        program: Program
         if isinstance(model, CompiledModel):
             self.optimum = Optimum(model, inputs)
             program, state = model.held, self.optimum.state
