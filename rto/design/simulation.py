@@ -122,7 +122,7 @@ class Runs(Study):
             "failed": int((table["status"] == FAILED).sum()),
             "unreached": int(table["unreached"].sum()),
             "exceeded": int((table.filter(regex="^violation ") > 0).any(axis=1).sum()),
-            "warnings": json.dumps([(warning.kind, warning) for warning in result.warnings]),
+            "warnings": json.dumps([(getattr(warning, "kind", "loop"), warning) for warning in result.warnings]),
         }
 
     @cached_property

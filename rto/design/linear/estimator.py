@@ -53,7 +53,7 @@ def estimator_gain(
     faults = []
     if names := mattering(classification.held):
         words = f"The sensors cannot determine {names}, so {UNSEEN}. Price it as a scenario."
-        faults.append(Notice("unseen-parameter", words))
+        faults.append(Notice("unseen-input", words))
     if names := mattering(solution.active.inequalities):
         words = f"The fit ends on a bound of {names}. The linear figure takes it to stay there under noise."
         faults.append(Notice("on-bound", words))
