@@ -11,7 +11,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rto.checks.findings import CAUTION, ERROR, Finding
-from rto.problems.closures import broken_closures
 from rto.problems.program import Program
 from solvers.compile.scaling import declared_sizes, scaling_at
 from solvers.errors import SolveError, listing
@@ -76,7 +75,7 @@ def check_solution(program: Program, solution: Solution) -> Iterator[Finding]:
             variables,
             f"Look for an equation that repeats others, or vanishes at zero flow, among {listing(equations, 12)}.",
         )
-    for warning in broken_closures(program, solution):
+    for warning in program.broken_closures(solution):
         yield Finding("initialization", ERROR, warning, (), "Correct the values of these inputs.")
 
 

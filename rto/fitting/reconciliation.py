@@ -16,7 +16,6 @@ from rto.fitting.result import FitResult
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
-from rto.problems.closures import broken_closures
 
 SEVERAL = 'Several errors at once can mislead serial elimination. Compare the answer with robust="hampel".'
 
@@ -74,7 +73,7 @@ class ReconciliationResult(FitResult):
         return [
             *super().warnings,
             *[SEVERAL] * (len(self._found or ()) > 1),
-            *broken_closures(self._program, self._solution),
+            *self._program.broken_closures(self._solution),
         ]
 
     def nodal_test(self) -> pd.DataFrame:

@@ -6,44 +6,29 @@ They bind a problem that estimates those inputs. A problem that is given them ha
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from pyomo.core.expr.numvalue import native_types
 
 from rto.model.flowsheet import Flowsheet, view_of
-from solvers.errors import Notice, listing
-from solvers.solution import Solution
-
-if TYPE_CHECKING:
-    from rto.problems.program import Program
+from rto.model.names import Component
 
 
 def split_closures(
-    flowsheet: Flowsheet, constraints: Iterable[Any], free: Sequence[Any]
-) -> tuple[list[Any], list[Any]]:
+    flowsheet: Flowsheet, constraints: Iterable[Component], free: Sequence[Component]
+) -> tuple[list[Component], list[Component]]:
     """The constraints to solve, and the closures whose inputs are all given."""
-    given = set(map(id, [*view_of(flowsheet).disturbances, *view_of(flowsheet).parameters])) - set(map(id, free))
-    limits = set(map(id, view_of(flowsheet).limits))
-    solved: list[Any] = []
-    closures: list[Any] = []
+    view = view_of(flowsheet)
+    given = set(map(id, [*view.disturbances, *view.parameters])) - set(map(id, free))
+    limits = set(map(id, view.limits))
+    solved: list[Component] = []
+    closures: list[Component] = []
     for constraint in constraints:
         closure = len(given) > 1 and id(constraint) not in limits and _is_closure(constraint, given)
         (closures if closure else solved).append(constraint)
     return solved, closures
 
 
-def broken_closures(program: Program, solution: Solution) -> list[Notice]:
-    """A warning that names each closure that the given inputs do not meet."""
-    if not program.closures:
-        return []
-    left, right = program.quantities(program.closure_sides).values(solution).reshape(-1, 2).T
-    broken = np.flatnonzero(~np.isclose(left, right, rtol=1e-6, atol=1e-9))
-    gaps = [f"{program.names.of(program.closures[i])} by {abs(left[i] - right[i]):.3g}" for i in broken]
-    return [Notice("broken-closure", f"The inputs break {listing(gaps)}.")] if gaps else []
-
-
-def _is_closure(constraint: Any, given: set[int]) -> bool:
+def _is_closure(constraint: Component, given: set[int]) -> bool:
     found = set()
     for variable in _variables(constraint.expr):  # Nearly always, the first one settles it.
         if id(variable) not in given:
@@ -52,7 +37,7 @@ def _is_closure(constraint: Any, given: set[int]) -> bool:
     return len(found) > 1 and constraint.expr.nargs() == 2 and constraint.equality
 
 
-def _variables(expression: Any) -> Iterator[Any]:
+def _variables(expression: Component) -> Iterator[Component]:
     stack = [expression]
     while stack:
         node = stack.pop()

@@ -11,7 +11,6 @@ import pandas as pd
 
 from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
 from rto.model.names import Reference, items
-from rto.problems.closures import broken_closures
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
 from rto.problems.program import SIDES, Program, number
@@ -32,11 +31,12 @@ class Optimization:
 
     def __init__(self, flowsheet: Flowsheet) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
-        if view_of(flowsheet).objective is None or not view_of(flowsheet).setpoints:
-            lacking = "profit= or cost=" if view_of(flowsheet).objective is None else "setpoints="
+        view = view_of(flowsheet)
+        if view.objective is None or not view.setpoints:
+            lacking = "profit= or cost=" if view.objective is None else "setpoints="
             raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
         self._program = Economics(flowsheet)
-        require_square(self._program, range(len(view_of(flowsheet).setpoints)))
+        require_square(self._program, range(len(view.setpoints)))
 
     def solve(self, overrides: Mapping[Reference, float] | None = None) -> OptimizationResult:
         """Find the local optimum nearest to the last one.
@@ -61,22 +61,17 @@ class Economics(Program):
     """An optimization, compiled. The setpoints come first in x, and the limits last among the constraints."""
 
     def __init__(self, flowsheet: Flowsheet) -> None:
-        constraints = [*view_of(flowsheet).equations(), *view_of(flowsheet).limits]
-        super().__init__(
-            flowsheet,
-            constraints,
-            view_of(flowsheet).objective,
-            sign=view_of(flowsheet).sign,
-            free=view_of(flowsheet).setpoints,
-        )
+        view = view_of(flowsheet)
+        constraints = [*view.equations(), *view.limits]
+        super().__init__(flowsheet, constraints, view.objective, sign=view.sign, free=view.setpoints)
         self.setpoints = pd.Index(flowsheet.setpoints)
-        self.first_limit = self.nlp.n + self.nlp.m - len(view_of(flowsheet).limits)
+        self.first_limit = self.nlp.n + self.nlp.m - len(view.limits)
 
 
 def active_items(flowsheet: Flowsheet, active: ActiveSet) -> np.ndarray:
     """The limits and bounds that hold an optimum back, and the setpoints that are held."""
-    numbers = np.arange(len(active.side))
-    chosen = (numbers < len(view_of(flowsheet).setpoints)) | (numbers >= len(numbers) - len(view_of(flowsheet).limits))
+    view, numbers = view_of(flowsheet), np.arange(len(active.side))
+    chosen = (numbers < len(view.setpoints)) | (numbers >= len(numbers) - len(view.limits))
     return np.flatnonzero((active.side != FREE) & ((active.side != EQUAL) | chosen))
 
 
@@ -141,7 +136,7 @@ class OptimizationResult(_Optimum, Differentiable):
     @property
     def warnings(self) -> list[str]:
         """Each condition for valid sensitivities that fails here, in words."""
-        return [*broken_closures(self._program, self._solution), *self._linear.faults()]
+        return [*self._program.broken_closures(self._solution), *self._linear.faults()]
 
     def predict(self, overrides: Mapping[Reference, float]) -> Prediction:
         """The optimum at other inputs, to first order, without solving. It follows limits as they bind or come free.

@@ -13,11 +13,11 @@ from pyomo.core import Expression, Param, Var
 from scipy import sparse
 
 from rto.model.flowsheet import Flowsheet, view_of
-from rto.model.names import Reference, items
+from rto.model.names import Component, Reference, items
 from rto.problems.closures import split_closures
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp, Range
-from solvers.errors import InputError
+from solvers.errors import InputError, Notice, listing
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
@@ -28,22 +28,24 @@ SIDES = (".lb", ".ub")
 
 
 class Program:
-    """Args:
-    flowsheet: whose inputs are data, unless they are in `free`.
-    constraints: the flowsheet's, and any that the problem adds.
-    objective, sign, free, bounds: as for `Nlp`.
-    extra: a separate Pyomo model that holds what the problem adds. Its mutable parameters come first in p.
+    """The free variables x and the data p of one problem, with the solver that remembers its last solution.
+
+    Args:
+        flowsheet: whose inputs are data, unless they are in `free`.
+        constraints: the flowsheet's, and any that the problem adds.
+        objective, sign, free, bounds: as for `Nlp`.
+        extra: a separate Pyomo model that holds what the problem adds. Its mutable parameters come first in p.
     """
 
     def __init__(
         self,
         flowsheet: Flowsheet,
-        constraints: Iterable[Any],
-        objective: Any = 0.0,
+        constraints: Iterable[Component],
+        objective: Component = 0.0,
         *,
         sign: int = 1,
-        free: Sequence[Any] = (),
-        fixed: Sequence[Any] = (),
+        free: Sequence[Component] = (),
+        fixed: Sequence[Component] = (),
         bounds: Mapping[int, Range] | None = None,
         extra: Any = None,
     ) -> None:
@@ -55,7 +57,7 @@ class Program:
         self.nlp = Nlp(constraints, objective, sign=sign, free=free, fixed=fixed, bounds=bounds, name=self.names.of)
         self.solver = Solver(self.nlp)
         # Components that take the place of a name in overrides, by the `id` of what the name means.
-        self.stand_ins: dict[int, Any] = {}
+        self.stand_ins: dict[int, Component] = {}
         self._rows: dict[str, tuple[int, ...]] = {}
         self._named: dict[str, Quantities] = {}
         self._quantities: dict[tuple[int, ...], Quantities] = {}
@@ -68,6 +70,7 @@ class Program:
         """The parameters under these overrides, and the bounds that they set, by entry."""
         p, bounds, known = self.nlp.p.copy(), {}, self._rows
         size = len(p)
+        # This runs on every solve, so the usual case of floats by known name takes no function call.
         for name, value in overrides.items() if overrides.__class__ is dict else items(overrides, "overrides"):
             if value.__class__ is not float or not math.isfinite(value):
                 value = number(name, value)
@@ -86,14 +89,14 @@ class Program:
             self._rows[reference] = self._locate(reference)
         return self._rows[reference]
 
-    def item(self, component: Any) -> int | None:
+    def item(self, component: Component) -> int | None:
         """The number of a variable or constraint in the problem, if it is one."""
         position = self.nlp.position.get(id(component))
         if position is not None:
             return position if position < self.nlp.n else None
         return self._constraint_items.get(id(component))
 
-    def quantities(self, expressions: Sequence[Any]) -> Quantities:
+    def quantities(self, expressions: Sequence[Component]) -> Quantities:
         """These variables, parameters or expressions, compiled."""
         key = tuple(map(id, expressions))
         if key not in self._quantities:
@@ -110,13 +113,22 @@ class Program:
             self._named[reference] = self.quantities([self.names.find(reference)])
         return self._named[reference]
 
-    def derivatives(self, linear: Linearization, of: Sequence[Any], wrt: Sequence[Reference]) -> np.ndarray:
+    def derivatives(self, linear: Linearization, of: Sequence[Component], wrt: Sequence[Reference]) -> np.ndarray:
         """The derivatives at a linearized solution of these quantities (rows) in these inputs or bounds."""
         change = linear.unit_changes([self.rows(reference) for reference in wrt])
         if of and all(quantity is self.nlp.objective for quantity in of):
             return np.tile(linear.objective_derivative(change), (len(of), 1))
         in_x, in_p = self.quantities(of).jacobians(linear.solution)
         return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
+
+    def broken_closures(self, solution: Solution) -> list[Notice]:
+        """A warning that names each closure that the given inputs do not meet."""
+        if not self.closures:
+            return []
+        left, right = self.quantities(self.closure_sides).values(solution).reshape(-1, 2).T
+        broken = np.flatnonzero(~np.isclose(left, right, rtol=1e-6, atol=1e-9))
+        gaps = [f"{self.names.of(self.closures[i])} by {abs(left[i] - right[i]):.3g}" for i in broken]
+        return [Notice("broken-closure", f"The inputs break {listing(gaps)}.")] if gaps else []
 
     @cached_property
     def everything(self) -> tuple[pd.Index, Quantities]:
@@ -126,7 +138,7 @@ class Program:
         try:
             quantities = Quantities(self.nlp, symbols + expressions)
         except InputError:
-            expressions = list(filter(self._compiles, expressions))
+            expressions = list(filter(self.compiles, expressions))
             quantities = Quantities(self.nlp, symbols + expressions)
         return pd.Index([self.names.of(c) for c in symbols + expressions]), quantities
 
@@ -134,7 +146,7 @@ class Program:
     def _constraint_items(self) -> dict[int, int]:
         return {id(constraint): self.nlp.n + i for i, constraint in enumerate(self.nlp.constraints)}
 
-    def _compiles(self, expression: Any) -> bool:
+    def compiles(self, expression: Component) -> bool:
         try:
             self.nlp.read([expression], str)
         except InputError:
@@ -169,7 +181,7 @@ class Program:
 class Quantities:
     """Values and derivatives of some variables, parameters or expressions at a solution."""
 
-    def __init__(self, nlp: Nlp, expressions: Sequence[Any]) -> None:
+    def __init__(self, nlp: Nlp, expressions: Sequence[Component]) -> None:
         self._nlp, self._expressions = nlp, list(expressions)
         # A plain symbol needs no compiling.
         self._source = np.array([nlp.position.get(id(e), -1) for e in expressions], dtype=int)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rto.model.flowsheet import view_of
-from rto.model.names import Reference, several
+from rto.model.names import Component, Reference, several
 from rto.problems.program import SIDES, Program
 from rto.report.result import Result
 from solvers.errors import SensitivityError
@@ -41,6 +41,24 @@ class SolverInfo:
         return f"{method}, {self.iterations} iterations"
 
 
+@dataclass(frozen=True, eq=False)
+class SolvedPoint:
+    """A result as the rest of the package needs it: in arrays, and by Pyomo component."""
+
+    program: Program
+    solution: Solution
+
+    @cached_property
+    def linear(self) -> Linearization:
+        return Linearization(self.solution)
+
+    def values(self, expressions: Sequence[Component]) -> np.ndarray:
+        return self.program.quantities(expressions).values(self.solution)
+
+    def derivatives(self, of: Sequence[Component], wrt: Sequence[Reference]) -> np.ndarray:
+        return self.program.derivatives(self.linear, of, wrt)
+
+
 class Point(Result):
     """Values of a flowsheet's quantities. `result[name]` gives one of them."""
 
@@ -60,8 +78,16 @@ class Point(Result):
     def __getitem__(self, name: Reference) -> float:
         return self._program.named(name).values(self._solution).item()
 
-    def _evaluate(self, expressions: Sequence[Any]) -> np.ndarray:
-        return self._program.quantities(expressions).values(self._solution)
+    @cached_property
+    def _point(self) -> SolvedPoint:
+        return SolvedPoint(self._program, self._solution)
+
+    def _evaluate(self, expressions: Sequence[Component]) -> np.ndarray:
+        return self._point.values(expressions)
+
+
+def point_of(result: Point) -> SolvedPoint:
+    return result._point  # noqa: SLF001  The one way in, which keeps it off the public interface.
 
 
 class Solved(Point):
@@ -72,9 +98,9 @@ class Solved(Point):
         """How it was found."""
         return SolverInfo(self._solution.route, backend(), self._solution.iterations)
 
-    @cached_property
+    @property
     def _linear(self) -> Linearization:
-        return Linearization(self._solution)
+        return self._point.linear
 
     def _field(self, name: str) -> Any:
         try:
@@ -101,7 +127,7 @@ class Differentiable(Solved):
         return pd.DataFrame(derivatives, list(rows), list(columns))
 
     def _derivatives(self, of: Sequence[Any], wrt: Sequence[Reference]) -> np.ndarray:
-        return self._program.derivatives(self._linear, of, wrt)
+        return self._point.derivatives(of, wrt)
 
     def _labelled(self, references: Reference | Iterable[Reference], kind: str) -> dict[str, Any]:
         """What each reference means, under the label that the caller gave it."""
@@ -116,5 +142,6 @@ class Differentiable(Solved):
             else:
                 members = names.expand(reference, kind)
                 scalar = len(members) == 1 and not members[0].parent_component().is_indexed()
-                found |= {given if given and (scalar or given.endswith("]")) else names.of(c): c for c in members}
+                keeps_its_label = given and (scalar or given.endswith("]"))
+                found |= {str(given) if keeps_its_label else names.of(member): member for member in members}
         return found

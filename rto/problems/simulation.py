@@ -12,7 +12,6 @@ from pyomo.core import ConcreteModel, Constraint, Param, value
 
 from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
 from rto.model.names import Reference
-from rto.problems.closures import broken_closures
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
 from rto.problems.limits import violations
@@ -87,7 +86,7 @@ class SimulationResult(Differentiable):
         """Every reason to doubt this result, in words."""
         exceeded = [f"{name} by {amount:.3g}" for name, amount in self.violations.items() if amount > 0]
         faults = [] if self._solution.strict else self._linear.faults()
-        faults = [*broken_closures(self._program, self._solution), *faults]
+        faults = [*self._program.broken_closures(self._solution), *faults]
         return [*faults, *([Notice("limits-exceeded", f"Limits exceeded: {listing(exceeded)}.")] if exceeded else [])]
 
     def _facts(self) -> dict[str, Any]:

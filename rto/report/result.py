@@ -71,6 +71,11 @@ class Result:
         return f"<div><p><strong>{escape(self._title())}</strong></p><table>{facts}</table>{body}{warnings}</div>"
 
 
+def fields_of(result: Result) -> dict[str, Any]:
+    """What `to_dict` holds, before it is made plain."""
+    return {name: result._field(name) for name in result._fields}  # noqa: SLF001  The one way in.
+
+
 def as_notice(warning: str) -> Notice:
     """A warning with a kind. One from a user's own stage or plant may be plain text."""
     return warning if isinstance(warning, Notice) else Notice("other", warning)
