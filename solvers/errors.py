@@ -16,6 +16,7 @@ class SolveError(RuntimeError):
     Attributes:
         last_iterate: where the solver stopped, by variable. Not a solution: for debugging only.
         worst_constraints: the largest violations there, by constraint, worst first.
+        kind: for code to test: "infeasible", "unbounded", "iteration-limit", "time-limit", or else "failed".
     """
 
     def __init__(
@@ -27,6 +28,16 @@ class SolveError(RuntimeError):
         super().__init__(message)
         self.last_iterate = dict(last_iterate or {})
         self.worst_constraints = dict(worst_constraints or {})
+        self.kind = "failed"
+
+
+def solve_error(
+    kind: str, message: str, last_iterate: Mapping[str, float], worst_constraints: Mapping[str, float]
+) -> SolveError:
+    """A `SolveError` of this kind."""
+    error = SolveError(message, last_iterate, worst_constraints)
+    error.kind = kind
+    return error
 
 
 class SensitivityError(SolveError):

@@ -15,6 +15,7 @@ from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
 from solvers.compile.nlp import Nlp
+from solvers.compile.types import Component
 from solvers.errors import InputError, SolveError
 from solvers.ipopt import backend
 from solvers.solution import Solution
@@ -23,8 +24,8 @@ from solvers.solver import Solver
 _CONDITIONS = {
     "infeasible": TerminationCondition.infeasible,
     "unbounded": TerminationCondition.unbounded,
-    "iteration limit": TerminationCondition.maxIterations,
-    "time limit": TerminationCondition.maxTimeLimit,
+    "iteration-limit": TerminationCondition.maxIterations,
+    "time-limit": TerminationCondition.maxTimeLimit,
 }
 # Scaling is ours, the linear solver is the one that Ipopt was built with, and there is no AMPL interface.
 _IGNORED = re.compile(r"nlp_scaling_method|linear_solver|linear_system_scaling|ma\d\d_.*|halt_on_ampl_error|wantsol")
@@ -33,7 +34,7 @@ _REAL = re.compile(r".*(tol|_time|_init|_push|_frac|_factor|_gradient|_target|_i
 _TOLERANCE = 1e-9
 
 
-def solve_in_place(block: Any, options: Mapping[str, Any], load: bool) -> Any:
+def solve_in_place(block: Component, options: Mapping[str, Any], load: bool) -> SolverResults:
     """Pyomo's `SolverResults` for a block. The solution goes into the block if `load`, else into the results."""
     if not (hasattr(block, "component_data_objects") and block.parent_component().is_constructed()):
         raise InputError(f"The rto solver takes a concrete Pyomo model or block; got {type(block).__name__}.")
@@ -49,9 +50,7 @@ def solve_in_place(block: Any, options: Mapping[str, Any], load: bool) -> Any:
     except SolveError as error:
         logging.getLogger("pyomo.solvers").warning("%s", error)
         report.status, report.message = SolverStatus.warning, str(error)
-        reason = str(error).partition(". ")[0]
-        found = (condition for words, condition in _CONDITIONS.items() if words in reason)
-        report.termination_condition = next(found, TerminationCondition.solverFailure)
+        report.termination_condition = _CONDITIONS.get(error.kind, TerminationCondition.solverFailure)
     else:
         report.status, report.termination_condition = SolverStatus.ok, TerminationCondition.optimal
         report.message = "Optimal solution found" + ("" if solution.strict else "; it may not be unique")
@@ -86,7 +85,7 @@ def _values(solution: Solution) -> list[float]:
     return np.clip(solution.x, *solution.active.bounds.values[:, : solution.nlp.n]).tolist()
 
 
-def _duals(solution: Solution) -> dict[str, list[tuple[Any, float]]]:
+def _duals(solution: Solution) -> dict[str, list[tuple[Component, float]]]:
     """By suffix, the objective's derivative in each bound."""
     nlp, multipliers = solution.nlp, solution.multipliers
     parts = {
@@ -101,7 +100,7 @@ def _duals(solution: Solution) -> dict[str, list[tuple[Any, float]]]:
     }
 
 
-def _load(block: Any, solution: Solution) -> None:
+def _load(block: Component, solution: Solution) -> None:
     StaleFlagManager.mark_all_as_stale()
     for variable, value in zip(solution.nlp.variables, _values(solution), strict=True):
         variable.set_value(value, skip_validation=True)
@@ -113,12 +112,12 @@ def _load(block: Any, solution: Solution) -> None:
             suffix.update(duals)
 
 
-def _attach(block: Any, solution: Solution, results: Any) -> None:
+def _attach(block: Component, solution: Solution, results: SolverResults) -> None:
     """Put the solution where `model.solutions.load_from(results)` looks for it."""
     nlp, stored, symbols = solution.nlp, results.solution.add(), SymbolMap()
     stored.status = SolutionStatus.optimal
 
-    def label(component: Any) -> str:
+    def label(component: Component) -> str:
         return symbols.getSymbol(component, str)
 
     for variable, value in zip(nlp.variables, _values(solution), strict=True):
@@ -131,4 +130,4 @@ def _attach(block: Any, solution: Solution, results: Any) -> None:
                 stored.constraint[label(component)] = {"Dual": dual}
             else:
                 stored.variable[label(component)][name] = dual
-    results._smap = symbols
+    results._smap = symbols  # noqa: SLF001  Where Pyomo's `load_from` looks.

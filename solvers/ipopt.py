@@ -43,6 +43,7 @@ _REASONS = {
     -10: "there are more equations than variables",
     -13: "an expression is undefined at the starting point",
 }
+_KINDS = {2: "infeasible", 4: "unbounded", -1: "iteration-limit", -4: "time-limit", -5: "time-limit"}
 
 
 @cache
@@ -71,6 +72,11 @@ class Attempt:
     @property
     def reason(self) -> str:
         return _REASONS.get(self.status, "the solver stalled")
+
+    @property
+    def kind(self) -> str:
+        """That of the `SolveError`, if this run is the one to report."""
+        return _KINDS.get(self.status, "failed")
 
 
 def run_ipopt(

@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from solvers.errors import Notice, SensitivityError, listing
+from solvers.linalg.blocks import column_blocks
 from solvers.newton.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet
 from solvers.newton.sparse_kkt import DEPENDENT, SparseSystem
 from solvers.solution import Solution
 
 _TOUCHING = 1e-8  # A scaled slack or multiplier below this counts as zero.
 _MANY = 50  # Columns for which a second factorization pays.
-_WORKSPACE = 2_000_000  # Numbers in one block of back-solves.
 
 
 class Linearization:
@@ -44,13 +44,14 @@ class Linearization:
     def derivative(self, change: sparse.csc_array, of: sparse.csr_array | None = None) -> np.ndarray:
         """dx, or `of` @ dx, for each column of a change. Raises `SensitivityError` if there is no such derivative."""
         of = sparse.eye_array(self.nlp.n, format="csr") if of is None else of
-        width = max(1, _WORKSPACE // len(self.values))
-        if change.shape[1] > max(width, _MANY) and self._is_plain(change):
+        count, height = change.shape[1], 2 * len(self.values)
+        if count > _MANY and len(column_blocks(count, height)) > 1 and self._is_plain(change):
             derivatives, doubtful = self._many_derivatives(change, of)
         else:
-            derivatives, doubtful = np.zeros((of.shape[0], change.shape[1])), np.arange(change.shape[1])
-        for j in range(0, len(doubtful), width):
-            derivatives[:, doubtful[j : j + width]] = of @ self._derivative(change[:, doubtful[j : j + width]])
+            derivatives, doubtful = np.zeros((of.shape[0], count)), np.arange(count)
+        for block in column_blocks(len(doubtful), height):
+            columns = doubtful[block]
+            derivatives[:, columns] = of @ self._derivative(change[:, columns])
         return derivatives
 
     def _derivative(self, change: sparse.csc_array) -> np.ndarray:

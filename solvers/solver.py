@@ -10,11 +10,11 @@ import numpy as np
 
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
-from solvers.errors import InputError, SolveError, listing
+from solvers.errors import InputError, SolveError, listing, solve_error
 from solvers.ipopt import Attempt, run_ipopt
 from solvers.newton.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet, Bounds, Override
 from solvers.newton.sparse_kkt import SparseSystem
-from solvers.newton.warm_start import Follower
+from solvers.newton.warm_start import WarmStart
 from solvers.solution import Solution
 
 _GOOD_GUESS = 1e-2  # The scaled violation up to which a guess counts as a solution nearby.
@@ -38,7 +38,7 @@ class Solver:
         self.routes: Counter[str] = Counter()
         self.first: Solution | None = None
         self._declared = declared_sizes(nlp)
-        self._follower = Follower(nlp)
+        self._warm_start = WarmStart(nlp)
 
     def solve(
         self,
@@ -82,8 +82,9 @@ class Solver:
             values = self._bound_values(p, override)
             if override is not bounds.override or values.tobytes() != bounds.values.tobytes():
                 active = self._bounds(values, bounds.scaling, override).active_set(active.side)
-        found = (self._follower.persist if persist else self._follower.follow)(start.y, active, start.p, p)
-        return found and Solution(self.nlp, p, found[0], found[1], "corrector", self._follower.steps)
+        follow = self._warm_start.persist if persist else self._warm_start.follow
+        found = follow(start.y, active, start.p, p)
+        return found and Solution(self.nlp, p, found[0], found[1], "corrector", self._warm_start.steps)
 
     def _fall_back(
         self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
@@ -116,7 +117,7 @@ class Solver:
         self, p: np.ndarray, guess: np.ndarray, values: np.ndarray, override: Override | None
     ) -> Solution | None:
         """Ipopt's first steps lead away from any start, even a perfect one, and may end on another optimum."""
-        nlp, corrector = self.nlp, self._follower.exact
+        nlp, corrector = self.nlp, self._warm_start.exact
         x = np.clip(guess, *values[:, : nlp.n])
         bounds = self._bounds(values, scaling_at(nlp, x, p, self._declared, solved=True), override)
         if not (self._violations(x, p, values) < _GOOD_GUESS * bounds.scaling.items).all():
@@ -157,7 +158,7 @@ class Solver:
 
     def _verify(self, p: np.ndarray, attempt: Attempt, bounds: Bounds, route: str) -> Solution | None:
         """Refine Ipopt's answer and check it as the corrector's own would be."""
-        nlp, corrector = self.nlp, self._follower.exact
+        nlp, corrector = self.nlp, self._warm_start.exact
         # A trace component lies close to its bound without being held there, so hold only the clear cases at first.
         clear, active, none = (self._active_set(p, attempt, bounds, ratio) for ratio in (1e-5, 1.0, 0.0))
         y = np.concatenate([attempt.x, attempt.multipliers[nlp.n :]])
@@ -197,9 +198,8 @@ class Solver:
     def _bounds(self, values: np.ndarray, scaling: Scaling, override: Override | None) -> Bounds:
         if crossed := [self.nlp.item_name(i) for i in np.flatnonzero(values[0] > values[1]).tolist()]:
             message = f"No solution: the problem is infeasible, as the bounds of {listing(crossed)} cross."
-            raise SolveError(
-                message, worst_constraints=dict(zip(crossed, np.sort(values[0] - values[1])[::-1], strict=False))
-            )
+            overlaps = np.sort(values[0] - values[1])[::-1]
+            raise solve_error("infeasible", message, {}, dict(zip(crossed, overlaps, strict=False)))
         return Bounds(self.nlp.n, values, scaling, override)
 
     def _failure(self, p: np.ndarray, values: np.ndarray, attempts: list[Attempt]) -> SolveError:
@@ -211,7 +211,8 @@ class Solver:
         worst = {nlp.item_name(i): float(violations[i]) for i in order if scaled[i] > 1e-8}
         reason = "the solver stopped at a point that is not an optimum" if attempt.solved else attempt.reason
         detail = listing(f"{name} by {violation:.3g}" for name, violation in worst.items())
-        return SolveError(
+        return solve_error(
+            attempt.kind,
             f"No solution: {reason}. "
             + (f"Most violated: {detail}. " if worst else "")
             + "Check the inputs, bounds and limits, or give better initial values.",

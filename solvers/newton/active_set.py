@@ -7,22 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from solvers.certificate import FEASIBLE
 from solvers.compile.scaling import Scaling
 
 LOWER, FREE, UPPER, EQUAL = -1, 0, 1, 2
 
 # Keeps the KKT matrix regular when constraints are dependent. It changes the Newton steps, not their limit.
 DUAL_SHIFT = 1e-12
-# How far past a bound a scaled value may lie.
-FEASIBLE = 1e-9
-# And how far until the steps end: an absent phase lies closer to zero than a step is accurate.
+# How far past a bound a step may lead: an absent phase lies closer to zero than a step is accurate.
 LEEWAY = 1e-6
-# On the scaled residual and on the last step, which is still taken: the error left is far smaller.
-TOLERANCE = 1e-6
 # Steps this short give multipliers and violations good enough to change the active set on.
 SETTLED = 1e-2
-# A bound with a smaller multiplier is let go, so that the curvature is checked across it too.
-WEAK = 1e-10
 # A step that would overshoot a bound goes this share of the way there.
 APPROACH = 0.7
 _REMEMBERED = 2_000_000  # Items, over all the active sets that a `Bounds` keeps.

@@ -1,4 +1,4 @@
-"""The sprint's counterpart for a problem of some hundreds of variables, whose matrix is dear to factor.
+"""The chord method, for a problem of some hundreds of variables, whose matrix is dear to factor.
 
 Each step is one compiled call on the last solve's condensed factors. They are renewed once, at the end, which
 checks the curvature there. What it cannot settle, it leaves to the corrector.
@@ -13,9 +13,10 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
+from solvers.certificate import TOLERANCE, is_converged, is_pushed, is_within
 from solvers.compile.kernel import Kernel, compiled
 from solvers.compile.nlp import Nlp
-from solvers.newton.active_set import TOLERANCE, WEAK, ActiveSet
+from solvers.newton.active_set import ActiveSet
 from solvers.newton.condensed_kkt import MARGIN
 from solvers.newton.dense_kkt import Conditions
 
@@ -25,7 +26,7 @@ _USUAL = 0.02  # The share to expect, until two steps show it.
 _MAX_RENEWALS = 3
 
 
-class Chord:
+class ChordNewton:
     """Attributes:
     steps: how many steps the last run took.
     """
@@ -74,7 +75,7 @@ class Chord:
             if not distance < max(previous, TOLERANCE):
                 break
             self._y[:] = following
-            if renew and distance < TOLERANCE:
+            if renew and is_converged(distance):
                 return following.copy() if self._is_optimal(active, raw) else None
             rate, previous = distance / previous if self.steps > 1 else _USUAL, distance or TOLERANCE
             renew = rate > _STALE or rate * distance < TOLERANCE
@@ -117,19 +118,17 @@ class Chord:
     def _is_optimal(self, active: ActiveSet, raw: np.ndarray) -> bool:
         """Whether the free items are within their bounds, and the held ones push the right way."""
         n, rows = self._nlp.n, active.free_rows
-        x = self._y[:n]
-        if np.count_nonzero((x < active.floor[:n]) | (x > active.ceiling[:n])):
+        if not is_within(self._y[:n], active.floor[:n], active.ceiling[:n]).all():
             return False
         if rows.size:
             self._optional.run()
             raw[n + self._nlp.rows.optional] = self._optional.outputs[0]
-            values = raw[rows]
-            if np.count_nonzero((values >= active.floor[rows]) & (values <= active.ceiling[rows])) < len(rows):
+            if not is_within(raw[rows], active.floor[rows], active.ceiling[rows]).all():
                 return False
         if not active.inequalities.size:
             return True
         pushes = np.concatenate([-raw[:n], self._y[n:]]) * active.orientation
-        return bool((pushes[active.inequalities] > WEAK).all())
+        return bool(is_pushed(pushes[active.inequalities]).all())
 
 
 def _scaled(matrix: ca.MX, by_row: ca.MX, by_column: ca.MX) -> ca.MX:

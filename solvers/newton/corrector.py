@@ -1,7 +1,6 @@
 """Newton's method on the KKT conditions, from a nearby solution.
 
-It returns a point only after checking, at that point, that it is feasible and stationary, that every multiplier has
-the right sign and that the curvature is positive: a strict local optimum. Otherwise it gives up, and soon.
+It returns only a point that passes `solvers.certificate`: a strict local optimum. Otherwise it gives up, and soon.
 """
 
 from __future__ import annotations
@@ -11,7 +10,8 @@ import math
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
-from solvers.newton.active_set import APPROACH, FREE, LOWER, SETTLED, TOLERANCE, UPPER, WEAK, ActiveSet
+from solvers.certificate import TOLERANCE, is_converged, is_pushed, is_within
+from solvers.newton.active_set import APPROACH, FREE, LOWER, SETTLED, UPPER, ActiveSet
 from solvers.newton.kkt import KktSystem
 
 _MAX_STEPS = 40
@@ -81,7 +81,7 @@ class Corrector:
                 allowed, length, stepped = math.inf, math.inf, False
                 continue
 
-            solved = verified and length < TOLERANCE and error < TOLERANCE
+            solved = verified and is_converged(length) and is_converged(error)
             if solved and not system.is_met(step):
                 solved, stalls = False, stalls + 1
                 if stalls > 3:
@@ -99,7 +99,7 @@ class Corrector:
             if change:  # A constraint that is about to be held may be far from met.
                 allowed = math.inf
             floor, ceiling = (active.floor[:n], active.ceiling[:n]) if solved else active.loose
-            if np.count_nonzero(crossed := (x < floor) | (x > ceiling)):
+            if np.count_nonzero(crossed := ~is_within(x, floor, ceiling)):
                 change, solved, stepped = self._stop_at_bound(last, np.flatnonzero(crossed)) or change, False, False
             if change:
                 active = active.changed(*change)
@@ -171,22 +171,24 @@ class Corrector:
         if rows.size:
             values = system.row_values(rows)
             below, above = active.floor[rows] - values, values - active.ceiling[rows]
-            worst = self._worst(np.maximum(below, above) / active.bounds.scaling.items[rows])
+            outside = ~is_within(values, active.floor[rows], active.ceiling[rows])
+            worst = self._worst(outside, np.maximum(below, above) / active.bounds.scaling.items[rows])
             if worst.size:
                 # The members of one constraint, such as a limit on every tray, are usually met by holding the worst.
                 families = [id(system.nlp.constraints[row - system.n].parent_component()) for row in rows[worst]]
                 worst = worst[np.unique(families, return_index=True)[1]]
                 return rows[worst], np.where(below[worst] > 0, LOWER, UPPER)
         if active.inequalities.size:
-            worst = self._worst(WEAK - (system.multipliers() * active.orientation)[active.inequalities])
+            pushes = (system.multipliers() * active.orientation)[active.inequalities]
+            worst = self._worst(~is_pushed(pushes), -pushes)
             if worst.size:
                 return active.inequalities[worst], FREE
         return None
 
-    def _worst(self, faults: np.ndarray) -> np.ndarray:
+    def _worst(self, fails: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """Where to change the active set, worst first."""
-        wrong = np.flatnonzero(faults > 0)
-        wrong = wrong[np.argsort(-faults[wrong])]
+        wrong = np.flatnonzero(fails)
+        wrong = wrong[np.argsort(-amounts[wrong])]
         return wrong if len(wrong) > _FEW and self.steps < _MAX_STEPS / 2 else wrong[:1]
 
     def _exchange(self, step: np.ndarray) -> ActiveSet | None:

@@ -1,8 +1,7 @@
 """Newton's method for a small problem whose active set stays as it is: each step is one compiled call.
 
-That call also does the linear algebra, in the condensed form of `solvers.newton.condensed_kkt`, and makes the
-corrector's checks.
-What it cannot settle, it leaves to the corrector.
+That call also does the linear algebra, in the condensed form of `solvers.newton.condensed_kkt`, and applies the
+certificate. What it cannot settle, it leaves to the corrector.
 """
 
 from __future__ import annotations
@@ -10,8 +9,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from solvers.certificate import is_converged, is_pushed, is_within
 from solvers.compile.kernel import Kernel, compiled
-from solvers.newton.active_set import APPROACH, LEEWAY, SETTLED, TOLERANCE, WEAK, ActiveSet
+from solvers.newton.active_set import APPROACH, LEEWAY, SETTLED, ActiveSet
 from solvers.newton.condensed_kkt import MARGIN
 from solvers.newton.dense_kkt import Conditions
 
@@ -21,7 +21,7 @@ _MAX_BLOCKED = 3
 _GO_ON, _BLOCKED, _STOP, _SOLVED = range(4)
 
 
-class Sprint:
+class DenseNewton:
     """Attributes:
     y: where the last run ended.
     steps: how many steps it took.
@@ -84,10 +84,10 @@ def _step(conditions: Conditions, limits: ca.SX) -> list[ca.SX]:
     values = ca.vertcat(following[:n], ca.vertsplit(raw, [0, n, size])[1])
     pushes = orientation * ca.vertcat(-raw[:n], ca.vertsplit(y, [0, n, size])[1])
     idle = ca.vertcat(ca.SX.ones(n), ca.vertsplit(conditions.scale, [0, n, size])[1] == 0)
-    faults = ca.sum1(ca.logic_not(pivots > 0)) + ca.sum1(ca.if_else(orientation, ca.logic_not(pushes > WEAK), 0))
-    faults += ca.sum1(idle * ca.logic_not(ca.logic_and(floor <= values, values <= ceiling)))
+    faults = ca.sum1(ca.logic_not(pivots > 0)) + ca.sum1(ca.if_else(orientation, ca.logic_not(is_pushed(pushes)), 0))
+    faults += ca.sum1(idle * ca.logic_not(is_within(values, floor, ceiling)))
     distance = ca.sqrt(ca.sumsqr(move) + ca.sumsqr(residual) + 1e12 * ca.sumsqr(missed))
-    verdict = ca.if_else(distance < TOLERANCE, _SOLVED, _GO_ON)
+    verdict = ca.if_else(is_converged(distance), _SOLVED, _GO_ON)
     verdict = ca.if_else(reach < 1, _BLOCKED, verdict)
     verdict = ca.if_else(ca.logic_and(faults, distance < SETTLED), _STOP, verdict)
     return [ca.densify(following), ca.if_else(ca.logic_and(distance < 1e30, reach > 0), verdict, _STOP)]

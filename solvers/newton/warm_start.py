@@ -9,11 +9,11 @@ import numpy as np
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
 from solvers.newton.active_set import ActiveSet
-from solvers.newton.chord_newton import Chord
+from solvers.newton.chord_newton import ChordNewton
 from solvers.newton.condensed_kkt import CondensedSystem, condenses
 from solvers.newton.corrector import Corrector
 from solvers.newton.dense_kkt import DenseSystem
-from solvers.newton.dense_newton import Sprint
+from solvers.newton.dense_newton import DenseNewton
 from solvers.newton.sparse_kkt import SparseSystem
 
 _DENSE_BELOW = 120  # KKT unknowns.
@@ -24,7 +24,7 @@ _CREDIT = 5  # Condensed steps are given up after failing this often in a row wh
 Found = tuple[np.ndarray, ActiveSet] | None
 
 
-class Follower:
+class WarmStart:
     """Attributes:
     exact: the corrector whose linear algebra pivots. It copes with most, and is the slowest.
     steps: how many Newton steps the last call took.
@@ -41,7 +41,7 @@ class Follower:
         """The optimum for the `new` parameters, from the one for the `old`, by the quickest steps."""
         self.steps = 0
         if self._small:
-            return self._sprint_first(y, active, new)
+            return self._dense_first(y, active, new)
         if not self._is_calibrated(y, active, old):
             return self._by_exact(y, active, new)
         self._count += 1
@@ -60,7 +60,7 @@ class Follower:
         if quick and (found := self._by_exact(y, active, new)):
             self._credit -= 1
             return found
-        correct = self._sprint_first if self._small else self._by_condensed if quick else self._by_exact
+        correct = self._dense_first if self._small else self._by_condensed if quick else self._by_exact
         done, stride = 0.0, 0.5
         for _ in range(0 if np.array_equal(old, new, equal_nan=True) else _MAX_STAGES):
             share = min(done + stride, 1.0)
@@ -73,11 +73,11 @@ class Follower:
                 (y, active), done, stride = found, share, 1.5 * stride
         return None
 
-    def _sprint_first(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
-        sprint = self._sprint
-        solved = sprint.run(y, active, p)
-        self.steps += sprint.steps
-        return (sprint.y.copy(), active) if solved else self._by_exact(sprint.y, active, p)
+    def _dense_first(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
+        dense = self._dense
+        solved = dense.run(y, active, p)
+        self.steps += dense.steps
+        return (dense.y.copy(), active) if solved else self._by_exact(dense.y, active, p)
 
     def _by_exact(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
         return self._by(self.exact, y, active, p)
@@ -105,13 +105,13 @@ class Follower:
         return self._credit > 0
 
     @cached_property
-    def _sprint(self) -> Sprint:
+    def _dense(self) -> DenseNewton:
         assert isinstance(self.exact.system, DenseSystem)
-        return Sprint(self.exact.system.conditions)
+        return DenseNewton(self.exact.system.conditions)
 
     @cached_property
-    def _chord(self) -> Chord:
-        return Chord(self._nlp)
+    def _chord(self) -> ChordNewton:
+        return ChordNewton(self._nlp)
 
     @cached_property
     def _condensed(self) -> Corrector | None:

@@ -99,7 +99,7 @@ def test_dependent_constraints_allow_only_changes_that_keep_them_together():
 
 
 def test_many_columns_at_once_match_the_closed_form(monkeypatch):
-    monkeypatch.setattr("solvers.sensitivity._WORKSPACE", 1000)
+    monkeypatch.setattr("solvers.linalg.blocks._WORKSPACE", 1000)
     m = pyo.ConcreteModel()
     m.feed = pyo.Param(range(80), initialize=lambda _, i: 1.0 + i, mutable=True)
     m.flow = pyo.Var(range(80), initialize=1.0)
@@ -110,7 +110,7 @@ def test_many_columns_at_once_match_the_closed_form(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_many_columns_that_move_active_bounds_match_re_solves(seed, monkeypatch):
-    monkeypatch.setattr("solvers.sensitivity._WORKSPACE", 1)
+    monkeypatch.setattr("solvers.linalg.blocks._WORKSPACE", 1)
     monkeypatch.setattr("solvers.sensitivity._MANY", 1)
     monkeypatch.delattr(Linearization, "_derivative")  # The slow way.
     nlp, h = random_problem(seed, 90, scales=True), 1e-5
@@ -124,7 +124,7 @@ def test_many_columns_that_move_active_bounds_match_re_solves(seed, monkeypatch)
 
 
 def test_a_weakly_active_bound_is_found_among_many_columns(monkeypatch):
-    monkeypatch.setattr("solvers.sensitivity._WORKSPACE", 1)
+    monkeypatch.setattr("solvers.linalg.blocks._WORKSPACE", 1)
     m = pyo.ConcreteModel()
     m.wanted = pyo.Param(range(80), initialize=lambda _, i: float(i), mutable=True)
     m.x = pyo.Var(range(80), initialize=1.0, bounds=(0, None))
