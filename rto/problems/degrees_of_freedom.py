@@ -65,13 +65,13 @@ def require_square(program: Program, independent: Sequence[int] = ()) -> None:
 
 def _surplus_is_dependent(program: Program, independent: Sequence[int]) -> bool:
     """Whether the surplus equations follow from the others, as an overall balance does from those of the units."""
-    nlp, flowsheet = program.nlp, program.flowsheet
-    limits = [item for limit in view_of(flowsheet).limits if (item := program.item(limit)) is not None]
+    nlp, view = program.nlp, view_of(program.flowsheet)
+    limits = [item for limit in view.limits if (item := program.item(limit)) is not None]
     bounds = {entry: nlp.x[item] for item in independent for entry in nlp.entries(item)}
     bounds |= {entry: side for item in limits for entry, side in zip(nlp.entries(item), (-np.inf, np.inf), strict=True)}
     try:
         linear = Linearization(Solver(nlp).solve(nlp.p, override=Override.of(bounds)))
-        inputs = [*view_of(flowsheet).setpoints, *view_of(flowsheet).disturbances, *view_of(flowsheet).parameters]
+        inputs = [*view.setpoints, *view.disturbances, *view.parameters]
         moved = [c for c in inputs if program.item(c) is None or program.item(c) in independent]
         linear.derivative(linear.unit_changes([program.rows(component) for component in moved]))
     except SolveError:

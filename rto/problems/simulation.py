@@ -30,8 +30,9 @@ class Simulation:
 
     def __init__(self, flowsheet: Flowsheet, *, setpoints: Iterable[Reference] | None = None) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
-        given = view_of(flowsheet).setpoints if setpoints is None else view_of(flowsheet).names.expand(setpoints)
-        free = [c for c in view_of(flowsheet).setpoints if not any(c is other for other in given)]
+        view = view_of(flowsheet)
+        given = view.setpoints if setpoints is None else view.names.expand(setpoints)
+        free = [c for c in view.setpoints if not any(c is other for other in given)]
         # An expression cannot be fixed, so an equation holds it at a target.
         held = [c for c in given if c.is_expression_type()]
         extra = ConcreteModel()
@@ -39,7 +40,7 @@ class Simulation:
         extra.held = Constraint(range(len(held)), rule=lambda extra, i: held[i] == extra.target[i])
         self._program = Program(
             flowsheet,
-            [*view_of(flowsheet).equations(), *extra.held.values()],
+            [*view.equations(), *extra.held.values()],
             free=free,
             fixed=[c for c in given if not c.is_expression_type()],
             extra=extra,
@@ -85,9 +86,12 @@ class SimulationResult(Differentiable):
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
         exceeded = [f"{name} by {amount:.3g}" for name, amount in self.violations.items() if amount > 0]
-        faults = [] if self._solution.strict else self._linear.faults()
-        faults = [*self._program.broken_closures(self._solution), *faults]
-        return [*faults, *([Notice("limits-exceeded", f"Limits exceeded: {listing(exceeded)}.")] if exceeded else [])]
+        found: list[str] = [*self._program.broken_closures(self._solution)]
+        if not self._solution.strict:
+            found += self._linear.faults()
+        if exceeded:
+            found.append(Notice("limit-broken", f"Limits exceeded: {listing(exceeded)}."))
+        return found
 
     def _facts(self) -> dict[str, Any]:
         objective = {} if self.objective is None else {view_of(self._program.flowsheet).objective_word: self.objective}

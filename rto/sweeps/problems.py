@@ -167,7 +167,7 @@ class ProblemStudy(Study):
             others = []
             self.warnings = (_TOO_LARGE,)
         else:
-            others = [*view.setpoints, *nlp.variables, *filter(program._compiles, expressions)]
+            others = [*view.setpoints, *nlp.variables, *filter(program.compiles, expressions)]
         chosen = {} if view.objective is None else {OBJECTIVE: view.objective}
         for component in [*(view.setpoints if self._optimizes else []), *others]:
             name = names.of(component)
