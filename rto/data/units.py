@@ -19,7 +19,6 @@ from solvers.errors import Notice
 if TYPE_CHECKING:
     import pint
 
-NOT_CONVERTED = "The numbers were not converted"
 _PLANT_UNITS = re.compile(r"(bar|psi|kpa|mpa)[ag]|[ns]m3/\w+|(wt|mol|vol) ?%|% ?(wt|mol|vol)|ph|[km]*scf[mhd]|gpm|bpd")
 
 

@@ -40,13 +40,14 @@ class Mismatch:
 
     def __init__(self, problem: Reconciliation | Estimation, overrides: Any) -> None:
         self._problem, self._overrides, self._tested = problem, overrides, 0
+        self._alpha = options_of(problem).alpha
         self._causes: dict[Any, str] = {}
         self._blamed: Counter[str] = Counter()
         self._cleared: Counter[str] = Counter()
         self._equations: Counter[str] = Counter()
 
     def examine(self, label: Any, readings: dict[str, float], result: Any) -> None:
-        alpha, blamed = options_of(self._problem).alpha, result.gross_errors
+        alpha, blamed = self._alpha, result.gross_errors
         self._tested += bool(result.redundancy or blamed)
         if not (blamed or result.p_value < alpha):
             return
@@ -82,10 +83,7 @@ class Mismatch:
 
     def _often(self, count: int) -> str:
         """In how many periods, if that is most of them, or more than sound readings would fail in."""
-        if not (
-            2 * count > self._tested
-            or (count and bdtrc(count - 1, self._tested, options_of(self._problem).alpha) < _CHANCE)
-        ):
+        if not (2 * count > self._tested or (count and bdtrc(count - 1, self._tested, self._alpha) < _CHANCE)):
             return ""
         return f" in {count:,} of {self._tested:,} periods" if self._tested > 1 else " here"
 
@@ -99,7 +97,7 @@ class Mismatch:
             self._equations.update(any_fault.leaks.keys())
             return "model", set()
         too_many = count > max(_MOST_METERS, (free.redundancy + count) / 4) or (count > 1 and free.redundancy <= 1)
-        if too_many or free.p_value < options_of(self._problem).alpha:
+        if too_many or free.p_value < self._alpha:
             return "model", set()
         if not self._free:
             return "meter", set(result.gross_errors)
@@ -115,4 +113,4 @@ class Mismatch:
         problem = self._problem
         if isinstance(problem, Estimation) or not problem.flowsheet.parameters:
             return None
-        return Estimation(problem.flowsheet, problem.sensors, eliminate=True, alpha=options_of(problem).alpha)
+        return Estimation(problem.flowsheet, problem.sensors, eliminate=True, alpha=self._alpha)
