@@ -14,6 +14,8 @@ from scipy.special import chdtri, ndtri
 
 import rto
 from benchmarks.timing import print_table
+from rto.fitting.problem import fit_of
+from rto.fitting.result import analysis_of
 from rto.fitting.robust_losses import LOSSES
 
 # The network and the published powers are from do Valle's collection of benchmarks, problem P15.
@@ -57,7 +59,7 @@ def power(
     problem, random = network(balances, sigmas, eliminate=False), np.random.default_rng(0)
     tags, limit = problem.sensors.tags, -ndtri(level / 2)
     clean = problem.solve(dict(zip(tags, flows, strict=True)))
-    truth, linear = clean.values[tags].to_numpy(), clean._weighted
+    truth, linear = clean.values[tags].to_numpy(), analysis_of(clean).linear
     hits, alarms, global_hits = [], [], []
     for meter in range(len(tags)):
         errors = random.normal(size=(len(tags), 2 * trials))
@@ -84,8 +86,11 @@ def methods() -> dict[str, Callable[[dict[str, float]], tuple[set[str], np.ndarr
 
     def reconciling(**options: object) -> Callable:
         problem = network(BALANCES, SIGMAS, **options)
-        flows = problem._program.quantities(problem._program.measured)
-        return lambda readings: (set((r := problem.solve(readings)).gross_errors), flows.values(r._solution))
+        flows = fit_of(problem).quantities(fit_of(problem).measured)
+        return lambda readings: (
+            set((r := problem.solve(readings)).gross_errors),
+            flows.values(analysis_of(r).solution),
+        )
 
     def nodal(readings: dict[str, float]) -> tuple[set[str], None]:
         """Accuse the meters of failed nodes that no passing node clears."""

@@ -1,18 +1,31 @@
-"""What each method minimizes, and under which constraints, in Pyomo."""
+"""What each method minimizes, and under which constraints, in Pyomo.
+
+With model f(x) = 0, readings z of h(x), and their covariance Q:
+
+    evm                      min (h - z)' Q^-1 (h - z)      with f = 0
+    least-squares            min f' f                       with h = z
+    weighted-least-squares   min f' (f_z Q f_z')^-1 f       with h = z
+    back-substitution        f = 0 for just enough of f     with h = z
+"""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Var, quicksum
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_sd
 
+from rto.fitting.terms import Terms
+from rto.model.names import Component
 from rto.model.sensors import Sensor
 from rto.model.units import as_read, conversion
-from solvers.errors import InputError
+from solvers.errors import InputError, listing
+
+METHODS = ("evm", "least-squares", "weighted-least-squares", "back-substitution")
+WEIGHING = ("evm", "weighted-least-squares")  # Those that use the sigmas.
 
 
 @dataclass
@@ -26,14 +39,28 @@ class Criterion:
         auxiliary: the variables that the method adds. With them at zero, `equations` are the model's own.
     """
 
-    objective: Any
-    equations: list[Any]
-    matched: dict[int, Any]
-    auxiliary: list[Any]
+    objective: Component
+    equations: list[Component]
+    matched: dict[int, Component]
+    auxiliary: list[Component]
+
+
+def criterion(method: str, extra: Component, equations: list[Component], terms: Terms, meters: list[int]) -> Criterion:
+    """The problem of one of `METHODS`. `meters` are the terms that read a variable directly."""
+    if method == "evm":
+        return error_in_variables(extra, equations, terms.all.tags, terms.read, terms.exact)
+    if method == "weighted-least-squares":
+        return weighted_equation_error(extra, equations, list(terms.all), terms.quantities, meters)
+    advice = 'Use method="evm" or "weighted-least-squares".'
+    if terms.prior.components:
+        raise InputError(f"Method {method!r} has no sigmas to weigh a prior against. {advice}")
+    if twice := [name for name, count in Counter(sensor.variable for sensor in terms.sensors).items() if count > 1]:
+        raise InputError(f"Method {method!r} takes readings as exact, but {listing(twice)} has two. {advice}")
+    return equation_error(extra, equations, terms.all.tags, terms.read)
 
 
 def error_in_variables(
-    extra: Any, equations: list[Any], tags: list[str], measured: list[Any], exact: np.ndarray
+    extra: Component, equations: list[Component], tags: list[str], measured: list[Component], exact: np.ndarray
 ) -> Criterion:
     """Weighted squared errors of the readings, with the equations met."""
     errors = [value - extra.reading[i] for i, value in enumerate(measured)]
@@ -41,7 +68,9 @@ def error_in_variables(
     return Criterion(_weighted_squares(extra, errors), equations, matched, [])
 
 
-def equation_error(extra: Any, equations: list[Any], tags: list[str], measured: list[Any]) -> Criterion:
+def equation_error(
+    extra: Component, equations: list[Component], tags: list[str], measured: list[Component]
+) -> Criterion:
     """Squared residuals of the equations, with the readings met."""
     rows = range(len(equations))
     extra.residual = Var(rows, initialize=0.0)
@@ -52,7 +81,11 @@ def equation_error(extra: Any, equations: list[Any], tags: list[str], measured: 
 
 
 def weighted_equation_error(
-    extra: Any, equations: list[Any], terms: Sequence[Sensor], quantities: list[Any], direct: Sequence[int]
+    extra: Component,
+    equations: list[Component],
+    terms: Sequence[Sensor],
+    quantities: list[Component],
+    direct: Sequence[int],
 ) -> Criterion:
     """The residuals f weighted by the inverse of f_z Q f_z', with the `direct` terms' variables at their readings.
 
@@ -62,7 +95,7 @@ def weighted_equation_error(
     adjustments = list(extra.adjustment.values())
     moves = {id(quantities[i]): adjustments[i] / conversion(terms[i], quantities[i])[0] for i in direct}
 
-    def adjusted(expression: Any) -> Any:
+    def adjusted(expression: Component) -> Component:
         try:
             slopes = reverse_sd(expression)
         except DifferentiationException as error:
@@ -75,19 +108,19 @@ def weighted_equation_error(
     return Criterion(_weighted_squares(extra, adjustments), list(extra.relaxed.values()), matched, adjustments)
 
 
-def _match(extra: Any, tags: list[str], errors: dict[int, Any]) -> dict[int, Any]:
+def _match(extra: Component, tags: list[str], errors: dict[int, Component]) -> dict[int, Component]:
     """Constraints that hold these errors at zero. They go by tag, which is how a failed solve names them."""
     by_tag = {tags[i]: error for i, error in errors.items()}
     extra.exact_reading = Constraint(list(by_tag), rule=lambda _, tag: by_tag[tag] == 0)
     return dict(zip(errors, extra.exact_reading.values(), strict=True))
 
 
-def _residual(equation: Any) -> Any:
+def _residual(equation: Component) -> Component:
     _, body, target = equation.to_bounded_expression()
     return body - target
 
 
-def _weighted_squares(extra: Any, errors: list[Any]) -> Any:
+def _weighted_squares(extra: Component, errors: list[Component]) -> Component:
     return quicksum(
         w * errors[i] ** 2 if i == j else 2 * w * errors[i] * errors[j] for (i, j), w in extra.weight.items()
     )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.fitting.estimation_result import EstimationResult, StackedResult
+from rto.fitting.estimation_result import EstimationResult, MultipleStateResult
 from rto.fitting.least_squares import METHODS, LeastSquares
 from rto.fitting.multiple_states import MultipleStates, relabelled
 from rto.fitting.problem import FitProblem
@@ -22,12 +22,11 @@ from rto.model.sensors import Sensors, SensorSet
 from rto.problems.program import number
 from solvers.compile.nlp import Range
 from solvers.errors import InputError, SolveError, listing, unknown
-from solvers.solution import Solution
 
 __all__ = ["Estimation", "EstimationResult"]
 
 BOX_DRAPER = "box-draper"
-_STACKS = 4  # How many lengths of table stay compiled.
+_TABLES = 4  # How many lengths of table stay compiled.
 
 
 class Estimation(FitProblem):
@@ -70,16 +69,17 @@ class Estimation(FitProblem):
                 "eliminate= and robust= judge readings by their stated sigmas, so those cannot be estimated."
             )
         self.method, self._options = method, replace(self._options, scale_sigmas=bool(scale_sigmas))
+        view = view_of(flowsheet)
         self._program = LeastSquares(
             flowsheet,
             _with_exact_inputs(flowsheet, sensors) if method == BOX_DRAPER else sensors,
-            [*view_of(flowsheet).parameters, *view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints],
+            [*view.parameters, *view.disturbances, *view.setpoints],
             "evm" if method == BOX_DRAPER else method,
             prior=prior,
             equations=equations,
             bounds=_bounds(flowsheet, bounds),
         )
-        self._stacks: dict[int, MultipleStates] = {}
+        self._tables: dict[int, MultipleStates] = {}
 
     def solve(
         self, readings: Mapping[str, Any] | pd.Series | pd.DataFrame, overrides: Mapping[Reference, float] | None = None
@@ -97,14 +97,7 @@ class Estimation(FitProblem):
             return self._solve_many(as_rows(fit.sensors, readings), readings.index, overrides)
         if self.method == BOX_DRAPER:
             raise InputError("The Box-Draper criterion needs many steady states. Give a DataFrame with a row for each.")
-        found = self._fitted(fit, as_array(fit.sensors, readings), overrides)
-        return EstimationResult(**found)._of(self.method, self._options.scale_sigmas)
-
-    def _result(self, solution: Solution) -> EstimationResult:
-        """The result for a solution of `_program`, tested but with nothing dropped."""
-        return EstimationResult(self._program, solution, self._options.alpha)._of(
-            self.method, self._options.scale_sigmas
-        )
+        return EstimationResult(self._fitted(fit, as_array(fit.sensors, readings), overrides), self.method)
 
     def _solve_many(self, readings: np.ndarray, rows: pd.Index, overrides: Any) -> EstimationResult:
         count, responses = len(readings), None
@@ -112,26 +105,32 @@ class Estimation(FitProblem):
             raise InputError('Back-substitution uses one steady state. Solve row by row, or use method="evm".')
         if self.method == BOX_DRAPER:
             responses = self._responses(readings)
-        stack = self._stacks.pop(count, None) or MultipleStates(self._program, count, responses)
-        self._stacks = dict([*list(self._stacks.items())[1 - _STACKS :], (count, stack)])
-        overrides, covariance = stack.overrides(overrides), None
+        states = self._states(count, responses)
+        overrides, covariance = states.overrides(overrides), None
         try:
-            found = self._fitted(stack.fit, readings.ravel(), overrides)
+            analysis = self._fitted(states.fit, readings.ravel(), overrides)
             if responses is not None:
                 tags = [self.sensors.tags[i] for i in responses]
                 positions = np.arange(readings.size).reshape(readings.shape)[:, responses]
-                found["solution"], found["noise"], matrix = box_draper_fit(
-                    stack.fit, found["solution"], positions, tags, stack.fit.apply(overrides)[1]
-                )
+                bounds = states.fit.apply(overrides)[1]
+                solution, noise, matrix = box_draper_fit(states.fit, analysis.solution, positions, tags, bounds)
+                analysis = replace(analysis, solution=solution, noise=noise, scaled=True)
                 covariance = pd.DataFrame(matrix, tags, tags)
         except (InputError, SolveError) as error:
             error.args = (relabelled(str(error), rows),)
             raise
-        return StackedResult(**found)._in(stack, rows, covariance)._of(self.method, self._options.scale_sigmas)
+        return MultipleStateResult(analysis, self.method, states, rows, covariance)
+
+    def _states(self, count: int, responses: np.ndarray | None) -> MultipleStates:
+        """The fit of so many steady states. The lengths used last stay compiled."""
+        states = self._tables.pop(count, None) or MultipleStates(self._program, count, responses)
+        kept = list(self._tables.items())[1 - _TABLES :]
+        self._tables = dict([*kept, (count, states)])
+        return states
 
     def _responses(self, readings: np.ndarray) -> np.ndarray:
         """The sensors whose covariance Box and Draper's criterion estimates."""
-        responses, tags = np.flatnonzero(~self._program.exact[: len(self.sensors)]), self.sensors.tags
+        responses, tags = np.flatnonzero(~self._program.terms.exact[: len(self.sensors)]), self.sensors.tags
         if not responses.size:
             raise InputError("The Box-Draper criterion needs a sensor that is not exact, on a computed quantity.")
         least = len(responses) + len(view_of(self.flowsheet).parameters)

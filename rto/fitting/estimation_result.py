@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from rto.fitting.analysis import FitAnalysis
 from rto.fitting.multiple_states import MultipleStates, relabelled
 from rto.fitting.regression_checks import lack_of_fit, regression_checks
 from rto.fitting.result import FitResult
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference
 from rto.problems.program import Quantities
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 class EstimationResult(FitResult):
@@ -30,21 +31,20 @@ class EstimationResult(FitResult):
         method: the estimator.
     """
 
-    method = "evm"
-    _scaled = False
+    method: str
     _fields = (
         *("method", "parameters", "standard_errors", "covariance", "correlation", "undetermined", "sigma_scale"),
         *FitResult._fields,
     )
 
-    def _of(self, method: str, scale_sigmas: bool) -> Self:
-        self.__dict__.update(method=method, _scaled=scale_sigmas or method == "box-draper")
-        return self
+    def __init__(self, analysis: FitAnalysis, method: str) -> None:
+        super().__init__(analysis)
+        self.__dict__["method"] = method
 
     @property
     def parameters(self) -> pd.Series:
         """The estimates, by name. NaN for one that the data cannot determine."""
-        return pd.Series(self._observed(self._parameters), self._names)
+        return pd.Series(self._analysis.values(self._parameters), self._names)
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -67,14 +67,14 @@ class EstimationResult(FitResult):
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level is a probability between 0 and 1, such as 0.95; got {level!r}.")
         tail = (1 + level) / 2
-        half = self.standard_errors * (stdtrit(self._residual_freedom, tail) if self._scaled else ndtri(tail))
+        half = self.standard_errors * (stdtrit(self._residual_freedom, tail) if self._analysis.scaled else ndtri(tail))
         return pd.DataFrame({"lower": self.parameters - half, "upper": self.parameters + half})
 
     @property
     def eigenvalues(self) -> np.ndarray:
         """Those of the covariance of the relative errors, smallest first. Their product is its determinant."""
         estimated = self._errors != 0
-        sizes = np.abs(self._observed(self._parameters))[estimated]
+        sizes = np.abs(self._analysis.values(self._parameters))[estimated]
         if not (sizes > 0).all() or np.isnan(self._errors).any():
             return np.full(len(sizes), np.nan)
         return np.linalg.eigvalsh(self._matrix[np.ix_(estimated, estimated)] / np.outer(sizes, sizes))
@@ -90,23 +90,23 @@ class EstimationResult(FitResult):
     @property
     def undetermined(self) -> list[dict[str, float]]:
         """The changes of the parameters that the readings cannot see: each gives its proportions, by name."""
-        columns, name = self._program.inputs[1], self._program.nlp.item_name
-        if not self._weighted.undetermined.size:
+        columns, name = self._program.roles.parameters, self._program.nlp.item_name
+        if not self._analysis.linear.undetermined.size:
             return []
         return [
             {name(column): float(step / move[move != 0][0]) for column, step in zip(columns, move, strict=True) if step}
-            for move in self._weighted.blind_directions(columns)
+            for move in self._analysis.linear.blind_directions(columns)
         ]
 
     @property
     def sigma_scale(self) -> float:
         """What the stated sigmas are multiplied by: one, or with `scale_sigmas` the root of chi-square / redundancy."""
-        return math.sqrt(self._variance_factor)
+        return math.sqrt(self._analysis.variance_factor)
 
     @property
     def p_value(self) -> float:
         """The global test of the fit. NaN if nothing is redundant, or if the sigmas are estimated."""
-        return math.nan if self._scaled else super().p_value
+        return math.nan if self._analysis.scaled else super().p_value
 
     @property
     def warnings(self) -> list[str]:
@@ -115,16 +115,12 @@ class EstimationResult(FitResult):
         for move in self.undetermined[:6]:
             ratio = " : ".join(f"{step:.3g}" for step in list(move.values())[:6])
             together = f" apart: changes in the ratio {ratio} fit equally well" if len(move) > 1 else ""
-            warnings.append(f"The readings cannot determine {listing(move)}{together}. Add a sensor or a prior.")
-        if self._scaled and math.isnan(self._variance_factor):
-            warnings.append("No residual is left to estimate the sigmas from, so the uncertainties are NaN.")
+            words = f"The readings cannot determine {listing(move)}{together}. Add a sensor or a prior."
+            warnings.append(Notice("undetermined", words))
+        if self._analysis.scaled and math.isnan(self._analysis.variance_factor):
+            words = "No residual is left to estimate the sigmas from, so the uncertainties are NaN."
+            warnings.append(Notice("no-residual", words))
         return [*warnings, *super().warnings]
-
-    @property
-    def _variance_factor(self) -> float:
-        if not self._scaled:
-            return 1.0
-        return self.chi_square / self.redundancy if self.redundancy else math.nan
 
     @property
     def _residual_freedom(self) -> float:
@@ -140,17 +136,17 @@ class EstimationResult(FitResult):
 
     @cached_property
     def _matrix(self) -> np.ndarray:
-        return self._covariance(self._parameters)
+        return self._analysis.covariance(self._parameters)
 
     @cached_property
     def _errors(self) -> np.ndarray:
-        return self._deviations(self._parameters)
+        return self._analysis.deviations(self._parameters)
 
     def _title(self) -> str:
         return "Estimation"
 
     def _facts(self) -> dict[str, Any]:
-        scale = {"sigma scale": self.sigma_scale} if self._scaled else {}
+        scale = {"sigma scale": self.sigma_scale} if self._analysis.scaled else {}
         return {"method": self.method, **scale, **super()._facts()}
 
     def _table(self) -> pd.DataFrame:
@@ -158,21 +154,28 @@ class EstimationResult(FitResult):
         return pd.DataFrame({"estimate": self.parameters, "standard error": self.standard_errors, **intervals})
 
 
-class StackedResult(EstimationResult):
+class MultipleStateResult(EstimationResult):
     """An estimation from a table of steady states."""
 
-    _stack: MultipleStates
+    _states: MultipleStates
     _rows: pd.Index
     _response_covariance: pd.DataFrame | None
     _fields = (*EstimationResult._fields, "outliers", "fit_checks", "lack_of_fit", "response_covariance")
 
-    def _in(self, stack: MultipleStates, rows: pd.Index, response_covariance: pd.DataFrame | None) -> Self:
-        self.__dict__.update(_stack=stack, _rows=rows, _response_covariance=response_covariance)
-        return self
+    def __init__(
+        self,
+        analysis: FitAnalysis,
+        method: str,
+        states: MultipleStates,
+        rows: pd.Index,
+        response_covariance: pd.DataFrame | None,
+    ) -> None:
+        super().__init__(analysis, method)
+        self.__dict__.update(_states=states, _rows=rows, _response_covariance=response_covariance)
 
     def __getitem__(self, name: Reference) -> pd.Series:
-        copies = self._stack.grid([self._stack.single.names.find(name)])
-        return pd.Series(self._observed(self._program.quantities(copies)), self._rows)
+        copies = self._states.grid([self._states.single.names.find(name)])
+        return pd.Series(self._analysis.values(self._program.quantities(copies)), self._rows)
 
     @property
     def values(self) -> pd.DataFrame:
@@ -187,12 +190,14 @@ class StackedResult(EstimationResult):
     @property
     def statistics(self) -> pd.DataFrame:
         """The measurement test of each tag (columns) in each steady state (rows)."""
-        return pd.DataFrame(self._by_row(self._statistics), self._rows, self._stack.single.sensors.tags, copy=True)
+        return pd.DataFrame(
+            self._by_row(self._analysis.statistics), self._rows, self._states.single.sensors.tags, copy=True
+        )
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each (row, tag), with the columns of a single steady state's."""
-        return super().table.assign(variable=[s.variable for s in self._stack.single.sensors] * len(self._rows))
+        return super().table.assign(variable=[s.variable for s in self._states.single.sensors] * len(self._rows))
 
     @property
     def outliers(self) -> list[Any]:
@@ -202,10 +207,10 @@ class StackedResult(EstimationResult):
     @property
     def fit_checks(self) -> pd.DataFrame:
         """By tag that is not exact: the count, the mean and RMS residual, R-squared, its adjusted form, and F."""
-        single = self._stack.single
-        noisy = np.flatnonzero(~single.exact[: len(single.sensors)])
+        single = self._states.single
+        noisy = np.flatnonzero(~single.terms.exact[: len(single.sensors)])
         readings = self._by_row(self._program.readings(self._solution))[:, noisy]
-        residuals = self._by_row(self._weighted.errors[: len(self._program.sensors)])[:, noisy]
+        residuals = self._by_row(self._analysis.linear.errors[: len(self._program.sensors)])[:, noisy]
         checks = regression_checks(readings, residuals, self._estimated)
         return pd.DataFrame(checks, pd.Index(single.sensors.tags, name="tag")[noisy])
 
@@ -215,28 +220,28 @@ class StackedResult(EstimationResult):
 
         NaN without repeats, or unless every input is read exactly and the other errors are independent.
         """
-        single, fit = self._stack.single, self._program
-        exact = single.exact[: len(single.sensors)]
-        told = single.direct[1][exact[single.direct[0]]]
+        single, fit = self._states.single, self._program
+        exact = single.terms.exact[: len(single.sensors)]
+        told = single.roles.measured[exact[single.roles.meters]]
         if (
-            fit.groups
+            fit.weights.groups
             or fit.prior.means
-            or self._noise
-            or np.setdiff1d([*single.inputs[0], *single.inputs[2]], told).size
+            or self._analysis.noise
+            or np.setdiff1d([*single.roles.disturbances, *single.roles.others], told).size
         ):
             return math.nan
-        readings, sigmas = self._by_row(fit.readings(self._solution)), self._by_row(self._weighted.noise.sigmas)
+        readings, sigmas = self._by_row(fit.readings(self._solution)), self._by_row(self._analysis.linear.noise.sigmas)
         return lack_of_fit(readings[:, exact], readings[:, ~exact], sigmas[:, ~exact], self.chi_square, self.redundancy)
 
     @property
     def response_covariance(self) -> pd.DataFrame | None:
         """For Box-Draper, the covariance of the responses' errors that it estimates, by tag."""
-        return None if self._response_covariance is None else self._response_covariance * self._variance_factor
+        return None if self._response_covariance is None else self._response_covariance * self._analysis.variance_factor
 
     @property
     def _estimated(self) -> int:
         """How many parameters the data had to determine."""
-        pattern, columns = self._program.classification(self._solution), self._program.inputs[1]
+        pattern, columns = self._analysis.classes, self._program.roles.parameters
         return int(pattern.free[columns].sum()) - len(self.undetermined)
 
     @property
@@ -246,7 +251,7 @@ class StackedResult(EstimationResult):
     @cached_property
     def _tags(self) -> pd.Index:
         return pd.MultiIndex.from_product(
-            [self._rows.to_flat_index(), self._stack.single.sensors.tags], names=["row", "tag"]
+            [self._rows.to_flat_index(), self._states.single.sensors.tags], names=["row", "tag"]
         )
 
     def _said(self, name: Any) -> str:
@@ -256,8 +261,8 @@ class StackedResult(EstimationResult):
         return values.reshape(len(self._rows), -1)
 
     def _spread(self, flat: pd.Series) -> pd.DataFrame:
-        names, quantities = self._stack.single.everything
-        copies = map(self._program.names.of, self._stack.grid(quantities._expressions))
+        names, quantities = self._states.single.everything
+        copies = map(self._program.names.of, self._states.grid(quantities.expressions))
         return pd.DataFrame(self._by_row(flat[list(copies)].to_numpy()), self._rows, names, copy=True)
 
     def _facts(self) -> dict[str, Any]:

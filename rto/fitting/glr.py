@@ -1,4 +1,8 @@
-"""The generalized likelihood ratio test with serial compensation (Narasimhan and Mah 1987), on arrays."""
+"""The generalized likelihood ratio test with serial compensation (Narasimhan and Mah 1987), on arrays.
+
+An error of size b with signature f adds b f to the misfit r. With d = f' P r and c = f' P f, its likeliest size is
+d / c, and twice the log of the likelihood ratio is d^2 / c: a chi-square on one degree of freedom if b = 0.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,7 @@ class Identified:
 
 def biases(linear: WeightedLinearization) -> sparse.csr_array:
     """The signature of a bias in each sensor. It is empty for one that is missing or exact."""
-    count = len(linear.fit.sensors)
+    count = linear.sensors
     noisy = linear.used[:count] & (linear.noise.sigmas[:count] > 0)
     return sparse.diags_array(1.0 * noisy, shape=(count, len(linear.used)), format="csr")
 
@@ -46,7 +50,7 @@ def identify(linear: WeightedLinearization, signatures: sparse.csr_array, alpha:
     """
     first_scores, information = linear.signature_test(signatures)
     testable = linear.detects(signatures, information)
-    scores, left, count = first_scores.copy(), information * testable, len(linear.fit.sensors)
+    scores, left, count = first_scores.copy(), information * testable, linear.sensors
     groups: list[list[int]] = []
     statistics, columns = [], np.zeros((len(scores), 0))
     while left.any() and len(groups) < MOST_ERRORS:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from rto.model.names import Reference
 from rto.model.sensors import noise_of
 from rto.problems.program import number
 from rto.report.result import Result
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 from solvers.solution import Solution
 
 Equations = Reference | Iterable[Reference]
@@ -32,19 +32,18 @@ Leaks = bool | Equations | Mapping[str, Mapping[Reference, float | Reference]]
 class Diagnosis:
     """Tests every reading, eliminated or not, at its stated sigma, on the model linearized at a solution."""
 
-    def __init__(self, fit: LeastSquares, solution: Solution, readings: np.ndarray | None, alpha: float) -> None:
+    def __init__(self, fit: LeastSquares, solution: Solution, readings: np.ndarray, alpha: float) -> None:
         self._fit, self._solution, self._alpha, self._x = fit, solution, alpha, fit.consistent(solution)
-        pattern = fit.classification(solution)
-        used, self._p = pattern.used.copy(), solution.p.copy()
-        if readings is not None:
-            used[: len(readings)] = present = ~np.isnan(readings)
-            np.copyto(self._p[: len(readings)], readings, where=present)
-        self._pattern = replace(pattern, used=used)
-        self._linear = WeightedLinearization(fit, self._x, self._p, self._pattern)
+        classes = fit.classification(solution)
+        used, self._p = classes.used.copy(), solution.p.copy()
+        used[: len(readings)] = present = ~np.isnan(readings)
+        np.copyto(self._p[: len(readings)], readings, where=present)
+        self._classes = replace(classes, used=used)
+        self._linear = fit.residuals.linearize(self._x, self._p, self._classes)
         self._row = {id(equation): len(fit.terms) + i for i, equation in enumerate(fit.equations)}
 
     def nodal(self) -> pd.DataFrame:
-        sums, terms, tags = nodes(self._linear), len(self._fit.terms), self._fit.terms.tags
+        sums, terms, tags = nodes(self._linear), len(self._fit.terms), self._fit.terms.all.tags
         imbalance, sigma = imbalances(self._linear, sums)
         members = [sums.indices[sums.indptr[i] : sums.indptr[i + 1]].tolist() for i in range(len(sigma))]
         equations = [[self._name(row) for row in rows if row >= terms] for rows in members]
@@ -107,9 +106,9 @@ class Diagnosis:
         links, terms = abs(self._linear.jacobian), len(self._fit.terms)
         used = np.zeros(links.shape[0], dtype=bool)
         used[rows] = True
-        used[:terms] = (links @ ((used @ links > 0) & self._pattern.free) > 0)[:terms] & self._pattern.used[:terms]
-        pattern = replace(self._pattern, used=used, free=(used @ links > 0) & self._pattern.free)
-        return WeightedLinearization(self._fit, self._x, self._p, pattern)
+        used[:terms] = (links @ ((used @ links > 0) & self._classes.free) > 0)[:terms] & self._classes.used[:terms]
+        classes = replace(self._classes, used=used, free=(used @ links > 0) & self._classes.free)
+        return self._fit.residuals.linearize(self._x, self._p, classes)
 
     def _blocks(self) -> dict[str, Any]:
         """The outermost blocks that hold equations, or those within them if there is just one."""
@@ -225,21 +224,30 @@ class GlrResult(Result):
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt this result, in words."""
-        warnings, groups = [], self.suspect_groups
+        return list(self._doubts())
+
+    def _doubts(self) -> Iterator[Notice]:
+        groups = self.suspect_groups
         if tied := [f"({listing(group)})" for group in groups if len(group) > 1]:
-            warnings.append(f"The readings cannot tell which is at fault among {listing(tied, 3)}. Check them all.")
-        if len(groups) == MOST_ERRORS:
-            warnings.append(f"The search stopped at {MOST_ERRORS} errors. Check the sigmas and the model.")
-        if self.p_value < self._alpha:
-            warnings.append(f"The global test still fails (p = {self.p_value:.2g}): the misfit is not all explained.")
-        if not self.redundancy:
-            warnings.append("No redundancy is left, so nothing checks this explanation.")
-        if self._in_vain:
-            warnings.append(
-                f"No leak at {listing(self._in_vain)} can be tested: an unmeasured variable would absorb it, or other "
-                "equations imply that one, and the leak must be given a share in them too."
+            yield Notice(
+                "tied-meters", f"The readings cannot tell which is at fault among {listing(tied, 3)}. Check them all."
             )
-        return warnings
+        if len(groups) == MOST_ERRORS:
+            yield Notice(
+                "too-many-errors", f"The search stopped at {MOST_ERRORS} errors. Check the sigmas and the model."
+            )
+        if self.p_value < self._alpha:
+            yield Notice(
+                "global-test", f"The global test still fails (p = {self.p_value:.2g}): the misfit is not all explained."
+            )
+        if not self.redundancy:
+            yield Notice("no-redundancy", "No redundancy is left, so nothing checks this explanation.")
+        if self._in_vain:
+            yield Notice(
+                "untestable-leak",
+                f"No leak at {listing(self._in_vain)} can be tested: an unmeasured variable would absorb it, or other "
+                "equations imply that one, and the leak must be given a share in them too.",
+            )
 
     def _sizes(self, kind: str) -> dict[str, float]:
         rows = zip(*(self._columns[name] for name in ("group", "size", "kind")), strict=True)

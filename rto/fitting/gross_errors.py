@@ -1,27 +1,24 @@
-"""The global test, the measurement test and serial elimination (MIMT; Serth and Heenan 1986), on arrays."""
+"""The global test and the measurement test, on arrays.
+
+Sound readings give a chi-square whose degrees of freedom are their redundancy: that is the global test. With s the
+weighted errors and P their covariance (see `linearization`), |s_i| / sqrt(P_ii) is a unit normal variable unless
+reading i is biased: that is the measurement test, in its most powerful form (Mah and Tamhane 1982).
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from rto.fitting.linearization import WeightedLinearization
 from solvers.errors import InputError
-from solvers.solution import Solution
-
-if TYPE_CHECKING:
-    from rto.fitting.least_squares import LeastSquares
 
 _TIED = 1e-7  # Statistics whose correlation is this near to one cannot be told apart.
-_REFIT_BELOW = 200  # With more sensors, several are eliminated on one linearization.
-_MOST_AT_ONCE = 200
 
 
 @dataclass(frozen=True)
@@ -64,14 +61,14 @@ class MeasurementTest:
     """
 
     def __init__(self, linear: WeightedLinearization, alpha: float, variance_factor: float = 1.0) -> None:
-        self._linear, self._alpha, self._count = linear, alpha, len(linear.fit.sensors)
+        self._linear, self._alpha, self._count = linear, alpha, linear.sensors
         self._scores, self._variances = linear.scores / math.sqrt(variance_factor or 1.0), linear.score_variances
         self._removed: list[np.ndarray] = []
         self.statistics = self._statistics()
         # Only a bound can move a reading that nothing checks, and then the whole move is its error.
         count, sigmas = self._count, linear.noise.sigmas[: self._count]
         alone = np.isnan(self.statistics) & linear.used[:count] & (sigmas > 0)
-        if linear.fit.method == "evm" and alone.any() and variance_factor > 0:
+        if linear.adjusted and alone.any() and variance_factor > 0:
             alone[linear.noise.correlation[0][linear.noise.correlation[0] < count]] = False
             alone[linear.noise.correlation[1][linear.noise.correlation[1] < count]] = False
             moves = np.abs(linear.misfit[:count][alone]) / sigmas[alone] / math.sqrt(variance_factor)
@@ -121,46 +118,9 @@ class MeasurementTest:
         return (np.abs(self._scores) / np.sqrt(np.where(variances > 0, variances, np.nan)))[: self._count]
 
 
-def eliminate(
-    fit: LeastSquares, solution: Solution, alpha: float, bounds: Mapping[int, float] | None = None
-) -> tuple[Solution, list[Suspect], WeightedLinearization | None]:
-    """Drop the worst reading and fit again, until none fails the measurement test.
-
-    Args:
-        fit, solution: the fit of all the readings.
-        alpha: the chance that sound readings lose one.
-        bounds: those that `fit.fit` was given.
-
-    Returns:
-        The last solution, the readings dropped in turn, and that solution's linearization if one was needed.
-    """
-    suspects: list[Suspect] = []
-    # No statistic exceeds the root of the chi-square, and no fewer are tested than the redundancy.
-    while (
-        fit.chi_square(solution)
-        > critical_value(alpha, fit.classification(solution).redundancy - len(fit.prior.means)) ** 2
-    ):
-        linear = fit.linearize(solution)
-        test, readings, before = MeasurementTest(linear, alpha), fit.readings(solution), len(suspects)
-        for _ in range(1 if len(readings) < _REFIT_BELOW else _MOST_AT_ONCE):
-            # A much larger error may have bent the linearization, so look again before going on to small ones.
-            if len(suspects) > before and not (test.statistics > suspects[before].statistic / 10).any():
-                break
-            if (suspect := test.remove_worst()) is None:
-                break
-            suspects.append(suspect)
-            readings[suspect.sensor] = np.nan
-        if len(suspects) == before:
-            return solution, suspects, linear
-        if all(linear.score_variances[suspect.sensor] for suspect in suspects[before:]):
-            fit.classifier.expect(solution, np.isnan(readings), bounds or {})
-        solution = fit.fit(readings, solution.p, solution, bounds=bounds)
-    return solution, suspects, None
-
-
 def indistinguishable(linear: WeightedLinearization) -> list[list[int]]:
     """The groups of sensors whose statistics are equal whatever they read."""
-    sensors = np.flatnonzero(linear.score_variances[: len(linear.fit.sensors)])
+    sensors = np.flatnonzero(linear.score_variances[: linear.sensors])
     if not sensors.size:
         return []
     signatures = linear.signatures[sensors] / np.sqrt(linear.score_variances[sensors, None])

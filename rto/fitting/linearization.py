@@ -1,99 +1,106 @@
-"""A fit, linearized: the source of every uncertainty, rank and test statistic."""
+"""A fit, linearized: the source of every uncertainty, rank and test statistic. It works on arrays alone.
+
+Let A be the Jacobian of the readings and equations, R the covariance of their errors, which is zero for an equation,
+and r their misfit. The best step dx, and the weighted errors s, solve one symmetric system:
+
+    [ R   A ] [ s  ]   [ r ]                              [ P   G' ]
+    [ A'  0 ] [ dx ] = [ 0 ]        whose inverse is      [ G  -C  ].
+
+C is the covariance of the variables, G their gain from the readings, and P the covariance of s, on which every test
+for gross errors rests. The system is as sparse as the model, and only the entries that are asked for are computed.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from rto.fitting.noise import Noise
 from rto.fitting.observability import Rank, probes
-
-if TYPE_CHECKING:
-    from rto.fitting.least_squares import LeastSquares
-    from rto.fitting.missing_readings import Classification
+from rto.fitting.roles import Roles
 
 _UNCHECKED = 1e-11  # A reading with a smaller share of its variance in the adjustment is not redundant.
-_HINT_ABOVE = 1000
 _TINY = 1e-4
 _STRETCH = 1e4  # Scaling enlarges a column by at most this, twice, so that round-off never passes for a derivative.
 
 
-class Noise(NamedTuple):
-    """The errors of a fit's terms.
+class Tangent(NamedTuple):
+    """A fit's terms and equations at the point x.
 
     Attributes:
-        correlation: the rows, columns and values of its upper triangle.
-        weights: of a robust fit: each term's stated variance over the one here.
+        rows, columns, slopes: the entries of their Jacobian.
+        misfit: by row, the reading less the model's value, or minus the equation's residual.
+        sensors: how many of the terms are sensors.
+        adjusted: whether the fit adjusts readings, so that a term's misfit is its adjustment.
     """
 
-    sigmas: np.ndarray
-    correlation: tuple[np.ndarray, np.ndarray, np.ndarray]
-    weights: np.ndarray | None = None
+    x: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    slopes: np.ndarray
+    misfit: np.ndarray
+    roles: Roles
+    sensors: int
+    adjusted: bool
 
 
 class WeightedLinearization:
     """The problem `jacobian @ dx + error = misfit` at a point, by weighted least squares. Bounds play no part.
 
     The rows are the fit's terms (its sensors, then its priors) and then its equations, which have no error. The columns
-    are the variables of `fit.nlp`. Rows and columns that are not in use keep their places.
+    are the fit's variables. Rows and columns that are not in use keep their places.
 
     A test for another kind of gross error needs only its signature f, a sparse row over these rows: a unit at a
     sensor is a bias, and one at an equation a leak. `signature_test` gives GLR's d and c for it. For a nodal test, take
     the equations' rows of `jacobian` with `noise`.
 
     Args:
-        fit: the problem.
-        x, p: the point.
-        pattern: which readings are present and which variables are fixed or held.
-        noise: the errors, if not those that the sensors state.
+        tangent: the fit at the point.
+        noise: the errors, in the sensors' units.
+        used: whether each row is in use: a reading is not if it is missing.
+        free: whether each column is.
+        hint: the `pins` of a similar linearization.
         equation_error: describe an equation-error estimator, which takes readings as exact and equations as equally
             uncertain, in place of the best one.
 
     Attributes:
-        noise: the errors, in the sensors' units.
-        used: whether each row is in use: a reading is not if it is missing, nor an inequality.
-        free: whether each column is.
-        misfit: by row, the reading less the model's value, or minus the equation's residual.
+        sensors, adjusted, misfit: as in `Tangent`.
     """
 
     def __init__(
         self,
-        fit: LeastSquares,
-        x: np.ndarray,
-        p: np.ndarray,
-        pattern: Classification,
-        noise: Noise | None = None,
+        tangent: Tangent,
+        noise: Noise,
+        used: np.ndarray,
+        free: np.ndarray,
+        hint: np.ndarray,
         *,
         equation_error: bool = False,
     ) -> None:
-        self.fit, self.noise = fit, noise or fit.noise(p)
-        self.used, self.free = pattern.used, pattern.free
-        self._rows, self._columns = fit.model_rows.rows, fit.model_rows.columns
-        self._slopes, self.misfit = fit.model_rows.at(x, p)
+        x, self._rows, self._columns, self._slopes, self.misfit, roles, self.sensors, self.adjusted = tangent
+        self.noise, self.used, self.free, self._roles, self._hint = noise, used, free, roles, hint
         self._terms, self._height = len(self.noise.sigmas), len(self.used)
         self._sigmas = np.zeros(self._height)
         self._sigmas[: self._terms] = self.noise.sigmas
         if equation_error:
-            self.used, self.free = pattern.fitted, pattern.free.copy()
-            self.free[pattern.pinned] = False
             self._sigmas[: self._terms], self._sigmas[self._terms :] = 0.0, 1.0
         self._noisy = self.used & (self._sigmas > 0)
 
-        sizes = np.where(np.abs(x) > 1e-9 * fit.sizes, np.abs(x), fit.sizes)
+        sizes = np.where(np.abs(x) > 1e-9 * roles.sizes, np.abs(x), roles.sizes)
         best = self._factored(sizes)
         if best[0].pins.size:
             # A tiny value may be a difference of large ones, as the flow of an absent phase is. On its own scale it
             # would seem undetermined.
             tiny = (sizes < _TINY) & self.free
-            tiny[np.concatenate([*fit.inputs, fit.direct[1]])] = False
+            tiny[np.concatenate([*roles.inputs, roles.measured])] = False
             if tiny.any():
                 best = min(best, self._factored(np.where(tiny, 1e-2, sizes)), key=lambda found: len(found[0].pins))
         self._rank, self._row_scale, self._column_scale = best
         self._inverse = self._rank.inverse
-        if self._inverse.size > _HINT_ABOVE:
-            fit.model_rows.pins = self._rank.pins
+        self.pins = self._rank.pins
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:
@@ -218,8 +225,8 @@ class WeightedLinearization:
             np.concatenate([slopes, correlation * (noisy[first] & noisy[second])]),
         )
         diagonal = np.concatenate([noisy | ~self.used, self.free - 1.0])
-        preferred = [height + columns for columns in self.fit.inputs]
-        rank = Rank(off_diagonal, diagonal, height, preferred, self.fit.model_rows.pins)
+        preferred = [height + columns for columns in self._roles.inputs]
+        rank = Rank(off_diagonal, diagonal, height, preferred, self._hint)
         return rank, row_scale, column_scale
 
     def _scales(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

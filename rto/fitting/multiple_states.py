@@ -46,27 +46,28 @@ class MultipleStates:
         self._names = names = _CopyNames(self._model)
         # For each state, the copy of each component by its `id`.
         self._copies: list[dict[int, Any]] = [{} for _ in range(count)]
-        source, model = single.flowsheet, self._model
+        source, model = view_of(single.flowsheet), self._model
         model.scaling_factor, model.named, model.equation = Suffix(), Expression(AnySet), ConstraintList()
         with PauseGC():
             self._copy_symbols()
             constraints = [self._copy_constraint(c, state) for state in range(count) for c in single.constraints]
-            for expression in single.everything[1]._expressions:
+            for expression in single.everything[1].expressions:
                 self.copies(expression)
-        roles = set(map(id, [*view_of(source).setpoints, *view_of(source).disturbances, *view_of(source).parameters]))
-        told = [c for c in map(single.nlp.variables.__getitem__, single.inputs[2]) if id(c) not in roles]
+        roles = set(map(id, [*source.setpoints, *source.disturbances, *source.parameters]))
+        told = [c for c in map(single.nlp.variables.__getitem__, single.roles.others) if id(c) not in roles]
         flowsheet = Flowsheet(
             model,
-            setpoints=self.copies(*view_of(source).setpoints),
-            disturbances=self.copies(*view_of(source).disturbances, *told),
-            parameters=self.copies(*view_of(source).parameters),
+            setpoints=self.copies(*source.setpoints),
+            disturbances=self.copies(*source.disturbances, *told),
+            parameters=self.copies(*source.parameters),
         )
-        view_of(flowsheet).names = names
+        view = view_of(flowsheet)
+        view.names = names
         size = len(single.sensors)
         self.fit = LeastSquares(
             flowsheet,
             self._sensors(),
-            [*view_of(flowsheet).parameters, *view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints],
+            [*view.parameters, *view.disturbances, *view.setpoints],
             single.method,
             prior=self._prior(),
             equations=None if single.chooses_equations else constraints,
@@ -101,7 +102,7 @@ class MultipleStates:
                     f"p{i}", constant := Param(initialize=value, mutable=True, within=Reals, units=units)
                 )
                 self._register(symbol, constant, None)
-        shared, sizes = set(single.inputs[1].tolist()), declared_sizes(nlp)
+        shared, sizes = set(single.roles.parameters.tolist()), declared_sizes(nlp)
         for i, (symbol, value) in enumerate(zip(nlp.variables, nlp.x.tolist(), strict=True)):
             if symbol.model() is single.extra:
                 continue

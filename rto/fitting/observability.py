@@ -11,13 +11,13 @@ from scipy.linalg import qr
 from scipy.sparse.csgraph import connected_components
 
 from solvers.errors import SensitivityError
+from solvers.linalg.blocks import column_blocks
 from solvers.linalg.symmetric_inverse import Inverse, Triplets
 
 _REGULAR = 1e9  # A scaled matrix that amplifies random loads by less than this has full rank.
 _SHIFT = 1e-12  # A direction with less scaled information than about this is undetermined.
 _NO_SHIFT = 1e-30  # Keeps the diagonal in the sparse pattern.
 _ZERO = 1e-7  # A smaller part in a null vector is round-off.
-_WORKSPACE = 4_000_000
 
 
 class Rank:
@@ -118,12 +118,12 @@ class Rank:
         """As many of the candidates as can move independently within the null space."""
         order = np.argsort(parts, kind="stable")
         waiting = np.split(order, np.flatnonzero(np.diff(parts[order])) + 1)
-        random, width = np.random.default_rng(1), max(1, _WORKSPACE // shifted.size)
+        random = np.random.default_rng(1)
         samples, chosen = np.zeros((len(candidates), 0)), []
         while waiting:
             wanted = max(8, 2 * samples.shape[1])
-            while (count := min(width, wanted - samples.shape[1])) > 0:
-                more = self._project(shifted, random.normal(size=(shifted.size, count)))
+            for block in column_blocks(wanted - samples.shape[1], shifted.size):
+                more = self._project(shifted, random.normal(size=(shifted.size, block.stop - block.start)))
                 samples = np.hstack([samples, more[candidates]])
             parts_left, waiting = waiting, []
             for part in parts_left:

@@ -10,9 +10,11 @@ import numpy as np
 from pyomo.core import value
 
 from rto.model.flowsheet import Flowsheet, view_of
-from rto.model.names import items
+from rto.model.names import Component, items
 from rto.problems.program import number
 from solvers.errors import InputError
+
+PriorLike = Any  # What `as_prior` takes.
 
 
 @dataclass(frozen=True)
@@ -23,26 +25,25 @@ class Prior:
     correlation: by pair of positions.
     """
 
-    components: list[Any] = field(default_factory=list)
+    components: list[Component] = field(default_factory=list)
     means: list[float] = field(default_factory=list)
     sigmas: list[float] = field(default_factory=list)
     follows: list[bool] = field(default_factory=list)
     correlation: dict[tuple[int, int], float] = field(default_factory=dict)
 
 
-def as_prior(flowsheet: Flowsheet, prior: Any) -> Prior:
+def as_prior(flowsheet: Flowsheet, prior: PriorLike) -> Prior:
     """From a sigma or a (mean, sigma) by name, or from an earlier estimation's result."""
     if isinstance(prior, Prior):
         return prior
-    names, found = view_of(flowsheet).names, Prior()
+    view, found = view_of(flowsheet), Prior()
+    names = view.names
     if hasattr(prior, "covariance") and hasattr(prior, "parameters"):
         sigmas = prior.standard_errors[prior.standard_errors > 0]
         correlation = prior.correlation.loc[sigmas.index, sigmas.index].to_numpy()
         found.correlation.update({pair: float(correlation[pair]) for pair in combinations(range(len(sigmas)), 2)})
         prior = {name: (prior.parameters[name], sigma) for name, sigma in sigmas.items()}
-    inputs = set(
-        map(id, [*view_of(flowsheet).parameters, *view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints])
-    )
+    inputs = set(map(id, [*view.parameters, *view.disturbances, *view.setpoints]))
     for reference, belief in items(prior, "prior="):
         for component in names.expand(reference, "variable"):
             name, follows = names.of(component), np.ndim(belief) == 0

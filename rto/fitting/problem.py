@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from rto.fitting.gross_errors import check_alpha, eliminate
+from rto.fitting.analysis import FitAnalysis
+from rto.fitting.gross_errors import check_alpha
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.reweighting import robust_fit
 from rto.fitting.robust_losses import Loss, as_loss
+from rto.fitting.serial_elimination import eliminate
 from rto.model.flowsheet import Flowsheet, as_flowsheet
 from rto.model.sensors import SensorSet
 from rto.problems.export import pyomo_model
@@ -29,7 +31,7 @@ class FitOptions:
 
 
 class FitProblem:
-    """Subclasses build `_program`."""
+    """A flowsheet and its sensors, ready for readings. Subclasses build `_program`."""
 
     _program: LeastSquares
 
@@ -51,22 +53,17 @@ class FitProblem:
         fit = self._latest or self._program
         return pyomo_model(fit, fit.solver.last)
 
-    def _keeping_readings(self) -> Self:
-        twin = copy(self)
-        twin._options = replace(self._options, eliminate=False, loss=None)  # noqa: SLF001
-        return twin
-
-    def _fitted(self, fit: LeastSquares, readings: np.ndarray, overrides: Any) -> dict[str, Any]:
-        """Fit, and deal with gross errors. Returns the arguments of a `FitResult` result."""
-        p, bounds = fit.apply(overrides)
+    def _fitted(self, fit: LeastSquares, readings: np.ndarray, overrides: Any) -> FitAnalysis:
+        """Fit, and deal with gross errors."""
+        options, (p, bounds) = self._options, fit.apply(overrides)
         solution = fit.fit(readings, p, bounds=bounds)
-        found: dict[str, Any] = {}
-        if self._options.loss:
-            solution, found["noise"] = robust_fit(fit, solution, self._options.loss, bounds)
-        elif self._options.eliminate:
-            solution, found["suspects"], found["linear"] = eliminate(fit, solution, self._options.alpha, bounds)
+        eliminated = noise = linear = None
+        if options.loss:
+            solution, noise = robust_fit(fit, solution, options.loss, bounds)
+        elif options.eliminate:
+            solution, eliminated, linear = eliminate(fit, solution, options.alpha, bounds)
         self._latest = fit
-        return {"fit": fit, "solution": solution, "alpha": self._options.alpha, "readings": readings, **found}
+        return FitAnalysis(fit, solution, options.alpha, readings, eliminated, noise, options.scale_sigmas, linear)
 
 
 P = TypeVar("P", bound=FitProblem)
@@ -83,4 +80,6 @@ def options_of(problem: FitProblem) -> FitOptions:
 
 def keeping_readings(problem: P) -> P:
     """The same problem, with no reading eliminated or weighted down."""
-    return problem._keeping_readings()  # noqa: SLF001
+    twin = copy(problem)
+    twin._options = replace(options_of(problem), eliminate=False, loss=None)  # noqa: SLF001
+    return twin

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from rto.fitting.gross_error_tests import Diagnosis, Equations, GlrResult, Leaks
+from rto.fitting.gross_error_tests import Equations, GlrResult, Leaks
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.problem import FitProblem
 from rto.fitting.readings import as_array
@@ -16,8 +15,11 @@ from rto.fitting.result import FitResult
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
+from solvers.errors import Notice
 
-SEVERAL = 'Several errors at once can mislead serial elimination. Compare the answer with robust="hampel".'
+SEVERAL = Notice(
+    "several-errors", 'Several errors at once can mislead serial elimination. Compare the answer with robust="hampel".'
+)
 
 
 class Reconciliation(FitProblem):
@@ -47,9 +49,8 @@ class Reconciliation(FitProblem):
         prior: Any = None,
     ) -> None:
         super().__init__(flowsheet, eliminate, robust, alpha)
-        self._program = LeastSquares(
-            flowsheet, sensors, [*view_of(flowsheet).disturbances, *view_of(flowsheet).setpoints], prior=prior
-        )
+        view = view_of(flowsheet)
+        self._program = LeastSquares(flowsheet, sensors, [*view.disturbances, *view.setpoints], prior=prior)
 
     def solve(
         self, readings: Mapping[str, Any] | pd.Series, overrides: Mapping[Reference, float] | None = None
@@ -61,7 +62,7 @@ class Reconciliation(FitProblem):
             overrides: values, for this call alone, of any inputs, fixed variables, mutable parameters or bounds.
         """
         fit = self._program
-        return ReconciliationResult(**self._fitted(fit, as_array(fit.sensors, readings), overrides))
+        return ReconciliationResult(self._fitted(fit, as_array(fit.sensors, readings), overrides))
 
 
 class ReconciliationResult(FitResult):
@@ -72,7 +73,7 @@ class ReconciliationResult(FitResult):
         """Every reason to doubt this result, in words."""
         return [
             *super().warnings,
-            *[SEVERAL] * (len(self._found or ()) > 1),
+            *[SEVERAL] * (len(self._analysis.eliminated or ()) > 1),
             *self._program.broken_closures(self._solution),
         ]
 
@@ -85,7 +86,7 @@ class ReconciliationResult(FitResult):
             A row a node: its `imbalance` at the readings, the `sigma` of that, their ratio as `statistic`, the
             `critical_value`, whether it `failed`, and the `tags` and `equations` in it.
         """
-        return self._diagnosis.nodal()
+        return self._analysis.diagnosis.nodal()
 
     def glr_test(self, leaks: Leaks = False) -> GlrResult:
         """Find the biases and leaks that best explain the readings, and their sizes, by generalized likelihood ratio.
@@ -95,7 +96,7 @@ class ReconciliationResult(FitResult):
                 a dict by name of dicts by constraint, whose values are numbers or quantities of the flowsheet:
                 `{"drum": {m.mass: 1, m.salt: m.x}}`.
         """
-        return self._diagnosis.glr(leaks)
+        return self._analysis.diagnosis.glr(leaks)
 
     def subsystem_test(self, subsystems: Mapping[str, Equations] | None = None) -> pd.DataFrame:
         """Test parts of the flowsheet separately, each with its own equations and the sensors on their variables.
@@ -107,11 +108,7 @@ class ReconciliationResult(FitResult):
             A row a subsystem: its `chi_square`, `redundancy` and `p_value`, whether it `failed` at its share of
             `alpha`, and its `suspect_groups`.
         """
-        return self._diagnosis.subsystems(subsystems)
-
-    @cached_property
-    def _diagnosis(self) -> Diagnosis:
-        return Diagnosis(self._program, self._solution, self._given, self._alpha)
+        return self._analysis.diagnosis.subsystems(subsystems)
 
     def _table(self) -> pd.DataFrame:
         return self.table[["reading", "estimate", "estimate_sigma", "statistic", "status"]]

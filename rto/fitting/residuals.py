@@ -2,44 +2,73 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from rto.fitting.classification import Classification
+from rto.fitting.linearization import Tangent, WeightedLinearization
+from rto.fitting.noise import Noise
+from rto.fitting.roles import Roles
+from rto.fitting.terms import Terms
 from solvers.compile.expressions import Expressions
+from solvers.compile.nlp import Nlp
 from solvers.linalg.symmetric_inverse import Inverse
 
-if TYPE_CHECKING:
-    from rto.fitting.least_squares import LeastSquares
-
 _NEWTON_STEPS = 12
+_HINT_ABOVE = 1000  # Rows and columns.
 
 
-class Rows:
+class Residuals:
     """The terms, then the equations.
+
+    Args:
+        equations: how many of the problem's constraints, from the first, are the model's equations.
+        adjusts: whether the method adjusts the readings.
 
     Attributes:
         rows, columns: of the Jacobian's entries.
-        pins: those that the latest large linearization found, for the next to try first.
     """
 
-    def __init__(self, fit: LeastSquares) -> None:
-        self._fit, nlp, tags = fit, fit.nlp, fit.terms.tags
-        self._terms = Expressions(nlp.read(fit.read, lambda i: f"Sensor {tags[i]!r}"), nlp.position, nlp.n)
-        self.pins = np.zeros(0, dtype=int)
+    def __init__(self, nlp: Nlp, terms: Terms, equations: int, roles: Roles, *, adjusts: bool) -> None:
+        self._nlp, self._stated, self._equations, self._roles, self._adjusts = nlp, terms, equations, roles, adjusts
+        tags = terms.all.tags
+        self._terms = Expressions(nlp.read(terms.read, lambda i: f"Sensor {tags[i]!r}"), nlp.position, nlp.n)
+        self._pins = np.zeros(0, dtype=int)  # Those of the latest large linearization, for the next to try first.
         self._count, model = len(tags), nlp.rows.jacobian
-        self._kept = np.flatnonzero(model.rows < len(fit.equations))
+        self._kept = np.flatnonzero(model.rows < equations)
         self.rows = np.concatenate([self._terms.jacobian.rows, len(tags) + model.rows[self._kept]])
         self.columns = np.concatenate([self._terms.jacobian.columns, model.columns[self._kept]])
 
+    def linearize(
+        self,
+        x: np.ndarray,
+        p: np.ndarray,
+        classes: Classification,
+        noise: Noise | None = None,
+        *,
+        equation_error: bool = False,
+    ) -> WeightedLinearization:
+        """At the stated errors, unless `noise` is given. For `equation_error`, see `WeightedLinearization`."""
+        slopes, misfit = self.at(x, p)
+        sensors = len(self._stated.sensors)
+        tangent = Tangent(x, self.rows, self.columns, slopes, misfit, self._roles, sensors, self._adjusts)
+        used, free = classes.used, classes.free
+        if equation_error:
+            used, free = classes.fitted, free.copy()
+            free[classes.pinned] = False
+        noise = noise or self._stated.noise(p)
+        linear = WeightedLinearization(tangent, noise, used, free, self._pins, equation_error=equation_error)
+        if len(used) + len(free) > _HINT_ABOVE:
+            self._pins = linear.pins
+        return linear
+
     def at(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian's entries, and each row's misfit: the reading less the model's value, or minus the residual."""
-        fit, count, model = self._fit, self._count, self._fit.nlp.rows
-        misfit = np.zeros(count + len(fit.equations))
-        if fit.auxiliary.size:  # Otherwise the equations are met.
+        roles, count, model = self._roles, self._count, self._nlp.rows
+        misfit = np.zeros(count + self._equations)
+        if roles.auxiliary.size:  # Otherwise the equations are met.
             x = x.copy()
-            x[fit.auxiliary] = 0.0
-            misfit[count:] = -model.values.vector(x, p)[: len(fit.equations)]
+            x[roles.auxiliary] = 0.0
+            misfit[count:] = -model.values.vector(x, p)[: self._equations]
         misfit[:count] = p[:count] - self._terms.values.vector(x, p)
         slopes = np.concatenate([self._terms.jacobian.entries(x, p), model.jacobian.entries(x, p)[self._kept]])
         if not np.isfinite(slopes).all():
@@ -51,14 +80,14 @@ class Rows:
 
         Rank must be judged there: a residual would seem to determine, say, the scale of flows that are all unmeasured.
         """
-        fit, count, height = self._fit, self._count, len(self._fit.equations)
-        if not fit.auxiliary.size:
+        roles, count, height = self._roles, self._count, self._equations
+        if not roles.auxiliary.size:
             return x
         entries = self.rows >= count
         rows, columns = self.rows[entries] - count, self.columns[entries]
-        size = np.maximum(np.abs(x), 1e-2 * fit.sizes) * free
+        size = np.maximum(np.abs(x), 1e-2 * roles.sizes) * free
         # The estimates and the exact readings should stay where they are.
-        size[np.concatenate([fit.inputs[1], fit.direct[1][fit.exact[fit.direct[0]]]])] *= 1e-4
+        size[np.concatenate([roles.parameters, roles.measured[self._stated.exact[roles.meters]]])] *= 1e-4
         diagonal, point = np.repeat([-1e-14, 1.0], [height, len(x)]), x.copy()
         for _ in range(_NEWTON_STEPS):
             slopes, misfit = self.at(point, p)

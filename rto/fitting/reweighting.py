@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from rto.fitting.least_squares import LeastSquares
-from rto.fitting.linearization import Noise
+from rto.fitting.noise import Noise
 from rto.fitting.robust_losses import LOSSES, Loss
 from solvers.errors import InputError, SolveError, listing
 from solvers.solution import Solution
@@ -26,7 +26,7 @@ def robust_fit(
     """
     readings, stated = fit.readings(solution), fit.noise(solution.p)
     (first, second, correlation), measured = stated.correlation, fit.quantities(fit.measured)
-    noisy = np.flatnonzero(~np.isnan(readings) & ~fit.exact[: len(readings)])
+    noisy = np.flatnonzero(~np.isnan(readings) & ~fit.terms.exact[: len(readings)])
 
     def errors(solution: Solution) -> np.ndarray:
         return (readings - measured.values(solution))[noisy] / stated.sigmas[noisy]

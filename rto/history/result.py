@@ -12,6 +12,7 @@ import pandas as pd
 
 from rto.data.plant_data import PlantData
 from rto.fitting.reconciliation import SEVERAL
+from rto.fitting.result import analysis_of
 from rto.history import report
 from rto.history.mismatch import Findings
 from rto.history.patterns import beyond_chance, trend
@@ -105,7 +106,7 @@ class HistoryResult(Reported):
         """
         failed, bias = self._failed, -self.adjustments
         counts = failed.sum()
-        certain, rows = beyond_chance(counts, self.statistics, self.latest._alpha), {}
+        certain, rows = beyond_chance(counts, self.statistics, analysis_of(self.latest).alpha), {}
         for tag in counts[counts > 0].sort_values(ascending=False, kind="stable").index:
             labels = failed.index[failed[tag]]
             tied = Counter(other for p in self._records for group in p.groups if tag in group for other in group)
@@ -127,7 +128,7 @@ class HistoryResult(Reported):
         return [self._worded(warning) for warning in (*self._findings.warnings, *own, *self._notes)]
 
     def _period_warnings(self) -> list[str]:
-        table, suspects, alpha = self.table, self.suspects, self.latest._alpha
+        table, suspects, alpha = self.table, self.suspects, analysis_of(self.latest).alpha
         warnings: list[str] = []
 
         def periods(count: int) -> str:
@@ -150,7 +151,7 @@ class HistoryResult(Reported):
                 )
                 warnings.append(Notice("gross-error", f"{words}: {listing(each)}."))
         several = any(len(p.gross_errors) > 1 and c == "meter" for p, c in zip(self._records, table.cause, strict=True))
-        if several and self.latest._found is not None:
+        if several and analysis_of(self.latest).eliminated is not None:
             warnings.append(SEVERAL)
         if (count := table.p_value.lt(alpha).sum()) > alpha * len(table) + 2 * (alpha * len(table)) ** 0.5:
             warnings.append(
@@ -192,7 +193,7 @@ class HistoryResult(Reported):
         return pd.DataFrame(np.array(rows, dtype=float), self._periods.index, columns)
 
     def _subtitle(self) -> str:
-        index, name = self.data.table.index, self.latest._program.flowsheet.block.name
+        index, name = self.data.table.index, analysis_of(self.latest).fit.flowsheet.block.name
         span = f", {index[0]} to {index[-1]}" if index.name == "time" else ""
         return f"{name}: {len(self._tags_by_interest())} tags{span}".removeprefix("unknown: ")
 
@@ -296,7 +297,7 @@ class EstimatedHistory(HistoryResult):
     def drifting(self) -> list[str]:
         """The parameters that change between periods by more than their errors explain."""
         p_values = self.trends.p_value.dropna()
-        return list(p_values.index[p_values * len(p_values) < self.latest._alpha])
+        return list(p_values.index[p_values * len(p_values) < analysis_of(self.latest).alpha])
 
     @property
     def _times(self) -> pd.Index:

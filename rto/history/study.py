@@ -61,7 +61,7 @@ def fit_history(
             result = problem.solve(readings, overrides)
             records.append(record(result))
             latest = result
-        except (InputError, Notice, SolveError) as error:
+        except (InputError, SolveError) as error:
             records.append(Period(error=error))
         else:
             mismatch.examine(label, readings, result)
@@ -132,7 +132,7 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
     together = keeping_readings(problem)
     try:
         result = together.solve(readings, overrides)
-        notes += [warning for warning in result.warnings if warning.startswith("The readings cannot determine")]
+        notes += [warning for warning in result.warnings if warning.kind in ("undetermined", "held")]
         if stopped := [name for name in result.at_bounds if name in problem.flowsheet.parameters]:
             notes.append(Notice("on-bound", f"The overall estimate is on a bound: {', '.join(stopped)}."))
         if result.p_value < options_of(problem).alpha:
@@ -142,6 +142,6 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
             )
             notes.append(Notice("periods-disagree", words))
         return Pooled(result.parameters, result.covariance, notes)
-    except (InputError, Notice, SolveError) as error:
+    except (InputError, SolveError) as error:
         failure = Notice("no-overall-estimate", f"No overall estimate. {error}")
         return Pooled(latest.parameters * np.nan, latest.covariance * np.nan, [failure])

@@ -182,7 +182,7 @@ class Quantities:
     """Values and derivatives of some variables, parameters or expressions at a solution."""
 
     def __init__(self, nlp: Nlp, expressions: Sequence[Component]) -> None:
-        self._nlp, self._expressions = nlp, list(expressions)
+        self._nlp, self.expressions = nlp, list(expressions)
         # A plain symbol needs no compiling.
         self._source = np.array([nlp.position.get(id(e), -1) for e in expressions], dtype=int)
         computed = np.flatnonzero(self._source < 0)
@@ -213,7 +213,7 @@ class Quantities:
         return whole[:, : len(x)], whole[:, len(x) :]
 
     def _describe(self, row: int) -> str:
-        expression = self._expressions[row]
+        expression = self.expressions[row]
         return self._nlp.name(expression) if hasattr(expression, "parent_block") else "An expression"
 
 

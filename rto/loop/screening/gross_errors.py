@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rto.fitting.estimation import Estimation
-from rto.fitting.gross_errors import Suspect, check_alpha, eliminate
+from rto.fitting.gross_errors import Suspect, check_alpha
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.problem import fit_of
+from rto.fitting.serial_elimination import eliminate
 from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems, applicable
