@@ -13,7 +13,7 @@ import numpy as np
 
 from rto.loop.problems import Optimizer, Problems
 from rto.model.flowsheet import view_of
-from rto.problems.result import Differentiable
+from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 Z95 = 1.959963984540054
@@ -48,7 +48,7 @@ class Uncertainty:
         assert cycle.optimum is not None
         view, updates = view_of(problems.case.model), problems.case.updates
         wanted = [*map(view.names.find, problems.setpoints), view.objective]
-        slopes = Differentiable(optimizer.program, cycle.optimum)._derivatives(wanted, [*updates, *inputs])
+        slopes = optimizer.program.derivatives(Linearization(cycle.optimum), wanted, [*updates, *inputs])
         through, stated = slopes[:, : len(updates)], slopes[:, len(updates) :] * list(inputs.values())
         if stated_covariance is None:
             gains, errors = problems.propagation(cycle.fit, cycle.readings)

@@ -11,7 +11,7 @@ from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.problems import Problems, applicable
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
-from rto.problems.simulation import Simulation
+from rto.problems.simulation import Simulation, program_of
 from solvers.errors import InputError, SolveError, listing
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
@@ -34,7 +34,7 @@ class ModelResponse:
         view = view_of(model)
         self.size = len(problems.setpoints)
         try:
-            self.program = program = Simulation(model, setpoints=problems.setpoints)._program
+            self.program = program = program_of(Simulation(model, setpoints=problems.setpoints))
         except InputError as error:
             raise InputError(
                 f"To be compared with the plant, the model must follow from the setpoints that the plant is sent "

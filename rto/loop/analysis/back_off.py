@@ -20,9 +20,9 @@ from rto.loop.problems import Problems, applicable
 from rto.loop.stages import Stage
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
-from rto.problems.result import Differentiable
-from rto.problems.simulation import Simulation
+from rto.problems.simulation import Simulation, program_of
 from solvers.errors import listing
+from solvers.sensitivity import Linearization
 
 
 @dataclass(kw_only=True)
@@ -51,7 +51,7 @@ class BackOff(Stage):
         ]
         self._simulation = None
         if np.isnan(self._fixed).any():
-            self._simulation = Simulation(model, setpoints=problems.setpoints)._program
+            self._simulation = program_of(Simulation(model, setpoints=problems.setpoints))
         self._controls = problems.controls if self.implementation_error else []
 
     def step(self, cycle: Cycle) -> None:
@@ -78,7 +78,7 @@ class BackOff(Stage):
         names = [*problems.case.updates, *problems.setpoints]
         inputs = dict(zip(names, [*cycle.estimates[updated].tolist(), *cycle.setpoints.tolist()], strict=True))
         state = program.solve({**applicable(program, problems.overrides), **inputs})
-        slopes = Differentiable(program, state)._derivatives(self._gaps, names)
+        slopes = program.derivatives(Linearization(state), self._gaps, names)
         through, direct = slopes[:, : len(updated)], slopes[:, len(updated) :]
         variances = (through @ cycle.covariance[np.ix_(updated, updated)] * through).sum(axis=1)
         for i, j, gain, offset in self._controls:

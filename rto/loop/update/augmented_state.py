@@ -14,7 +14,7 @@ from rto.model.flowsheet import view_of
 from rto.model.names import Reference, items
 from rto.model.sensors import noise_of
 from rto.model.units import as_read
-from rto.problems.simulation import Simulation
+from rto.problems.simulation import Simulation, program_of
 from solvers.errors import InputError, Notice, listing, unknown
 from solvers.solution import Solution
 
@@ -53,7 +53,7 @@ class AugmentedState:
             raise InputError(f"A Kalman filter needs sensors, and 1 to {_MOST_STATES:,} states and parameters.")
 
         self.dynamics = Dynamics(model, [names.find(name) for name in case.design.setpoints or ()])
-        self.steady = Simulation(model)._program
+        self.steady = program_of(Simulation(model))
         self._measured = [as_read(*pair) for pair in zip(self.sensors, read, strict=True)]
         self._rows = np.array([self.dynamics.rows(c)[0] for c in (*view.states, *inputs)], dtype=int)
         self._shared = np.array([self.dynamics.nlp.position[id(c)] for c in self.steady.nlp.parameters])
