@@ -12,6 +12,7 @@ from rto.fitting.estimation import Estimation, EstimationResult
 from rto.model.case import Case
 from rto.model.sensors import SensorSet, as_sensor_set
 from rto.model.units import as_read
+from rto.problems.result import point_of
 from rto.problems.simulation import SimulationResult
 from solvers.errors import InputError, SolveError, listing
 
@@ -50,13 +51,14 @@ def check_designs(state: SimulationResult, case: Case) -> Iterator[Finding]:
 
 
 def _readings(state: SimulationResult, sensors: SensorSet) -> dict[str, float]:
-    find = state._program.names.find
-    values = state._evaluate([as_read(sensor, find(sensor.variable)) for sensor in sensors])
+    point = point_of(state)
+    find = point.program.names.find
+    values = point.values([as_read(sensor, find(sensor.variable)) for sensor in sensors])
     return dict(zip(sensors.tags, values.tolist(), strict=True))
 
 
 def _blind(result: EstimationResult, needed: list[str]) -> Iterator[Finding]:
-    flowsheet, unobservable = result._program.flowsheet, result.unobservable
+    flowsheet, unobservable = point_of(result).program.flowsheet, result.unobservable
     if blind := tuple(name for name in flowsheet.parameters if name in unobservable):
         given = {*flowsheet.parameters, *flowsheet.disturbances}
         candidates = [name for name in unobservable if name not in given]
@@ -75,7 +77,7 @@ def _warnings(result: EstimationResult) -> Iterator[Finding]:
         problem = "These disturbances are unobservable, and keep their given values"
         yield Finding(_CHECK, CAUTION, problem, held, "Measure them, or their changes will go into the parameters.")
     unobservable = result.unobservable
-    if lost := tuple(name for name in result._program.flowsheet.setpoints if name in unobservable):
+    if lost := tuple(name for name in point_of(result).program.flowsheet.setpoints if name in unobservable):
         advice = "Measure them: the fit does not assume that the plant is at its setpoints."
         yield Finding(_CHECK, CAUTION, "These setpoints are unobservable", lost, advice)
     sigmas, sizes = np.sqrt(np.diag(result.covariance)), result.parameters.abs()

@@ -10,6 +10,7 @@ from rto.loop.driver import Loop
 from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.problems.optimization import Optimization
+from rto.problems.result import point_of
 from solvers.errors import InputError, SolveError, listing
 
 
@@ -31,7 +32,7 @@ def check_optimization(flowsheet: Flowsheet) -> Iterator[Finding]:
         problem = f"The optimization fails: {reason}."
         yield Finding("optimization", ERROR, f"{problem} Furthest from being met" if worst else problem, worst, advice)
         return
-    if not optimum._solution.strict:
+    if not point_of(optimum).solution.strict:
         advice = "Each setpoint must change the objective or meet a limit. Fix any that does neither."
         advice += f" Give both bounds to {listing(unbounded)}." if unbounded else ""
         yield Finding("optimization", ERROR, " ".join(optimum.warnings), (), advice)

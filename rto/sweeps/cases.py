@@ -22,7 +22,7 @@ from rto.loop.result import log_of
 from rto.loop.warm_starts import restart
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
-from rto.problems.optimization import Optimization
+from rto.problems.optimization import Optimization, economics_of
 from rto.problems.program import Program
 from solvers.errors import InputError, SolveError, listing, unknown
 
@@ -106,7 +106,7 @@ class _CaseStudy(Study):
 
     @cached_property
     def _model(self) -> Program:
-        return Optimization(self.case.model)._program
+        return economics_of(Optimization(self.case.model))
 
     @cached_property
     def _built(self) -> dict[Any, Any]:
@@ -119,8 +119,9 @@ class LoopStudy(_CaseStudy):
     keywords = (*_CaseStudy.keywords, "seed", "cycles", "warmup")
 
     def __init__(self, loop: Loop, options: Mapping[str, Any]) -> None:
-        stages = {kind: list(map(_unprepared, chosen)) for kind, chosen in parts_of(loop).stages.items()}
-        build = {"method": parts_of(loop).problems.method, **stages, "plant": _unprepared(loop.plant)}
+        parts = parts_of(loop)
+        stages = {kind: list(map(_unprepared, chosen)) for kind, chosen in parts.stages.items()}
+        build = {"method": parts.problems.method, **stages, "plant": _unprepared(loop.plant)}
         super().__init__(loop.case, build, options)
 
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rto.batch.study import VERDICT, Study
-from rto.report.result import Result
+from rto.report.result import Result, fields_of
 
 
 class FunctionStudy(Study):
@@ -26,7 +26,7 @@ class FunctionStudy(Study):
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
         found = self.function(point, **self.options)
         if isinstance(found, Result):
-            fields = {name: found._field(name) for name in found._fields}
+            fields = fields_of(found)
             figures = {name: value for name, value in fields.items() if isinstance(value, Real | str)}
             found = {**figures, "reason": " ".join(found.warnings), "active": ", ".join(fields.get("active", []))}
         if not isinstance(found, Mapping | pd.Series):

@@ -17,10 +17,10 @@ from pyomo.core import Expression
 from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference, several
-from rto.problems.optimization import Optimization, active_items, label
+from rto.problems.optimization import Optimization, active_items, economics_of, label
 from rto.problems.program import Quantities
 from rto.problems.result import OBJECTIVE
-from rto.problems.simulation import Simulation
+from rto.problems.simulation import Simulation, program_of
 from rto.sweeps.extrapolation import Trend
 from rto.sweeps.recipe import Recipe
 from solvers.errors import InputError, Notice, SolveError, listing
@@ -48,7 +48,7 @@ class ProblemStudy(Study):
 
     def __init__(self, problem: Simulation | Optimization, outputs: Iterable[Reference] | None = None) -> None:
         self.flowsheet, self.title = problem.flowsheet, type(problem).__name__.lower()
-        self._program = program = problem._program
+        self._program = program = economics_of(problem) if isinstance(problem, Optimization) else program_of(problem)
         self._solver, nlp = program.solver, program.nlp
         self._optimizes = isinstance(problem, Optimization)
         self._outputs = self._chosen(outputs)

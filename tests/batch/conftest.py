@@ -1,0 +1,1 @@
+from tests.sweeps.conftest import parabola, reactor  # noqa: F401
