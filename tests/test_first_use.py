@@ -8,9 +8,9 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.environ import units as u
+from rto.batch.plots import _levels
 
 import rto
-from rto.batch.plots import _levels
 from rto.data.units import same_units
 
 

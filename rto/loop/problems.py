@@ -17,9 +17,9 @@ from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.sensors import noise_of
 from rto.model.units import conversion
-from rto.problems.optimization import Optimization
+from rto.problems.optimization import Optimization, economics_of
 from rto.problems.program import Program
-from rto.problems.simulation import Simulation
+from rto.problems.simulation import Simulation, program_of
 from solvers.errors import InputError, SensitivityError, SolveError
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
@@ -182,7 +182,7 @@ class Optimizer:
 
 def economics(flowsheet: Flowsheet) -> Program:
     """The optimization problem. A flowsheet without setpoints has only its steady state to offer."""
-    return (Optimization if view_of(flowsheet).setpoints else Simulation)(flowsheet)._program
+    return economics_of(Optimization(flowsheet)) if flowsheet.setpoints else program_of(Simulation(flowsheet))
 
 
 def applicable(program: Program, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from rto.model.names import Component
 from rto.model.sensors import noise_of
 from rto.model.units import conversion
 from rto.problems.program import SIDES, Program
-from rto.problems.simulation import Simulation
+from rto.problems.simulation import Simulation, program_of
 from solvers.errors import InputError, SolveError, listing, unknown
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
@@ -82,7 +82,7 @@ class Truth:
     @cached_property
     def simulation(self) -> Program:
         """The plant at its own setpoints. Most runs never need it."""
-        program = Simulation(self.case.plant)._program
+        program = program_of(Simulation(self.case.plant))
         self._anchor(program)
         return program
 
