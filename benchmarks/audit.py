@@ -10,6 +10,7 @@ from benchmarks.optimality import faults
 from benchmarks.peers import SameProblem
 from benchmarks.problems import random_problem
 from benchmarks.timing import arguments, print_table
+from rto.problems.optimization import economics_of
 from solvers.solver import Solver
 
 VERDICTS = ("same point", "same optimum, ours closer", "other optimum, ours better", "other optimum, Ipopt's better")
@@ -21,7 +22,8 @@ def flowsheet_points(name, spreads, count):
     problem, rng = rto.Optimization(rto.load_case(name).model), np.random.default_rng(0)
     first = problem.solve()
     draws = [{key: first[key] * rng.lognormal(sigma=s) for key, s in spreads.items()} for _ in range(count)]
-    yield problem._program.solver, [problem._program.apply(overrides)[0] for overrides in draws]
+    program = economics_of(problem)
+    yield program.solver, [program.apply(overrides)[0] for overrides in draws]
 
 
 def random_points(count):
@@ -66,7 +68,7 @@ def audit(problems):
 
 if __name__ == "__main__":
     _, quick = arguments(__doc__, ["all"])
-    solvers.newton.warm_start._OFTEN = 50  # Brings the compiled chord steps in early, so that they are audited too.
+    solvers.newton.warm_start.OFTEN = 50  # Brings the compiled chord steps in early, so that they are audited too.
     size = 100 if quick else 1000
     rates = {"A[1]": 0.5, "A[2]": 0.8, "A[3]": 0.8, "F_A": 0.2, "price[P]": 0.2}
     feeds = {"F": 0.08, "z[iC4]": 0.15, "z[C3]": 0.3, "heating_price": 0.5, "loss_price": 0.5}

@@ -20,6 +20,8 @@ import numpy as np
 
 import rto
 from rto.model.flowsheet import view_of
+from rto.problems.result import point_of
+from rto.problems.simulation import program_of
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -38,7 +40,7 @@ class Trial:
         self, flowsheet: rto.Flowsheet, scenarios: list[dict[str, float]], temperatures: float = SPREAD
     ) -> None:
         self.simulation = rto.Simulation(flowsheet)
-        self.program = self.simulation._program
+        self.program = program_of(self.simulation)
         self.names = [*flowsheet.setpoints, *flowsheet.disturbances]
         self.spreads = np.array([temperatures if name.startswith("T_") else SPREAD for name in self.names])
         inputs = [*view_of(flowsheet).setpoints, *view_of(flowsheet).disturbances]
@@ -64,7 +66,7 @@ class Trial:
             start = np.array([centre[name] for name in self.names])
             reach = self.spreads * np.abs(start)
             point = rng.uniform(np.maximum(start - reach, self.lower), np.minimum(start + reach, self.upper))
-            self.program.solver.last = centre._solution
+            self.program.solver.last = point_of(centre).solution
             try:
                 reached = self._walk(scenario, start, point)
             except rto.SolveError:
@@ -79,7 +81,7 @@ class Trial:
             state = self.simulation.solve({**scenario, **dict(zip(self.names, point.tolist(), strict=True))})
             if state.violations.any():
                 return None
-        return state._solution
+        return point_of(state).solution
 
     def _solve_cold(self, reached: Solution) -> str:
         try:

@@ -17,6 +17,7 @@ from benchmarks.peers import IpoptAlone
 from benchmarks.timing import agreement, arguments, duration, print_table, timed
 from benchmarks.train import train
 from rto.model.flowsheet import view_of
+from rto.problems.result import point_of
 from solvers.compile.nlp import Nlp
 
 SIZES = ("2000", "20000", "200000")
@@ -70,7 +71,7 @@ def measure(equations):
 
     def cycle(reading):
         fitted = estimation.solve(reading)
-        return fitted._solution, optimization.solve(fitted.parameters)._solution
+        return point_of(fitted).solution, point_of(optimization.solve(fitted.parameters)).solution
 
     first = cycle(readings[1])
     solved, taken = timed(list, map(cycle, readings[2:]))

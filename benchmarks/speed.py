@@ -12,6 +12,8 @@ import pandas as pd
 import rto
 from benchmarks.peers import ReactorByHand, SameProblem, StockPyomo
 from benchmarks.timing import agreement, arguments, duration, print_table, race, timed
+from rto.problems.optimization import economics_of
+from rto.problems.result import point_of
 from solvers.solver import Solver
 
 REACTOR, COLUMN = "williams-otto-reactor", "deisobutanizer"
@@ -28,12 +30,13 @@ class Study:
 
     def __init__(self, name, count):
         self.name, self.problem = name, rto.Optimization(rto.load_case(name).model)
+        self.program = economics_of(self.problem)
         first, spread = self.problem.solve(), pd.Series(SPREADS[name])
         self.setpoints = list(first.setpoints.index)
         draws = np.random.default_rng(0).normal(size=(count, len(spread))).clip(-3, 3)
         self.table = pd.DataFrame(1 + draws * spread.to_numpy(), columns=spread.index) * first.values[spread.index]
         self.points = self.table.to_dict("records")
-        self.peer = ReactorByHand() if name == REACTOR else SameProblem(first._solution)
+        self.peer = ReactorByHand() if name == REACTOR else SameProblem(point_of(first).solution)
         for point in islice(cycle(self.points), WARM_UP):
             self.ours(point)
         self.casadi(self.points[-1])
@@ -46,7 +49,7 @@ class Study:
         return rto.sweep(self.problem, self.table, outputs=[]).table
 
     def casadi(self, point):
-        p = list(point.values()) if self.name == REACTOR else self.problem._program.apply(point)[0]
+        p = list(point.values()) if self.name == REACTOR else self.program.apply(point)[0]
         return self.peer.solve(p)[: len(self.setpoints)]
 
     def pyomo(self, count):
@@ -65,7 +68,7 @@ def row(case, peer, ours, theirs, difference, routes):
 def re_solves(share):
     for name, count in ((REACTOR, 3000), (COLUMN, 500)):
         study = Study(name, int(share * count))
-        (routes := study.problem._program.solver.routes).clear()
+        (routes := study.program.solver.routes).clear()
         (ours, theirs), seconds = race([study.ours, study.casadi], study.points)
         yield row(name, "CasADi, warm Ipopt", *seconds, agreement(ours, theirs), routes)
         if name == REACTOR:

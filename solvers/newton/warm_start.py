@@ -18,7 +18,7 @@ from solvers.newton.sparse_kkt import SparseSystem
 
 _DENSE_BELOW = 120  # KKT unknowns.
 _MAX_STAGES = 6
-_OFTEN = 1000  # Compiling the chord steps takes about as long as they save in this many re-solves.
+OFTEN = 1000  # Compiling the chord steps takes about as long as they save in this many re-solves.
 _CREDIT = 5  # Condensed steps are given up after failing this often in a row where exact ones succeed.
 
 Found = tuple[np.ndarray, ActiveSet] | None
@@ -45,7 +45,7 @@ class WarmStart:
         if not self._is_calibrated(y, active, old):
             return self._by_exact(y, active, new)
         self._count += 1
-        if self._count > _OFTEN and self._nlp.rows.is_fused:
+        if self._count > OFTEN and self._nlp.rows.is_fused:
             settled = self._chord.run(y, active, new, self._penalty)
             self.steps += self._chord.steps
             if settled is not None:

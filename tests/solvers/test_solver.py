@@ -28,7 +28,7 @@ def test_the_corrector_crosses_a_bound_in_both_directions():
 
 @pytest.fixture(autouse=True)
 def chord_steps_from_the_start(monkeypatch):
-    monkeypatch.setattr("solvers.newton.warm_start._OFTEN", 0)
+    monkeypatch.setattr("solvers.newton.warm_start.OFTEN", 0)
 
 
 @pytest.mark.parametrize("scales", [False, True], ids=["unit", "1e-4 to 1e15"])
