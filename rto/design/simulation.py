@@ -20,6 +20,7 @@ from rto.loop.record import own_columns
 from rto.loop.stages import Stage
 from rto.loop.statistics import standard_error
 from rto.model.case import Case
+from rto.report.result import as_notice
 from solvers.errors import Notice
 
 LEAST_CYCLES = 10
@@ -122,7 +123,7 @@ class Runs(Study):
             "failed": int((table["status"] == FAILED).sum()),
             "unreached": int(table["unreached"].sum()),
             "exceeded": int((table.filter(regex="^violation ") > 0).any(axis=1).sum()),
-            "warnings": json.dumps([(getattr(warning, "kind", "loop"), warning) for warning in result.warnings]),
+            "warnings": json.dumps([(as_notice(warning).kind, warning) for warning in result.warnings]),
         }
 
     @cached_property

@@ -11,13 +11,13 @@ import pandas as pd
 
 from rto.design.feasibility import report
 from rto.design.feasibility.gain import Gain
-from rto.design.linear.estimator import UNSEEN
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import Z_95
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
 from rto.report.description import Paragraph, Part, Section
 from rto.report.reported import Reported
+from rto.report.result import as_notice
 from rto.report.text import text
 from solvers.errors import Notice, listing
 
@@ -157,30 +157,18 @@ class Feasibility(Reported):
             kind, linear = table.index.name, table["linear_loss"]
             leeway = Z_95 * table["standard_error"] + 0.25 * linear.abs() + 1e-9 * abs(self.objective)
             if len(apart := table.index[(table["simulated_loss"] - linear).abs() > leeway]):
-                found.append(
-                    Notice(
-                        "simulation-disagrees",
-                        f"The simulation departs from the linear loss at {kind} {_listed(apart)}.",
-                    )
-                )
+                words = f"The simulation departs from the linear loss at {kind} {_listed(apart)}."
+                found.append(Notice("simulation-disagrees", words))
             if len(broken := table.index[table["exceeded"] > 0]):
-                found.append(
-                    Notice(
-                        "limit-broken",
-                        f"The plant broke limits at {kind} {_listed(broken)}, which lowers the simulated loss.",
-                    )
-                )
+                words = f"The plant broke limits at {kind} {_listed(broken)}, which lowers the simulated loss."
+                found.append(Notice("limit-broken", words))
             if len(faults := table["reason"][table["reason"] != ""]):
                 found.append(
                     Notice("failed", f"Faults at {kind} {_listed(faults.index)}. At the first: {faults.iloc[0]}")
                 )
         if self._fixed is not None and self._fixed["exceeded"] > 0:
-            found.append(
-                Notice(
-                    "limit-broken",
-                    f"The fixed policy broke limits in {100 * self._fixed['exceeded']:.0f} % of the draws.",
-                )
-            )
+            words = f"The fixed policy broke limits in {100 * self._fixed['exceeded']:.0f} % of the draws."
+            found.append(Notice("limit-broken", words))
         if self._fixed is not None and self._fixed["reason"]:
             found.append(Notice("failed", f"The fixed policy: {self._fixed['reason']}"))
         return list(dict.fromkeys(found))
@@ -193,7 +181,8 @@ class Feasibility(Reported):
             width = f"{100 * ratio:.0f} % of its range{', where 25 % is acceptable' * (ratio > ACCEPTED)}"
             tests.append((grade, f"The objective's 95 % interval is {width}{worst}."))
         if self._loop is not None:  # The gain assumes that the optimizer learns of every change.
-            tests += [(DOUBTFUL, warning) for warning in self._loop.warnings if UNSEEN in warning]
+            unseen = (warning for warning in self._loop.warnings if as_notice(warning).kind == "unseen-input")
+            tests += [(DOUBTFUL, warning) for warning in unseen]
         if not self._beats().any():
             if not math.isnan(self.fixed_loss):
                 tests.append((DOUBTFUL, "In the simulation, the loop beats the fixed policy at none of the periods."))

@@ -24,6 +24,7 @@ from rto.loop.driver import Choice
 from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
 from rto.model.names import Reference
+from rto.report.result import as_notice
 from solvers.errors import InputError, Notice, SolveError, listing
 
 PERIODS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # In time constants.
@@ -85,7 +86,7 @@ def assess_feasibility(
     optimum = Optimum(model, shared)
     terms = input_terms(optimum, errors)
     gain = Gain(optimum, spans, checked_ratios(case, model.optimizer, ratios))
-    warnings += [*optimum.result.warnings, *gain.warnings]
+    warnings += [*map(as_notice, optimum.result.warnings), *gain.warnings]
     by_period, by_noise = pd.DataFrame(index=pd.Index(periods, name="period")), pd.DataFrame()
     if not len(case.sensors):
         warnings.append(Notice("no-sensors", "The case has no sensors, so the loop's own loss is unknown."))
@@ -93,7 +94,7 @@ def assess_feasibility(
 
     cost = Ssdc(case, method=method)
     loop = cost.solve(shared)
-    warnings += loop.warnings
+    warnings += map(as_notice, loop.warnings)
     try:
         terms = pd.concat([sensor_terms(pricing_of(cost).linearizer(None), shared), *([terms] if len(terms) else [])])
     except (Unusable, SolveError) as fault:

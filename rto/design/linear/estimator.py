@@ -19,8 +19,6 @@ from solvers.solution import Solution
 
 _MATTERS = 1e-6  # The relative move of a setpoint when an estimate doubles.
 
-UNSEEN = "a change there goes unseen"
-
 
 def estimator_gain(
     fit: LeastSquares, solution: Solution, of: sparse.csr_array, sizes: np.ndarray
@@ -52,7 +50,7 @@ def estimator_gain(
         raise Unusable("unobservable", f"The sensors cannot determine {names}, on which the setpoints depend.")
     faults = []
     if names := mattering(classification.held):
-        words = f"The sensors cannot determine {names}, so {UNSEEN}. Price it as a scenario."
+        words = f"The sensors cannot determine {names}, so a change there goes unseen. Price it as a scenario."
         faults.append(Notice("unseen-input", words))
     if names := mattering(solution.active.inequalities):
         words = f"The fit ends on a bound of {names}. The linear figure takes it to stay there under noise."

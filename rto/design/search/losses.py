@@ -14,7 +14,6 @@ from rto.design.options import WeightedScenario
 from rto.design.search.instruments import Instrument, combined
 from rto.design.search.selector import Choice
 from rto.design.search.subsets import LEAST_WEIGHT, Subsets
-from rto.design.ssdc.cost import result_of
 from rto.design.ssdc.pricing import Assumptions, Pricing
 from rto.design.ssdc.result import SsdcResult
 from rto.model.case import Design
@@ -71,7 +70,7 @@ class InstrumentLosses:
 
     def price_in_full(self, design: Design) -> SsdcResult:
         """The cost of one design, linearized where its own loop settles."""
-        return result_of(self._pricing.price(design, self._assumed))
+        return SsdcResult(self._pricing.price(design, self._assumed))
 
     def _subsets(self, linearizer: Linearizer, scenario: WeightedScenario) -> Subsets:
         assumed = self._assumed

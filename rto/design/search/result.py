@@ -127,12 +127,8 @@ class SensorSearchResult(Reported):
         found: list[str] = []
         if not self.proved:
             why = "The effort ran out" if self._search.monotone else "A sensor can hurt here, which rules out bounds"
-            found.append(
-                Notice(
-                    "not-proved",
-                    f"{why}, so this set is the best found and not proved. More effort may find a better one.",
-                )
-            )
+            words = f"{why}, so this set is the best found and not proved. More effort may find a better one."
+            found.append(Notice("not-proved", words))
         if self.loss == math.inf:
             words = "No affordable set was found that determines the setpoints and keeps the loop stable."
             return [*found, Notice("no-usable-set", words)]
@@ -144,14 +140,12 @@ class SensorSearchResult(Reported):
             full.status == "ok"
             and abs(full.total_loss - self.loss) > _DRIFT * abs(self.loss) + costing_of(full).round_off
         ):
-            found.append(
-                Notice(
-                    "linearization-drifts",
-                    f"Linearized in its own right, the best set loses {full.total_loss:.4g} and not {self.loss:.4g}. "
-                    "Plant-model mismatch is too large for one linearization: "
-                    "compare the front's sets with rank_designs.",
-                )
+            words = (
+                f"Linearized in its own right, the best set loses {full.total_loss:.4g} and not {self.loss:.4g}. "
+                "Plant-model mismatch is too large for one linearization: "
+                "compare the front's sets with rank_designs."
             )
+            found.append(Notice("linearization-drifts", words))
         return [*found, *full.warnings]
 
     @cached_property

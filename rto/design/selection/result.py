@@ -120,26 +120,14 @@ class ParameterSelection(Reported):
         """Every reason to doubt this result, in words."""
         found, first = super().warnings, self._ranking.iloc[0]
         if first["status"] != OK:
-            found.append(
-                Notice(
-                    "doubtful-set",
-                    f"{'The best set is doubtful' if self.best else 'Every set is singular'}. {first['reason']}",
-                )
-            )
+            words = f"{'The best set is doubtful' if self.best else 'Every set is singular'}. {first['reason']}"
+            found.append(Notice("doubtful-set", words))
         if self.best and (idle := self.loss_without) is not None and idle < first["loss"] * (1 - 1e-6):
-            found.append(
-                Notice(
-                    "too-noisy",
-                    "One steady state is too noisy: every set loses more than no updating. Filter the estimates.",
-                )
-            )
+            words = "One steady state is too noisy: every set loses more than no updating. Filter the estimates."
+            found.append(Notice("too-noisy", words))
         if self.best and self._economic and (still := [n for n in self.best if not self.moves.loc[n].any()]):
-            found.append(
-                Notice(
-                    "moves-no-setpoint",
-                    f"{listing(still)} moves no setpoint, and can help only by sparing the other estimates a bias.",
-                )
-            )
+            words = f"{listing(still)} moves no setpoint, and can help only by sparing the other estimates a bias."
+            found.append(Notice("moves-no-setpoint", words))
         read = {sensor.variable for sensor in self._roles.case.sensors}
         given = [*self._roles.setpoints, *self._roles.case.model.disturbances]
         if exact := [name for name in given if name not in read and name not in self._roles.sources]:

@@ -20,6 +20,7 @@ from rto.model.flowsheet import view_of
 from rto.model.names import Reference, items
 from rto.problems.program import Program
 from rto.problems.simulation import Simulation, program_of
+from rto.report.result import as_notice
 from solvers.errors import InputError, Notice, SolveError, unknown
 
 MOST_SETS = 100_000
@@ -72,7 +73,7 @@ def select_parameters(
             failures.append(error)
             warnings.append(Notice("point-left-out", f"Point {name} is left out. {error}"))
         else:
-            warnings += [warning.about(f"Point {name}") for warning in solved[name].warnings]
+            warnings += [as_notice(warning).about(f"Point {name}") for warning in solved[name].warnings]
     if not solved:
         raise failures[0]
 

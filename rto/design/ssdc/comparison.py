@@ -186,12 +186,8 @@ class DesignComparison(Reported):
                 if count := sum(getattr(trace, kind) for trace in traces):
                     own.append(Notice(kind, f"{count:,} of {total:,} cycles {words}. They count like the rest."))
             if any(trace.exceeded for trace in traces):
-                own.append(
-                    Notice(
-                        "limit-broken",
-                        "The plant broke limits, which lowers these losses. rank_designs prices the back-off.",
-                    )
-                )
+                words = "The plant broke limits, which lowers these losses. rank_designs prices the back-off."
+                own.append(Notice("limit-broken", words))
         table = self.table
         for name in table.index[table["behind"] < Z_95 * table["behind_se"]]:
             found[name].append(Notice("tie", f"Not clearly worse than design {self.best}. More cycles would tell."))

@@ -9,7 +9,7 @@ from rto.batch.workers import check_workers
 from rto.design.options import Scenario, Scenarios
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs
 from rto.design.ssdc.pricing import Assumptions, Costing, DesignChoice, Pricing
-from rto.design.ssdc.result import SsdcResult
+from rto.design.ssdc.result import SsdcResult, costing_of
 from rto.design.ssdc.simulated import SimulatedSsdc
 from rto.loop.lifecycle import counted
 from rto.model.case import Case, Design
@@ -65,15 +65,11 @@ class Ssdc:
             implementation_error: whether controllers hold the readings, and not the true values, at the setpoints.
         """
         assumed = Assumptions.checked(self.case, overrides, scenario, scenarios, noise, implementation_error)
-        return result_of(self._pricing.price(design, assumed))
+        return SsdcResult(self._pricing.price(design, assumed))
 
 
 def pricing_of(cost: Ssdc) -> Pricing:
     return cost._pricing  # noqa: SLF001
-
-
-def result_of(costing: Costing, simulated: SimulatedSsdc | None = None) -> SsdcResult:
-    return SsdcResult(costing.case, costing.method, costing.outcomes, simulated)
 
 
 def ssdc(
@@ -125,7 +121,6 @@ class Check:
         workers: Any,
     ) -> None:
         self._assumed = Assumptions.checked(case, overrides, scenario, scenarios, noise, implementation_error)
-        self._costings: dict[SsdcResult, Costing] = {}
         self._cycles = 0 if cycles == 0 else counted("cycles", cycles, LEAST_CYCLES, MOST_CYCLES)
         self._seed, self._workers = counted("seed", seed), workers
         check_workers(workers)
@@ -133,16 +128,13 @@ class Check:
             raise InputError("Only the closed loop is simulated. Leave out the cycles for a one-step cost.")
 
     def linear(self, cost: Ssdc, design: DesignChoice) -> SsdcResult:
-        costing = pricing_of(cost).price(design, self._assumed)
-        result = result_of(costing)
-        self._costings[result] = costing
-        return result
+        return SsdcResult(pricing_of(cost).price(design, self._assumed))
 
     def simulated(
         self, results: dict[str, SsdcResult], progress: Callable[[int], object] | None = None
     ) -> dict[str, SsdcResult]:
-        """Results that `linear` gave, with their simulations."""
-        usable = {name: self._costings[result] for name, result in results.items() if result.status != "unobservable"}
+        """The results with their simulations."""
+        usable = {name: costing_of(result) for name, result in results.items() if result.status != "unobservable"}
         if not (self._cycles and usable):
             return results
         cases = {name: costing.case for name, costing in usable.items()}
@@ -154,8 +146,7 @@ class Check:
         checked = dict(results)
         for name, costing in usable.items():
             own = [next(traces) for _ in costing.outcomes]
-            setpoints = list(costing.case.design.setpoints or ())
-            checked[name] = result_of(costing, SimulatedSsdc(setpoints, costing.outcomes, own))
+            checked[name] = SsdcResult(costing, SimulatedSsdc(costing.setpoints, costing.outcomes, own))
         return checked
 
     def _runs(self, design: str, costing: Costing) -> list[Run]:

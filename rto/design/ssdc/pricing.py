@@ -63,6 +63,15 @@ class Costing:
     method: str
     outcomes: list[Outcome]
 
+    @property
+    def setpoints(self) -> list[str]:
+        return list(self.case.design.setpoints or ())
+
+    @property
+    def round_off(self) -> float:
+        """Losses that differ by less than this are equal."""
+        return max(outcome.round_off for outcome in self.outcomes)
+
 
 class Pricing:
     """The work behind `Ssdc`, which describes the arguments.

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES, Outcome
+from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES
+from rto.design.ssdc.pricing import Costing
 from rto.design.ssdc.report import cost_parts
 from rto.design.ssdc.simulated import SimulatedSsdc, loss_words
-from rto.model.case import Case
 from rto.report.description import Part
 from rto.report.reported import Reported
 from rto.report.result import as_notice
@@ -20,23 +19,6 @@ from solvers.errors import Notice
 
 # A simulation this many standard errors from the linear figure disagrees with it.
 _DISAGREES = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Costing:
-    """What a design's cost was worked out from."""
-
-    case: Case
-    outcomes: list[Outcome]  # One for each scenario.
-
-    @property
-    def setpoints(self) -> list[str]:
-        return list(self.case.design.setpoints or ())
-
-    @property
-    def round_off(self) -> float:
-        """Losses that differ by less than this are equal."""
-        return max(outcome.round_off for outcome in self.outcomes)
 
 
 class SsdcResult(Reported):
@@ -76,12 +58,11 @@ class SsdcResult(Reported):
     simulated: SimulatedSsdc | None
     _costing: Costing
 
-    def __init__(
-        self, case: Case, method: str, outcomes: list[Outcome], simulated: SimulatedSsdc | None = None
-    ) -> None:
+    def __init__(self, costing: Costing, simulated: SimulatedSsdc | None = None) -> None:
+        outcomes = costing.outcomes
         worst = next((outcome for outcome in outcomes if outcome.status != "ok"), outcomes[0])
         state = self.__dict__
-        state.update(_costing=Costing(case, outcomes), method=method, status=worst.status, reason=worst.reason)
+        state.update(_costing=costing, method=costing.method, status=worst.status, reason=worst.reason)
         state.update({name: self._figure(name) for name in (*LOSSES, "weighted", "unweighted")})
         state["simulated"] = simulated
         state["spectral_radius"] = float(np.max([outcome.figures["spectral_radius"] for outcome in outcomes]))
@@ -160,20 +141,18 @@ class SsdcResult(Reported):
         """Every reason to doubt this result, in words."""
         several = len(self._costing.outcomes) > 1
         found: list[str] = [
-            as_notice(warning).about(outcome.scenario) if several else as_notice(warning)
+            warning.about(outcome.scenario) if several else warning
             for outcome in self._costing.outcomes
             for warning in outcome.warnings
         ]
         if simulated := self.simulated:
             slack = _DISAGREES * simulated.standard_error + 1e-5 * abs(self.expected_loss) + self._costing.round_off
             if self.status == "ok" and abs(simulated.expected_loss - self.expected_loss) > slack:
-                found.append(
-                    Notice(
-                        "simulation-disagrees",
-                        f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
-                        f"cycles, which lost {loss_words(simulated)}. At this noise, go by the simulation.",
-                    )
+                words = (
+                    f"The linear loss of {self.expected_loss:.4g} disagrees with {simulated.cycles:,} simulated "
+                    f"cycles, which lost {loss_words(simulated)}. At this noise, go by the simulation."
                 )
+                found.append(Notice("simulation-disagrees", words))
             found += [as_notice(warning).about("Simulation") for warning in simulated.warnings]
         return found
 
