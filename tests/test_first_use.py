@@ -8,10 +8,10 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.environ import units as u
-from rto.batch.plots import _levels
 
 import rto
 from rto.data.units import same_units
+from rto.report.drawing import _levels
 
 
 def block():

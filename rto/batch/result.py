@@ -59,7 +59,7 @@ class SweepResult(Reported):
         return dict(self._rows.tally("status").most_common())
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         failed = self.counts.get(FAILED, 0)
         words = f"{failed:,} of {len(self._rows):,} points failed. The reason column says why."

@@ -94,7 +94,7 @@ class CheckResult(Result):
         return pd.DataFrame(list(self._counts.values()), list(self._counts), columns).astype("Int64")
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Each finding, in a sentence or two. Its kind is the name of the check."""
         return [Notice(finding.check, str(finding)) for finding in self._findings]
 

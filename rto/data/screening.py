@@ -59,11 +59,11 @@ def screen(
         low, high = sensor.range or (-math.inf, math.inf)
         faults = {"out of range": (values < low) | (values > high)}
         values[faults["out of range"]] = np.nan
-        if can_freeze and limits[sensor.tag] is not None and (sensor.sigma or sensor.relative):
-            faults["frozen"] = _frozen(values, limits[sensor.tag])
+        if can_freeze and (limit := limits[sensor.tag]) is not None and (sensor.sigma or sensor.relative):
+            faults["frozen"] = _frozen(values, limit)
             values[faults["frozen"]] = np.nan
-        if constants[sensor.tag] is not None:
-            values[:] = _low_pass(pd.Series(values, index), constants[sensor.tag])
+        if (constant := constants[sensor.tag]) is not None:
+            values[:] = _low_pass(pd.Series(values, index), constant)
         found[sensor.tag] = Counter({reason: int(flags.sum()) for reason, flags in faults.items()})
 
     bad = count_table({tag: counts + Counter(data.bad.loc[tag].to_dict()) for tag, counts in found.items()})

@@ -109,7 +109,7 @@ class EstimationResult(FitResult):
         return math.nan if self._analysis.scaled else super().p_value
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         warnings = []
         for move in self.undetermined[:6]:

@@ -222,7 +222,7 @@ class GlrResult(Result):
         return global_test(self.chi_square, self.redundancy)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         return list(self._doubts())
 

@@ -69,7 +69,7 @@ class ReconciliationResult(FitResult):
     """Reconciled values, how well they are known, and which readings are suspect."""
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         return [
             *super().warnings,

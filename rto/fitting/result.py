@@ -141,7 +141,7 @@ class FitResult(Solved):
         return pd.DataFrame(columns, self._tags)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         return [*self._misfit_warnings(), *self._rank_warnings()]
 

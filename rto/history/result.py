@@ -37,7 +37,7 @@ class HistoryResult(Reported):
     _means: pd.DataFrame
     _records: list[Period]
     _findings: Findings
-    _notes: list[str]
+    _notes: list[Notice]
     _wording: Callable[[str], str] = str
     _fields: ClassVar[tuple[str, ...]] = (
         *("table", "readings", "values", "sigmas", "adjustments", "statistics", "gross_errors", "suspects"),
@@ -52,7 +52,7 @@ class HistoryResult(Reported):
         records: list[Period],
         latest: Any,
         findings: Findings,
-        notes: list[str],
+        notes: list[Notice],
         pooled: Pooled | None = None,
     ) -> None:
         self.__dict__.update(data=data, latest=latest, _periods=periods, _means=means, _records=records)
@@ -122,14 +122,14 @@ class HistoryResult(Reported):
         return list(self.suspects.query("verdict != 'chance'").index)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         own = self.latest.warnings if len(self._records) == 1 else self._period_warnings()
         return [self._worded(warning) for warning in (*self._findings.warnings, *own, *self._notes)]
 
-    def _period_warnings(self) -> list[str]:
+    def _period_warnings(self) -> list[Notice]:
         table, suspects, alpha = self.table, self.suspects, analysis_of(self.latest).alpha
-        warnings: list[str] = []
+        warnings: list[Notice] = []
 
         def periods(count: int) -> str:
             return f"{count:,} of {len(table):,} periods"
@@ -305,7 +305,7 @@ class EstimatedHistory(HistoryResult):
         start = self._periods.index
         return start + (pd.Index(self._periods.end) - start) / 2 if "end" in self._periods else start
 
-    def _period_warnings(self) -> list[str]:
+    def _period_warnings(self) -> list[Notice]:
         drift = f"Changing between periods: {listing(self.drifting)}. Prefer the latest estimates to the overall ones."
         own = [Notice("drifting", drift)] if self.drifting else []
         return [*own, *super()._period_warnings(), *self._pooled.warnings]
@@ -329,7 +329,7 @@ class EstimatedHistory(HistoryResult):
         return self.trends
 
 
-def reworded(history: HistoryResult, wording: Callable[[str], str], notes: list[str]) -> HistoryResult:
+def reworded(history: HistoryResult, wording: Callable[[str], str], notes: list[Notice]) -> HistoryResult:
     """The same result with more warnings, and all of them in other words."""
     other = copy(history)
     state = other.__dict__

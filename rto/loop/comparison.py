@@ -72,17 +72,17 @@ class LoopComparison(Reported):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("strategy")
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this comparison, in words."""
         first, *others = (run.settings for run in self._runs.values())
         unlike = [key for key in _SHARED if any(other[key] != first[key] for other in others)]
-        found: list[str] = []
+        found: list[Notice] = []
         if unlike:
             found.append(Notice("runs-differ", f"The runs differ in {listing(unlike)}, not only in strategy."))
         own = [as_notice(warning).about(name) for name, run in self._runs.items() for warning in run.warnings]
         return [*found, *self._start_up(), *own]
 
-    def _start_up(self) -> list[str]:
+    def _start_up(self) -> list[Notice]:
         """A warning if the first cycles decide the order, as when a strategy pays to learn."""
         halves = {name: log.loss[(log.warmup + log.cycles) // 2 :] for name, log in self._logs.items()}
         later = pd.Series({name: pd.Series(loss).mean() for name, loss in halves.items()})

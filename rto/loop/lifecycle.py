@@ -25,7 +25,7 @@ class Part:
     def prepare(self, problems: Problems) -> None:
         """Check the options against the case, and compile. Called once. A solve here is every run's warm start."""
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> Sequence[str]:
         """What `prepare` found that makes any run's result doubtful, for its warnings."""
         return []
 

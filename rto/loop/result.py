@@ -18,6 +18,7 @@ from rto.loop.statistics import standard_error
 from rto.report.description import Part
 from rto.report.reported import Reported
 from rto.report.result import plain
+from solvers.errors import Notice
 
 
 class LoopResult(Reported):
@@ -111,7 +112,7 @@ class LoopResult(Reported):
         return self._log.seconds / self.cycles
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         return run_warnings(self._log)
 

@@ -13,7 +13,7 @@ from rto.report.result import as_notice
 from solvers.errors import Notice, listing
 
 
-def run_warnings(log: RunLog) -> list[str]:
+def run_warnings(log: RunLog) -> list[Notice]:
     counted = log.table.iloc[log.warmup :]
     from_the_parts = map(as_notice, log.about.get("warnings", ()))
     return [*from_the_parts, *_of_the_cycles(log, counted), *_of_the_fits(log, counted), *_of_the_plant(log, counted)]

@@ -16,7 +16,7 @@ from rto.problems.export import pyomo_model
 from rto.problems.program import SIDES, Program, number
 from rto.problems.result import Differentiable, Point
 from solvers.compile.nlp import Nlp
-from solvers.errors import InputError, SensitivityError
+from solvers.errors import InputError, Notice, SensitivityError
 from solvers.newton.active_set import EQUAL, FREE, UPPER, ActiveSet
 from solvers.prediction import predict
 from solvers.solution import Solution
@@ -134,7 +134,7 @@ class OptimizationResult(_Optimum, Differentiable):
         return pd.DataFrame(hessian, program.setpoints, program.setpoints)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Each condition for valid sensitivities that fails here, in words."""
         return [*self._program.broken_closures(self._solution), *self._linear.faults()]
 

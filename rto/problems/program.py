@@ -157,7 +157,8 @@ class Program:
         nlp, size = self.nlp, len(self.nlp.p)
         side = SIDES.index(reference[-3:]) if isinstance(reference, str) and reference.endswith(SIDES) else None
         component = self.names.find(reference if side is None else reference[:-3], "input")
-        component = self.stand_ins.get(id(component), component)
+        if id(component) in self.stand_ins:
+            component = self.stand_ins[id(component)]
         name, item = self.names.of(component), self.item(component)
         if item is None and side is None and id(component) in nlp.position:
             return (nlp.position[id(component)] - nlp.n,)

@@ -83,10 +83,10 @@ class SimulationResult(Differentiable):
         return pd.Series(violations(self._program, self._solution), self._program.flowsheet.limits, dtype=np.float64)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         exceeded = [f"{name} by {amount:.3g}" for name, amount in self.violations.items() if amount > 0]
-        found: list[str] = [*self._program.broken_closures(self._solution)]
+        found: list[Notice] = [*self._program.broken_closures(self._solution)]
         if not self._solution.strict:
             found += self._linear.faults()
         if exceeded:

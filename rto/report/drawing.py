@@ -174,14 +174,18 @@ def _draw_band(axes: Axes, band: charts.Band, style: dict[str, Any]) -> None:
 def _draw_surface(axes: Axes, surface: charts.Surface) -> None:
     z, mesh = pd.Series(np.asarray(surface.z)), _mesh(surface.x, surface.y, surface.z)
     if mesh and z.nunique() > 1:
-        # Matplotlib's own levels can stop a rounding error short of a plateau, and leave it blank.
-        levels = np.array(MaxNLocator(15).tick_values(z.min(), z.max()))
-        levels[0], levels[-1] = min(levels[0], z.min()), max(levels[-1], z.max())
-        filled = mesh.contours(axes, filled=True, levels=levels)
+        filled = mesh.contours(axes, filled=True, levels=_levels(z))
     else:
         filled = axes.scatter(surface.x, surface.y, c=z, s=12)
     axes.figure.colorbar(filled, ax=axes)
     axes.grid(False)
+
+
+def _levels(values: pd.Series) -> np.ndarray:
+    """Round contour levels. Matplotlib's own can stop a rounding error short of a plateau, and leave it blank."""
+    levels = np.array(MaxNLocator(15).tick_values(values.min(), values.max()))
+    levels[0], levels[-1] = min(levels[0], values.min()), max(levels[-1], values.max())
+    return levels
 
 
 @dataclass(frozen=True)
@@ -213,4 +217,4 @@ def _mesh(x: charts.Values, y: charts.Values, z: charts.Values) -> _Mesh | None:
     gaps = np.isnan(z)[triangles].any(axis=1)
     if gaps.all():
         return None
-    return _Mesh((Triangulation(x, y, triangles, gaps), np.nan_to_num(z, nan=np.nanmean(z))), triangular=True)
+    return _Mesh((Triangulation(x, y, triangles, gaps), np.nan_to_num(z, nan=float(np.nanmean(z)))), triangular=True)

@@ -25,7 +25,7 @@ class Result:
     _warnings: Sequence[str] = ()  # Those that were known when it was built.
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words. Each has a `kind` for code to test."""
         return [as_notice(warning) for warning in self._warnings]
 

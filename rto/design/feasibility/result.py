@@ -148,7 +148,7 @@ class Feasibility(Reported):
         return found
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         found = super().warnings
         for table in (self._tables["by-period"], self._tables["by-noise"]):

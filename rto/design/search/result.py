@@ -122,9 +122,9 @@ class SensorSearchResult(Reported):
         return table.rename_axis("sensor").sort_values("loss", ascending=False, kind="stable")
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
-        found: list[str] = []
+        found: list[Notice] = []
         if not self.proved:
             why = "The effort ran out" if self._search.monotone else "A sensor can hurt here, which rules out bounds"
             words = f"{why}, so this set is the best found and not proved. More effort may find a better one."

@@ -116,7 +116,7 @@ class ParameterSelection(Reported):
         return pd.Series(self._gains(self._names(parameters), point).dcn(self._point(point).gains), self._sources)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         found, first = super().warnings, self._ranking.iloc[0]
         if first["status"] != OK:

@@ -175,7 +175,7 @@ class DesignComparison(Reported):
         return table.sort_values(["with_error", "screening"])
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         found: dict[str, list[str]] = {}
         for name, ideal in self._ideal.items():

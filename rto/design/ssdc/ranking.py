@@ -99,7 +99,7 @@ class DesignRanking(Reported):
         return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="design"))
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every design's warnings."""
         own = {name: result.warnings for name, result in self.designs.items()}
         return by_design(own | {name: [Notice("failed", reason)] for name, reason in self._failures.items()})
@@ -134,7 +134,7 @@ class DesignRanking(Reported):
         return table.drop(columns=idle + ["status"] * bool((table["status"] == "ok").all()))
 
 
-def by_design(warnings: Mapping[str, Iterable[str]]) -> list[str]:
+def by_design(warnings: Mapping[str, Iterable[str]]) -> list[Notice]:
     """Each warning once, after the designs that it concerns."""
     concerned: dict[str, list[str]] = {}
     for name, own in warnings.items():

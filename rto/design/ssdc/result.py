@@ -137,10 +137,10 @@ class SsdcResult(Reported):
         return pd.DataFrame(rows, pd.Index([outcome.scenario for outcome in self._costing.outcomes], name="scenario"))
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         several = len(self._costing.outcomes) > 1
-        found: list[str] = [
+        found: list[Notice] = [
             warning.about(outcome.scenario) if several else warning
             for outcome in self._costing.outcomes
             for warning in outcome.warnings

@@ -31,7 +31,7 @@ from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
 from rto.model.flowsheet import view_of
 from rto.model.names import items
-from solvers.errors import InputError, SolveError, listing, unknown
+from solvers.errors import InputError, Notice, SolveError, listing, unknown
 from solvers.newton.active_set import FREE
 
 _GRADIENTS = ("auto", "past", "perturbations")
@@ -106,7 +106,7 @@ class ModifierAdaptation(Stage):
         self._learner.restore(memory.pop("learned"))
         super().restore(memory)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         return self._sensing.warnings
 
     def step(self, cycle: Cycle) -> None:

@@ -18,7 +18,7 @@ from rto.loop.link import Conditions, Link
 from rto.loop.plant import Plant
 from rto.loop.problems import Problems
 from rto.report.files import PathLike
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 @dataclass
@@ -48,7 +48,7 @@ class ReplayPlant(Plant):
         self._link = ReplayLink(self, data.table, problems)
         self._warnings = unlike_model(data.units, sensors, problems.case.model) + data.warnings
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         return list(self._warnings)
 
     def _connect(self, problems: Problems) -> Link:
