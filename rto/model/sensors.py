@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from rto.model.durations import Duration, seconds
 from rto.model.names import items, several
 from solvers.errors import InputError, listing, unknown
 
@@ -29,6 +30,8 @@ class Sensor:
         tag: the name of the reading in plant data. Defaults to the variable's name.
         units: the units it reads in, such as "t/h" or "degC", if they are not the model's.
         range: the instrument's (low, high) span. Screening drops readings outside it.
+        delay: how long after its sample was taken a result is reported, as by a laboratory: "4h", a timedelta or a
+            number of seconds.
     """
 
     variable: Any
@@ -38,6 +41,7 @@ class Sensor:
     tag: str = ""
     units: str | None = None
     range: tuple[float, float] | None = None
+    delay: Duration | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tag", str(self.tag or self.variable))
@@ -55,6 +59,18 @@ class Sensor:
         is_span = len(span) == 2 and all(isinstance(end, Real) for end in span) and span[0] < span[1]
         if self.range is not None and not is_span:
             raise InputError(f"Sensor {self.tag!r}: range must be (low, high) with low < high; got {self.range!r}.")
+        if self.delay is None:
+            # Stored sweeps are known by a digest of each sensor's own attributes. The class supplies this default.
+            object.__delattr__(self, "delay")
+        elif not isinstance(self.delay, str):
+            object.__setattr__(self, "delay", delay_of(self))
+        else:
+            delay_of(self)
+
+
+def delay_of(sensor: Sensor) -> float:
+    """The sensor's delay, in seconds."""
+    return 0.0 if sensor.delay is None else seconds(sensor.delay, f"Sensor {sensor.tag!r}: delay")
 
 
 class SensorSet:
@@ -79,6 +95,7 @@ class SensorSet:
             position=self._position,
             sigma=np.array([sensor.sigma or 0.0 for sensor in self], dtype=float),
             relative=np.array([sensor.relative or 0.0 for sensor in self], dtype=float),
+            delay=np.array([delay_of(sensor) for sensor in self], dtype=float),
             correlation=matrix,
             groups=self._correlated_groups(matrix),
         )
@@ -144,6 +161,7 @@ class SensorNoise:
     position: Mapping[str, int]  # By tag.
     sigma: np.ndarray
     relative: np.ndarray
+    delay: np.ndarray  # In seconds.
     correlation: sparse.csr_array
     groups: list[np.ndarray]  # Positions of the sensors whose errors are correlated, group by group.
 
