@@ -17,6 +17,7 @@ from rto.batch.study import Study
 from rto.loop.cycle import FAILED, Cycle
 from rto.loop.driver import Loop
 from rto.loop.record import own_columns
+from rto.loop.result import log_of
 from rto.loop.stages import Stage
 from rto.loop.statistics import standard_error
 from rto.model.case import Case
@@ -116,7 +117,7 @@ class Runs(Study):
         )
         table, names = result.table.iloc[run.warmup :], list(result.setpoints.index)
         return {
-            "losses": table["loss"].tolist(),
+            "losses": log_of(result).shortfall[run.warmup :].tolist(),
             "sent": table[list(own_columns("setpoint", names))].to_numpy().ravel().tolist(),
             "applied": table[[f"true {name}" for name in names]].to_numpy().ravel().tolist(),
             "optimum": table[[f"optimal {name}" for name in names]].iloc[-1].tolist(),

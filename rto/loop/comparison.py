@@ -65,6 +65,7 @@ class LoopComparison(Reported):
                 "standard_error": run.standard_error,
                 "difference": gaps.mean() if len(gaps) else np.nan,
                 "difference_error": standard_error(gaps),
+                "fixed_loss": run.fixed_loss,
                 "held": run.counts["held"],
                 "failed": run.counts["failed"],
                 "violating": int(log.violations.iloc[log.warmup :].gt(0).any(axis=1).sum()),

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.loop.record import SHARE
+from rto.loop.record import FIXED, SHARE, excess
+
+_LIMIT_ROWS = ("lower", "value", "upper")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +62,29 @@ class RunLog:
         return self.table[[f"violation {name}" for name in self.limits]].set_axis(self.limits, axis=1)
 
     @cached_property
+    def off_specification(self) -> np.ndarray:
+        """Whether the true plant was beyond some limit in each cycle."""
+        return sum((self._excess(name) > 0 for name in self.limits), np.zeros(self.cycles)) > 0
+
+    @cached_property
     def loss(self) -> np.ndarray:
         """The profit lost in each cycle against the plant's true optimum. NaN where that is unknown."""
-        if "true objective" not in self.numbers or not self.about["setpoints"]:
-            return np.full(self.cycles, np.nan)
-        return self.about["sign"] * (self.numbers["true objective"] - self.numbers["optimal objective"]) + 0.0
+        return _without_false_gains(self.shortfall, self.off_specification)
+
+    @property
+    def shortfall(self) -> np.ndarray:
+        """The same with the limits ignored, as linear theory has it: breaking one can make it negative."""
+        return self._shortfall("true objective")
+
+    @cached_property
+    def fixed_loss(self) -> np.ndarray:
+        """What each cycle would have lost at the first setpoints."""
+        return _without_false_gains(self._shortfall(FIXED[0]), self.fixed_off_specification)
+
+    @property
+    def fixed_off_specification(self) -> np.ndarray:
+        """Whether the first setpoints would have broken some limit in each cycle."""
+        return self.numbers.get(FIXED[1], np.zeros(self.cycles)) == 1
 
     def counted(self, column: np.ndarray) -> np.ndarray:
         """The values that statistics count: the known ones after the warm-up."""
@@ -92,9 +112,11 @@ class RunLog:
         numbers: dict[str, Any] = {name: column for name, column in self.numbers.items() if SHARE not in name}
         dropped = self._take_dropped(numbers)
         for name in self.limits:
-            numbers[f"violation {name}"] = _excess(
-                *(numbers.pop(f"{row} {name}") for row in ("lower", "value", "upper"))
-            )
+            numbers[f"violation {name}"] = self._excess(name)
+            for row in _LIMIT_ROWS:
+                del numbers[f"{row} {name}"]
+        if numbers.pop(FIXED[0], None) is not None:
+            numbers["fixed loss"], numbers[FIXED[1]] = self.fixed_loss, self.fixed_off_specification
         if not about["setpoints"]:
             numbers.pop("optimal objective", None)
             numbers.pop("true objective", None)
@@ -105,6 +127,14 @@ class RunLog:
         decisions = {"loss": self.loss, **self.texts, "dropped": dropped, "unreached": unreached}
         rest = dict(sorted(numbers.items()))
         return pd.DataFrame({**time, **setpoints, **decisions, **estimates, **rest}, self.index)
+
+    def _shortfall(self, objective: str) -> np.ndarray:
+        if objective not in self.numbers or not self.about["setpoints"]:
+            return np.full(self.cycles, np.nan)
+        return self.about["sign"] * (self.numbers[objective] - self.numbers["optimal objective"]) + 0.0
+
+    def _excess(self, limit: str) -> np.ndarray:
+        return excess(*(self.numbers[f"{row} {limit}"] for row in _LIMIT_ROWS))
 
     def _take_dropped(self, numbers: dict[str, Any]) -> list[str]:
         """Remove the readings' columns, and list the tags that were dropped in each cycle."""
@@ -121,7 +151,6 @@ class RunLog:
         return pd.to_datetime(np.round(seconds * 1e6), unit="us", utc=True).tz_convert(self.about["clock"] or None)
 
 
-def _excess(lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """How far a value lies beyond its bounds, with round-off counted as nothing."""
-    excess = np.maximum(lower - value, value - upper)
-    return np.where(excess <= 1e-7 * np.maximum(np.abs(value), 1e-2), 0.0, excess)
+def _without_false_gains(losses: np.ndarray, off_specification: np.ndarray) -> np.ndarray:
+    """What a plant earns by breaking a limit is no gain."""
+    return np.where(off_specification, np.maximum(losses, 0.0), losses)

@@ -8,6 +8,8 @@ import numpy as np
 
 TEXTS = ("status", "stage", "reason")
 SHARE = " in the variance of "
+# On a simulated plant: its objective if it had never been moved, and 1 if it would then have broken a limit.
+FIXED = ("fixed objective", "fixed off specification")
 # A setpoint or parameter with one of these names gets a prefix in the table.
 _RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "misfit", "T2", "significant"}
 
@@ -18,6 +20,12 @@ def share_column(source: str, quantity: str) -> str:
 
 def own_columns(prefix: str, names: Iterable[str]) -> tuple[str, ...]:
     return tuple(f"{prefix} {name}" if name in _RESERVED else name for name in names)
+
+
+def excess(lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """How far a value lies beyond its bounds, with round-off counted as nothing."""
+    beyond = np.maximum(lower - value, value - upper)
+    return np.where(beyond <= 1e-7 * np.maximum(np.abs(value), 1e-2), 0.0, beyond)
 
 
 class Record(dict):

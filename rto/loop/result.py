@@ -28,6 +28,7 @@ class LoopResult(Reported):
         "cycles",
         "mean_loss",
         "standard_error",
+        "fixed_loss",
         "counts",
         "seconds_per_cycle",
         "setpoints",
@@ -91,8 +92,17 @@ class LoopResult(Reported):
 
     @property
     def mean_loss(self) -> float:
-        """The mean lost profit against the plant's true optimum, held cycles included. NaN if that is unknown."""
+        """The mean lost profit against the plant's true optimum, held cycles included. NaN if that is unknown.
+
+        A cycle that beats the optimum by breaking a limit counts as zero.
+        """
         return float(self._losses.mean()) if len(self._losses) else math.nan
+
+    @property
+    def fixed_loss(self) -> float:
+        """What `mean_loss` would have been with the first setpoints never changed. NaN on a real plant."""
+        losses = self._log.counted(self._log.fixed_loss)
+        return float(losses.mean()) if len(losses) else math.nan
 
     @property
     def standard_error(self) -> float:
@@ -146,9 +156,15 @@ class LoopResult(Reported):
         loss += "" if math.isnan(error) else f" ± {float(f'{error:.2g}'):g} (mean and standard error)"
         return {
             **({"lost profit": loss} if len(self._losses) else {}),
+            **({} if math.isnan(self.fixed_loss) else {"never moving": self._fixed_fact()}),
             "cycles": counts + warmup,
             "time per cycle": f"{1000 * self.seconds_per_cycle:.3g} ms",
         }
+
+    def _fixed_fact(self) -> str:
+        broken = self._log.fixed_off_specification[self._log.warmup :]
+        remark = f", and breaks a limit in {broken.sum():,} of {len(broken):,} cycles" if broken.any() else ""
+        return f"loses {float(f'{self.fixed_loss:.4g}'):g}{remark}"
 
     def _table(self) -> pd.DataFrame:
         table, names = self._log.table.iloc[self._log.warmup :], self._log.about["setpoints"]

@@ -12,11 +12,14 @@ from rto.loop.log import RunLog
 from rto.report.result import as_notice
 from solvers.errors import Notice, listing
 
+_NEGLIGIBLE = 1e-5  # Of the optimal objective.
+
 
 def run_warnings(log: RunLog) -> list[Notice]:
     counted = log.table.iloc[log.warmup :]
     from_the_parts = map(as_notice, log.about.get("warnings", ()))
-    return [*from_the_parts, *_of_the_cycles(log, counted), *_of_the_fits(log, counted), *_of_the_plant(log, counted)]
+    checks = (_of_the_cycles, _of_the_fits, _of_the_plant, _of_the_profit)
+    return [*from_the_parts, *(notice for check in checks for notice in check(log, counted))]
 
 
 def _of_the_cycles(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
@@ -25,7 +28,8 @@ def _of_the_cycles(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
     if len(failed := table[table.status == FAILED]):
         first = f"The first, cycle {failed.index[0]}: {failed.reason.iloc[0]}"
         yield Notice("failed", f"{len(failed):,} of {len(table):,} cycles failed, and held the setpoints. {first}")
-    if len(table) and table.status.isin([HELD, FAILED]).all():
+    # An optimizer that found no move worth making has done its job.
+    if len(table) and table.status.isin([HELD, FAILED]).all() and "expected gain" not in table:
         yield Notice("never-moved", "No cycle changed the setpoints.")
 
 
@@ -51,11 +55,26 @@ def _of_the_plant(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
     if count := int(table.unreached.sum()):
         yield Notice("unreached", f"The plant could not reach its setpoints in {count:,} of {total:,} cycles.")
     if counts := _counts(log.violations.iloc[log.warmup :].gt(0).sum().to_dict(), table):
-        yield Notice("limit-broken", f"The plant broke limits: {counts}. That can make the loss negative.")
+        yield Notice("limit-broken", f"The plant broke limits: {counts}. No profit from that counts as a gain.")
     simulated = log.setpoint_columns and "true objective" in log.numbers
     if simulated and (count := total - len(log.counted(log.loss))):
         yield Notice(
             "loss-unknown", f"The loss is unknown in {count:,} of {total:,} cycles, which the mean leaves out."
+        )
+
+
+def _of_the_profit(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
+    """Never moving is no rival where it breaks limits that the run keeps."""
+    known = ~np.isnan(log.loss + log.fixed_loss)
+    known[: log.warmup] = False
+    if not known.any() or log.fixed_off_specification[known].sum() > log.off_specification[known].sum():
+        return
+    loss, fixed = log.loss[known].mean(), log.fixed_loss[known].mean()
+    if loss - fixed > _NEGLIGIBLE * np.abs(log.numbers["optimal objective"][known]).mean():
+        yield Notice(
+            "worse-than-fixed",
+            f"This run did worse than never moving: it lost {loss:.4g} a cycle, and the first setpoints would have "
+            f"lost {fixed:.4g}.",
         )
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -44,6 +45,17 @@ def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
 def restart(solver: Solver, first: Solution | None, last: Solution | None) -> None:
     """Make a solver forget all but these two starts. They are rebuilt, so that no cached factorization applies."""
     solver.first, solver.last = rebuilt(first), rebuilt(last)
+
+
+@contextmanager
+def borrowed(solver: Solver, start: Solution | None) -> Iterator[None]:
+    """Solve something else from this start, and leave the solver with the starts that it had."""
+    before = solver.first, solver.last
+    solver.first = solver.last = start
+    try:
+        yield
+    finally:
+        solver.first, solver.last = before
 
 
 def rebuilt(solution: Solution | None) -> Solution | None:

@@ -20,6 +20,7 @@ from rto.design.simulation import mean_and_error
 from rto.loop.cycle import FAILED, HELD, Cycle
 from rto.loop.driver import Loop
 from rto.loop.noise import generator
+from rto.loop.result import log_of
 from rto.loop.stages import Stage
 from rto.model.case import Case
 
@@ -114,7 +115,7 @@ class Runs(Study):
             start="optimum",
         )
         table = result.table.iloc[every * _WARMUP + every - 1 :: every]
-        mean, error = mean_and_error(table["loss"].to_numpy())
+        mean, error = mean_and_error(log_of(result).shortfall[table.index])
         failed = table[(table["status"] == FAILED) | table["loss"].isna() | table["unreached"]]
         remarks = f"{len(failed)} of {len(table)} cycles went wrong. {failed['reason'].iloc[0]}" if len(failed) else ""
         return {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +16,7 @@ from rto.loop.plants.lagged import LaggedLink, LaggedPlant
 from rto.loop.plants.settling import outputs
 from rto.loop.plants.truth import Truth
 from rto.loop.problems import Problems, applicable
-from rto.loop.warm_starts import freeze, restart, thaw
+from rto.loop.warm_starts import borrowed, freeze, restart, thaw
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from solvers.errors import InputError, SolveError
@@ -44,6 +45,7 @@ class Transient(Truth):
         p[[self.simulation.rows(setpoint)[0] for setpoint in self._dynamics.setpoints]] = setpoints
         steady = self.simulation.solver.solve(p)
         self.states = self.simulation.quantities(view_of(self.case.plant).states).values(steady)
+        self._unmoved_states: np.ndarray | None = self.states
         self.outputs = self.simulation.quantities(outputs(self.case)).values(steady)
         restart(self._dynamics.solver, None, None)
         return setpoints, centres
@@ -62,13 +64,25 @@ class Transient(Truth):
             raise
         return None
 
+    def _unmoved_earnings(self) -> tuple[float, bool]:
+        """A second copy of the plant is integrated, at the first setpoints."""
+        dynamics, states = self._dynamics, self._unmoved_states
+        p = dynamics.apply(applicable(dynamics, self._inputs))[0]
+        p[dynamics.setpoint_rows] = self._start[0]
+        with suppress(SolveError), borrowed(dynamics.solver, dynamics.solver.last):
+            if states is not None:
+                self._unmoved_states = states = dynamics.advance(p, states, self.interval)
+                return self._judged(self._outputs.values(dynamics.at(p, states)))
+        return self._judged(None)
+
     def state(self) -> dict[str, Any]:
         solver = self._dynamics.solver
-        return {**super().state(), "states": self.states, "instants": [freeze(solver.first), freeze(solver.last)]}
+        instants = [freeze(solver.first), freeze(solver.last)]
+        return {**super().state(), "states": self.states, "unmoved": self._unmoved_states, "instants": instants}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         super().restore(state)
-        self.states = state["states"]
+        self.states, self._unmoved_states = state["states"], state.get("unmoved")  # Release 1 did not keep it.
         restart(self._dynamics.solver, *(thaw(self._dynamics.nlp, start) for start in state["instants"]))
 
 

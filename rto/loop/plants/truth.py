@@ -13,8 +13,9 @@ from rto.loop.cycle import Cycle, context_of
 from rto.loop.link import Conditions
 from rto.loop.plants.settling import Settling, outputs
 from rto.loop.problems import applicable, economics, value_of
+from rto.loop.record import FIXED, excess
 from rto.loop.signals import Schedule
-from rto.loop.warm_starts import freeze, restart, thaw
+from rto.loop.warm_starts import borrowed, freeze, restart, thaw
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from rto.model.names import Component
@@ -104,8 +105,9 @@ class Truth:
         self._best_columns = (*(f"optimal {n}" for n in (*self.names, "objective")), *(f"true {n}" for n in shown))
         self._set(0)
         self._optimize()
+        self._baseline: list[tuple[float, bool]] = []  # Since the last record: see `_unmoved_earnings`.
         try:
-            setpoints, centres = self._first(conditions.start)
+            self._start = setpoints, centres = self._first(conditions.start)
             self.settle(setpoints, centres)
         except SolveError as error:
             raise SolveError(f"The plant has no steady state to start from. {error}") from None
@@ -116,6 +118,8 @@ class Truth:
         if self._schedule.changes[time] and time != self.time:
             self._set(time)
             self._optimize()
+        if self.names:
+            self._baseline.append(self._unmoved_earnings())
 
     def settle(self, targets: np.ndarray, centres: np.ndarray | None) -> None:
         if self.targets is not None and targets.tobytes() == self.targets.tobytes() and centres is None:
@@ -147,6 +151,10 @@ class Truth:
         cycle.record(self._best_columns, self.best)
         if mean_best is not None:
             record[self._best_columns][cycle.number, len(self.names)] = mean_best
+        if self._baseline:
+            objectives, off_specification = zip(*self._baseline, strict=True)
+            cycle.record(FIXED, (sum(objectives) / len(objectives), any(off_specification)))
+            self._baseline = []
         if self.missed:
             cycle.note(f"Not reached: {self.missed}.")
             cycle.record("unreached", 1.0)
@@ -165,7 +173,33 @@ class Truth:
         for program, starts in zip(programs, state["starts"], strict=True):
             restart(program.solver, *(thaw(program.nlp, start) for start in starts))
 
+    def _unmoved_earnings(self) -> tuple[float, bool]:
+        """The objective now if the first setpoints had never been changed, and whether a limit would be broken."""
+        if self._earnings is None:
+            self._earnings = self._judged(self._unmoved())
+        return self._earnings
+
+    def _judged(self, outputs: np.ndarray | None) -> tuple[float, bool]:
+        if outputs is None:
+            return np.nan, False
+        row = outputs[self._reached.start :].copy()
+        for column, bound in self._moved:
+            row[self._columns.index(column)] = bound
+        objective, limits = row[len(self.names)], row[len(self.names) + 1 :].reshape(3, -1)
+        return float(objective), bool(excess(*limits).any())
+
+    def _unmoved(self) -> np.ndarray | None:
+        """The outputs at the first setpoints, if the plant has a steady state there."""
+        setpoints, centres = self._start
+        with suppress(SolveError), borrowed(self.direct.solver, dict(self._anchors)[self.direct]):
+            return self.direct.outputs.values(self.direct.settle(np.clip(setpoints, self._lower, self._upper), centres))
+        nearest = self._nearest_program()
+        with suppress(SolveError), borrowed(nearest.solver, None):
+            return nearest.outputs.values(nearest.settle(setpoints, centres, self._near))
+        return None
+
     def _set(self, time: int) -> None:
+        self._earnings: tuple[float, bool] | None = None
         self.time, self.targets, self._inputs = time, None, self._schedule[time]
         for program in filter(None, (self.direct, self._nearest)):
             program.set(self._inputs)
