@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -27,7 +27,7 @@ class Cycle:
         problems: the loop's compiled problems, with the names behind each array.
         readings: in the order of `problems.tags` and in the sensors' units, NaN where missing or dropped.
         samples: the raw samples behind the readings, oldest first, if the plant gives any.
-        current: the setpoints under which the readings were taken, in the order of `problems.setpoints`.
+        current: the setpoints in force, in the order of `problems.setpoints`. A move starts from these.
         fit: the solution of `problems.fit`, if the estimates came from one.
         estimates: the parameters, then the disturbances, in the order of `problems.estimated`.
         optimizer, optimum: the problem that was optimized, and its solution.
@@ -49,6 +49,15 @@ class Cycle:
         self.number, self.problems = number, problems
         self._context = CycleContext(plant, record)
         self.current = self.setpoints = current
+
+    @property
+    def operating_point(self) -> np.ndarray:
+        """The setpoints under which the readings were taken: `current`, unless a sample came late.
+
+        A late sample comes with the other readings of its own time, so that the cycle sees one steady state.
+        """
+        earlier = self._context.earlier
+        return self.current if earlier is None else earlier.setpoints
 
     @property
     def covariance(self) -> np.ndarray:
@@ -91,7 +100,9 @@ class Cycle:
         """
         start = None if optimizer else self._context.near
         self.optimizer = optimizer = optimizer or self.problems.optimizer
-        self.optimum = optimum = optimizer.solve(self.estimates, added, start)
+        earlier = self._context.earlier
+        estimates = self.estimates if earlier is None else self.estimates + earlier.change
+        self.optimum = optimum = optimizer.solve(estimates, added, start)
         self.setpoints = optimizer.setpoints.values(optimum)
         return optimum
 
@@ -143,6 +154,14 @@ class PlantSide(Protocol):
     def read_again(self, cycle: Cycle) -> np.ndarray | None: ...
 
 
+@dataclass(frozen=True)
+class EarlierState:
+    """The steady state to which a cycle's readings belong, if that is not the present one."""
+
+    setpoints: np.ndarray
+    change: np.ndarray  # In each estimated quantity since then, as far as the readings show it.
+
+
 @dataclass(slots=True)
 class CycleContext:
     """A cycle as the built-in stages and plants need it, beyond what a user's stage sees."""
@@ -151,6 +170,11 @@ class CycleContext:
     record: Record
     covariance: np.ndarray | None = None  # Of the estimates, once a stage has set it or asked for it.
     near: Solution | None = None  # A better start for the model's own optimization than its last solution.
+    earlier: EarlierState | None = None
+    # For an update that follows the plant in time: each late sample's cycle, sensor and value; and how many cycles late
+    # one may yet come.
+    late: Sequence[tuple[int, int, float]] = ()
+    lateness: int = 0
 
 
 def context_of(cycle: Cycle) -> CycleContext:

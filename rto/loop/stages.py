@@ -30,12 +30,18 @@ class Traits:
         update: the model update that an adaptation stage gets by default.
         validation, analysis: the stages that `full=True` puts around an adaptation stage.
         guards: whether the stage protects the plant, so that probes pass through it too.
+        sees_samples: whether it judges the present samples, and so comes before any late sample is put in.
+        remembers: whether an update or adaptation builds on earlier readings, and would count a repeated one twice.
+        follows_time: whether an update needs the present readings in every cycle, and takes late samples apart.
     """
 
     update: str = "fit"
     validation: tuple[str, ...] = ("screen", "steady-state", "gross-errors")
     analysis: tuple[str, ...] = ("confidence", "objective-gate", "significance", "still-steady")
     guards: bool = False
+    sees_samples: bool = False
+    remembers: bool = True
+    follows_time: bool = False
 
 
 class Stage(Part, ABC):
@@ -59,6 +65,8 @@ def traits_of(stage: Stage) -> Traits:
 class NoUpdate(Stage):
     """Keep the model's given parameters and disturbances: the optimizer runs without feedback."""
 
+    _traits = Traits(remembers=False)
+
     def step(self, cycle: Cycle) -> None:
         cycle.estimates = given = cycle.problems.given
         cycle.covariance = np.zeros((len(given), len(given)))
@@ -68,6 +76,8 @@ class NoUpdate(Stage):
 class TwoStep(Stage):
     """Optimize the updated model as it is."""
 
+    _traits = Traits(remembers=False)
+
     def step(self, cycle: Cycle) -> None:
         cycle.optimize()
 
@@ -76,7 +86,7 @@ class TwoStep(Stage):
 class Monitor(Stage):
     """Optimize nothing: only follow the plant with the model. This suits a case without setpoints."""
 
-    _traits = Traits(analysis=())
+    _traits = Traits(analysis=(), remembers=False)
 
     def step(self, cycle: Cycle) -> None:
         if len(cycle.setpoints):

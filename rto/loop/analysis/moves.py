@@ -62,12 +62,15 @@ class MoveLimit(Stage):
             cycle.hold(f"The move cannot be limited: the plant has given no present value of {names}.")
             return
         move = _move(cycle)
-        # A fraction of zero is no limit, or a setpoint could never leave it.
-        allowed = np.fmin(self._limits, self._relative * np.abs(np.where(cycle.current == 0, np.nan, cycle.current)))
-        excess = np.abs(move) / allowed
+        excess = np.abs(move) / self.allowed(cycle.current)
         if (most := excess.max()) > 1:
             cycle.setpoints = cycle.setpoints - (1 - 1 / most) * move
             cycle.note(f"Move cut to {1 / most:.0%} by the limit on {cycle.problems.setpoints[excess.argmax()]}.")
+
+    def allowed(self, current: np.ndarray) -> np.ndarray:
+        """The largest move of each setpoint from these values."""
+        # A fraction of zero is no limit, or a setpoint could never leave it.
+        return np.fmin(self._limits, self._relative * np.abs(np.where(current == 0, np.nan, current)))
 
 
 def _move(cycle: Cycle) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import counted
 from rto.loop.problems import Problems
-from rto.loop.stages import Stage
+from rto.loop.stages import Stage, Traits
 from rto.model.sensors import noise_of
 
 
@@ -23,6 +23,8 @@ class Screen(Stage):
     """
 
     frozen: int = 10
+
+    _traits = Traits(sees_samples=True)
 
     def prepare(self, problems: Problems) -> None:
         counted("screen: frozen", self.frozen)

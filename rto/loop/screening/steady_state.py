@@ -69,6 +69,8 @@ class SteadyState(_SteadyStateStage):
 
     average: bool = True
 
+    _traits = Traits(sees_samples=True)
+
     def step(self, cycle: Cycle) -> None:
         if cycle.samples is None:
             return

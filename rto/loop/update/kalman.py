@@ -6,6 +6,7 @@ With z the states and parameters, P their covariance, A the transition over a pe
     correct   K = P H' (H P H' + R)^-1,  z = z + K (readings - h(z)),  P = (I - K H) P
 
 Q is the drift of each parameter in a period, and R the sensors' covariance. `augmented_state.py` does the arithmetic.
+A late sample joins the readings of its own cycle, and the filter runs again from there.
 """
 
 from __future__ import annotations
@@ -18,12 +19,14 @@ import numpy as np
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems, applicable
-from rto.loop.stages import Stage
+from rto.loop.stages import Stage, Traits
 from rto.loop.update.augmented_state import AugmentedState
 from rto.loop.update.kalman_gain import KalmanGain
 from rto.model.case import Case, as_case
 from rto.model.names import Reference
 from solvers.errors import InputError, Notice, listing
+
+Belief = tuple[np.ndarray | None, np.ndarray, int]  # The mean, its covariance, and the cycle that last updated them.
 
 
 @dataclass(kw_only=True)
@@ -43,6 +46,8 @@ class KalmanFilter(Stage):
     parameters: Sequence[Reference] | None = None
     drift: Mapping[Reference, float] = field(default_factory=dict)
     period: float | None = None
+
+    _traits = Traits(follows_time=True)
 
     def steady_gain(self, case: Case, overrides: Mapping[Reference, float] | None = None) -> KalmanGain:
         """The gain and covariance on which the filter settles at a steady state of the case's model.
@@ -72,6 +77,8 @@ class KalmanFilter(Stage):
         self.mean: np.ndarray | None = None  # The states, then the tracked inputs.
         self.spread = np.zeros(0)  # Their covariance, in `AugmentedState.sizes`.
         self.updated = 0
+        # Recent cycles, while a sample may yet come for them: number, p, readings, and the belief before them.
+        self.recent: list[tuple[int, np.ndarray, np.ndarray, Belief]] = []
 
     def step(self, cycle: Cycle) -> None:
         model, problems = self._model, self._problems
@@ -85,12 +92,10 @@ class KalmanFilter(Stage):
             )
         p = self._p.copy()
         p[model.dynamics.setpoint_rows] = cycle.current
-        if self.mean is None:
-            mean, spread = model.first(p)
-        else:
-            mean, spread = model.predict(p, self.mean, self.spread, period, cycle.number - self.updated)
-        mean, spread, misfit = model.correct(p, mean, spread, cycle.readings)
-        self.mean, self.spread, self.updated = mean, spread, cycle.number
+        context = context_of(cycle)
+        for number, inputs, readings in [*self._rewind(context.late), (cycle.number, p, cycle.readings)]:
+            mean, spread, misfit = self._filter(number, inputs, readings, period)
+        self.recent = [past for past in self.recent if past[0] > cycle.number - context.lateness]
 
         covariance = spread * np.outer(model.sizes, model.sizes)
         cycle.estimates = problems.given.copy()
@@ -100,6 +105,33 @@ class KalmanFilter(Stage):
         cycle.record(tuple(f"estimated {model.names[i]}" for i in self._others), mean[self._others])
         cycle.record(tuple(f"sigma {name}" for name in model.names), np.sqrt(np.diag(covariance)))
         cycle.record("innovation chi-square", misfit)
+
+    def _filter(
+        self, number: int, p: np.ndarray, readings: np.ndarray, period: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Predict up to a cycle, and correct by its readings."""
+        if self.mean is None:
+            mean, spread = self._model.first(p)
+        else:
+            mean, spread = self._model.predict(p, self.mean, self.spread, period, number - self.updated)
+        mean, spread, misfit = self._model.correct(p, mean, spread, readings)
+        self.recent.append((number, p, readings, (self.mean, self.spread, self.updated)))
+        self.mean, self.spread, self.updated = mean, spread, number
+        return mean, spread, misfit
+
+    def _rewind(self, late: Sequence[tuple[int, int, float]]) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Go back to before the earliest late sample. Returns the cycles since, with the samples among the readings."""
+        sampled = {number for number, _, _ in late}
+        first = next((i for i, past in enumerate(self.recent) if past[0] in sampled), None)
+        if first is None:
+            return []
+        self.mean, self.spread, self.updated = self.recent[first][3]
+        again = {number: (p, readings.copy()) for number, p, readings, _ in self.recent[first:]}
+        del self.recent[first:]
+        for number, sensor, value in late:
+            if number in again:
+                again[number][1][sensor] = value
+        return [(number, p, readings) for number, (p, readings) in again.items()]
 
     def _augmented(self, case: Case) -> AugmentedState:
         if self.period is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from rto.loop.cycle import IMPLEMENTED, Cycle
 from rto.loop.lifecycle import checked, counted
 from rto.loop.problems import Problems
+from rto.loop.stages import Traits
 from rto.loop.update.refit import Refit
 from rto.loop.update.window_length import TREND, best_lengths
 from solvers.errors import InputError
@@ -27,6 +28,8 @@ class ParameterFilter(Refit):
 
     gain: float | None = None
     length: int = 10
+
+    _traits = Traits(remembers=True)
 
     def prepare(self, problems: Problems) -> None:
         if self.gain is not None and checked("filter: gain", self.gain, 0, 1) == 0:

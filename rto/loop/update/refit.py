@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -9,8 +10,9 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from rto.loop.cycle import Cycle, context_of
+from rto.loop.key_readings import KeyReadings, hold_for_lack
 from rto.loop.problems import Problems
-from rto.loop.stages import Stage
+from rto.loop.stages import Stage, Traits
 from rto.loop.warm_starts import rebuilt
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
@@ -32,12 +34,14 @@ class Refit(Stage):
 
     hold_on_bound: bool | None = None
 
+    _traits = Traits(remembers=False)
+
     def prepare(self, problems: Problems) -> None:
         holds = problems.method != "evm" if self.hold_on_bound is None else self.hold_on_bound
         self._watched = np.array(
             [problems.fit.item(c) for c in view_of(problems.case.model).parameters if holds], dtype=int
         )
-        self._blind = problems.blind
+        self._blind, self._keys = problems.blind, KeyReadings(problems)
         self._nominal = problems.fit.solver.last, problems.optimizer.program.solver.last
         typical = problems.fit.nlp.p[: len(problems.tags)]
         self._scale = 1 / np.maximum(noise_of(problems.sensors).sigmas(typical), 1e-3 * np.abs(typical) + 1e-12)
@@ -59,7 +63,10 @@ class Refit(Stage):
             cycle.hold(str(error))
             return
         if (blind := problems.undetermined(fit)) and len(blind) + len(problems.fit_bounds) // 2 > len(self._blind):
-            cycle.hold(f"The readings cannot determine {listing(blind)}.")
+            hold_for_lack(cycle, np.isnan(cycle.readings), f"the readings cannot determine {listing(blind)}")
+            return
+        if math.isnan(cycle.readings.sum()) and (lacking := self._keys.among(np.isnan(cycle.readings))).any():
+            hold_for_lack(cycle, lacking, "the optimum is too uncertain")
             return
         cycle.estimates = problems.estimates.values(fit)
         if self._watched.size and np.count_nonzero(sides := fit.active.side[self._watched]):
@@ -71,9 +78,9 @@ class Refit(Stage):
         """On a quiet plant, the solutions for the mean readings are far better starts than the last noisy ones."""
         problems, readings, start = cycle.problems, cycle.readings, None
         fit, inputs, bounds = problems.fit, problems.fit_inputs, problems.fit_bounds
-        if cycle.number % _AVERAGED == _AVERAGED - 1:
+        if cycle.number % _AVERAGED == _AVERAGED - 1 and len(past := cycle.past(_AVERAGED)[1]):
             with suppress(SolveError, InputError):
-                mean = fit.fit(cycle.past(_AVERAGED)[1].mean(axis=0), inputs, bounds=bounds)
+                mean = fit.fit(past.mean(axis=0), inputs, bounds=bounds)
                 self.usual = mean, problems.optimizer.solve(problems.estimates.values(mean))
         if (usual := self.usual[0]) and (last := fit.solver.last):
             count, scale = len(readings), self._scale
