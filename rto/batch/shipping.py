@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from rto.batch.study import Study
+from rto.model.pickling import dumps
 from solvers.errors import InputError
 
 # Workers have these, even where they are installed from a working copy.
@@ -28,8 +29,6 @@ _lock = threading.Lock()
 
 def pack(study: Study, *, with_modules: bool = False) -> bytes:
     """The study as bytes. What the user's script or notebook defines goes with it, and on request their own modules."""
-    from rto.batch.pickling import dumps  # It imports Pyomo, which a worker may have no use for.
-
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in _own_modules() if module.__name__ not in registered] if with_modules else []
     for module in modules:

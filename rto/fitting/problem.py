@@ -15,6 +15,8 @@ from rto.fitting.reweighting import robust_fit
 from rto.fitting.robust_losses import Loss, as_loss
 from rto.fitting.serial_elimination import eliminate
 from rto.model.flowsheet import Flowsheet, as_flowsheet
+from rto.model.options import FixedOptions
+from rto.model.pickling import Portable
 from rto.model.sensors import SensorSet
 from rto.problems.export import pyomo_model
 from solvers.errors import InputError
@@ -30,7 +32,7 @@ class FitOptions:
     scale_sigmas: bool = False
 
 
-class FitProblem:
+class FitProblem(FixedOptions, Portable):
     """A flowsheet and its sensors, ready for readings. Subclasses build `_program`."""
 
     _program: LeastSquares

@@ -74,7 +74,7 @@ class ReconciliationResult(FitResult):
         return [
             *super().warnings,
             *[SEVERAL] * (len(self._analysis.eliminated or ()) > 1),
-            *self._program.broken_closures(self._solution),
+            *self._program.input_faults(self._solution),
         ]
 
     def nodal_test(self) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from rto.loop.warm_starts import WarmStarts
 from rto.model.case import Case, PlantView, as_case
 from rto.model.flowsheet import view_of
 from rto.model.names import items
+from rto.model.options import FixedOptions
 from rto.problems.program import Program, number
 from rto.report.files import PathLike
 from solvers.errors import InputError, Notice, listing
@@ -36,7 +37,7 @@ Choice = Stage | str | Mapping[str, Any]
 _MOST_CYCLES = 10_000_000
 
 
-class Loop:
+class Loop(FixedOptions):
     """A real-time optimizer on a plant. It is compiled once, and each run is independent of those before it.
 
     Args:

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo.core import Constraint, Param, Var
+from pyomo.core import Constraint, Expression, Param, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numvalue import NumericValue
-from pyomo.network import Arc
 
 from rto.model.names import Component, Names, Reference, items
+from rto.model.options import FixedOptions
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
+from solvers.compile.components import Bounded, require_known, symbols_in, with_data_as_bound
 from solvers.errors import InputError, listing
 
 
-class Flowsheet:
+class Flowsheet(FixedOptions):
     """A Pyomo block or IDAES flowsheet, ready for every study. The block is never modified.
 
     With setpoints, disturbances and parameters given, the block's equations should determine everything else. Each
@@ -32,7 +34,7 @@ class Flowsheet:
         parameters: what estimation updates.
         profit: the expression to maximize.
         cost: the expression to minimize, in place of `profit`.
-        limits: constraints that bind the optimizer only. A real plant can violate them.
+        limits: constraints that bind the optimizer only, while they are active. A real plant can violate them.
         dynamics: for a model with dynamics, the variable that holds each state's time derivative, by the state's name.
             Steady-state problems hold these derivatives at their value in the block, which should be zero.
     """
@@ -62,7 +64,7 @@ class Flowsheet:
             setpoints=names.expand(setpoints, "variable"),
             disturbances=names.expand(disturbances, "variable"),
             parameters=names.expand(parameters, "variable"),
-            limits=names.expand(limits, "constraint"),
+            declared_limits=names.expand(limits, "constraint"),
             states=names.expand([state for state, _ in pairs], "variable"),
             rates=names.expand([rate for _, rate in pairs], "variable"),
             objective=names.find(objective) if isinstance(objective, str | ComponentBase) else objective,
@@ -78,11 +80,7 @@ class Flowsheet:
             raise InputError(f"{listing(repeated)} is listed twice. Give each component one role.")
         if len(view.states) != len(view.rates):
             raise InputError("Each state in dynamics= needs one derivative, with the same index.")
-        if arcs := [names.of(arc) for arc in block.component_data_objects(Arc, active=True)]:
-            raise InputError(
-                f"These arcs have no equations yet: {listing(arcs)}. "
-                'First call TransformationFactory("network.expand_arcs").apply_to(model).'
-            )
+        require_known(block, names.of)
 
     @property
     def setpoints(self) -> list[str]:
@@ -117,15 +115,31 @@ class FlowsheetView:
     setpoints: list[Component]
     disturbances: list[Component]
     parameters: list[Component]
-    limits: list[Component]
+    declared_limits: list[Component]
     states: list[Component]
     rates: list[Component]  # Each state's time derivative.
     objective: Component  # None if the flowsheet has neither a profit nor a cost.
     sign: int  # Problems minimize sign * objective.
+    latest: FlowsheetView | None = field(default=None, init=False)  # The last snapshot taken of it.
 
     @property
     def objective_word(self) -> str:
         return "profit" if self.sign < 0 else "cost"
+
+    @property
+    def limits(self) -> list[Component]:
+        """The limits that are active, in blocks that are."""
+        return [limit for limit in self.declared_limits if _is_active(limit)]
+
+    def limit_ranges(self) -> list[Bounded]:
+        """Each limit's lower bound, body and upper bound. A side that the optimizer cannot move is a bound."""
+        moved = set(map(id, self.setpoints))
+        given = set(map(id, [*self.disturbances, *self.parameters, *self.rates]))
+
+        def is_free(symbol: Component) -> bool:
+            return id(symbol) in moved or (id(symbol) not in given and not symbol.is_fixed())
+
+        return [with_data_as_bound(limit, is_free) for limit in self.limits]
 
     def equations(self) -> list[Component]:
         """The active constraints that the plant itself obeys."""
@@ -135,7 +149,16 @@ class FlowsheetView:
     def inputs(self) -> list[Component]:
         """Everything that a simulation takes as given."""
         given = [c for c in self.names.members(Var, Param) if not c.is_variable_type() or c.fixed]
-        return [*self.setpoints, *self.disturbances, *self.parameters, *self.rates, *given]
+        return [*self.setpoints, *self.disturbances, *self.parameters, *self.rates, *given, *self._outer()]
+
+    def _outer(self) -> list[Component]:
+        """The data that the objective, limits and named expressions take from outside the block, such as prices."""
+        block = self.names.block
+        data = block.model().component_objects((Var, Param))
+        if block is block.model() or all(_is_within(component, block) for component in data):
+            return []
+        read = [self.objective, *(limit.expr for limit in self.declared_limits), *self.names.members(Expression)]
+        return [symbol for symbol in symbols_in(*read) if symbol.is_fixed() and not _is_within(symbol, block)]
 
     def resolve(self, sensors: Sensors) -> SensorSet:
         """The same sensors, with each variable checked and given by its name here."""
@@ -151,9 +174,32 @@ class FlowsheetView:
         correlation = {(renamed[a].tag, renamed[b].tag): value for (a, b), value in sensors.correlation.items()}
         return SensorSet(renamed.values(), correlation)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"latest": None}
+
+
+def _ancestors(component: Component) -> Iterator[Component]:
+    while (component := component.parent_block()) is not None:
+        yield component
+
+
+def _is_within(component: Component, block: Component) -> bool:
+    return any(ancestor is block for ancestor in _ancestors(component))
+
+
+def _is_active(limit: Component) -> bool:
+    return limit.active and all(block.active for block in _ancestors(limit))
+
 
 def view_of(flowsheet: Flowsheet) -> FlowsheetView:
     return flowsheet._view  # noqa: SLF001  The one way in, which keeps it off the public interface.
+
+
+def with_view(flowsheet: Flowsheet, view: FlowsheetView) -> Flowsheet:
+    """A flowsheet of the same block that answers from another view."""
+    twin = copy(flowsheet)
+    twin._view = view  # noqa: SLF001
+    return twin
 
 
 def as_flowsheet(flowsheet: object) -> Flowsheet:

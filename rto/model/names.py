@@ -61,6 +61,10 @@ class Names:
             elif not component.is_reference():
                 yield from component.values()
 
+    def owns(self, component: Component) -> bool:
+        """Whether a component is in the block's model."""
+        return component.model() is self.block.model()
+
     def _component(self, reference: Reference, kind: str) -> Any:
         component = self.lookup(reference) if isinstance(reference, str) else reference
         if isinstance(reference, str) and component is None:
@@ -70,7 +74,7 @@ class Names:
             raise InputError(f"{reference} is not {_a(kind)} of the flowsheet. Use {use}, or the name of one.")
         if component.ctype not in _TYPES[kind]:
             raise InputError(f"{self.of(component)} is of type {component.ctype.__name__}, where {_a(kind)} is needed.")
-        if component.model() is not self.block.model():
+        if not self.owns(component):
             raise InputError(f"{component} belongs to another Pyomo model. Give its name as text instead.")
         return component
 

@@ -5,12 +5,11 @@ They bind a problem that estimates those inputs. A problem that is given them ha
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-
-from pyomo.core.expr.numvalue import native_types
+from collections.abc import Iterable, Sequence
 
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Component
+from solvers.compile.components import symbols_in
 
 
 def split_closures(
@@ -29,20 +28,10 @@ def split_closures(
 
 
 def _is_closure(constraint: Component, given: set[int]) -> bool:
-    found = set()
-    for variable in _variables(constraint.expr):  # Nearly always, the first one settles it.
-        if id(variable) not in given:
+    count = 0
+    for symbol in symbols_in(constraint.expr):  # Nearly always, the first one settles it.
+        if id(symbol) in given:
+            count += 1
+        elif symbol.is_variable_type():
             return False
-        found.add(id(variable))
-    return len(found) > 1 and constraint.expr.nargs() == 2 and constraint.equality
-
-
-def _variables(expression: Component) -> Iterator[Component]:
-    stack = [expression]
-    while stack:
-        node = stack.pop()
-        if node.__class__ not in native_types:
-            if node.is_expression_type():
-                stack.extend(node.args)
-            elif node.is_variable_type():
-                yield node
+    return count > 1 and constraint.expr.nargs() == 2 and constraint.equality

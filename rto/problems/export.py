@@ -16,6 +16,7 @@ from solvers.solution import Solution
 
 def pyomo_model(program: Program, solution: Solution | None = None) -> Any:
     """A copy of the flowsheet's model that states this problem; as last solved, if a solution is given."""
+    program = program.as_built()
     nlp, memo = program.nlp, {}  # type: ignore[var-annotated]
     model = program.flowsheet.block.model().clone(memo)
     for component in model.component_data_objects((Constraint, Objective), active=True):
@@ -24,8 +25,8 @@ def pyomo_model(program: Program, solution: Solution | None = None) -> Any:
     model.add_component(unique_component_name(model, "rto"), added)
     if program.extra is not None:
         added.transfer_attributes_from(program.extra.clone(memo))
-    variables, parameters, constraints, objective = deepcopy(
-        (nlp.variables, nlp.parameters, nlp.constraints, nlp.objective), memo
+    variables, parameters, constraints, bodies, objective = deepcopy(
+        (nlp.variables, nlp.parameters, nlp.constraints, [body for _, body, _ in nlp.ranges], nlp.objective), memo
     )
     x, p = (nlp.x, nlp.p) if solution is None else (solution.x, solution.p)
     bounds = nlp.bounds(p) if solution is None else solution.active.bounds.values
@@ -53,7 +54,7 @@ def pyomo_model(program: Program, solution: Solution | None = None) -> Any:
             continue
         constraint.activate()
         if changed[item]:
-            constraint.set_value((lower, constraint.body, upper))
+            constraint.set_value((lower, bodies[item - nlp.n], upper))
         if freed:
             constraint.set_value(replace_expressions(constraint.expr, freed))
     objective = replace_expressions(objective, freed) if freed else objective

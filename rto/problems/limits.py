@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rto.model.flowsheet import view_of
 from rto.problems.program import Program, Quantities
 from solvers.solution import Solution
 
@@ -17,7 +16,7 @@ _compiled: WeakKeyDictionary[Program, Quantities] = WeakKeyDictionary()
 def limit_values(program: Program, solution: Solution) -> np.ndarray:
     """Three rows, with a column for each limit: its lower bound, its value and its upper bound."""
     if program not in _compiled:
-        ranges = [limit.to_bounded_expression() for limit in view_of(program.flowsheet).limits]
+        ranges = program.snapshot.limit_ranges()
         lower = [-math.inf if low is None else low for low, _, _ in ranges]
         upper = [math.inf if high is None else high for _, _, high in ranges]
         _compiled[program] = Quantities(program.nlp, [*lower, *(body for _, body, _ in ranges), *upper])

@@ -11,6 +11,8 @@ import pandas as pd
 
 from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
 from rto.model.names import Reference, items
+from rto.model.options import FixedOptions
+from rto.model.pickling import Portable
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
 from rto.problems.program import SIDES, Program, number
@@ -22,7 +24,7 @@ from solvers.prediction import predict
 from solvers.solution import Solution
 
 
-class Optimization:
+class Optimization(FixedOptions, Portable):
     """Moves a flowsheet's setpoints to the best profit or cost within its limits.
 
     Args:
@@ -136,7 +138,7 @@ class OptimizationResult(_Optimum, Differentiable):
     @property
     def warnings(self) -> list[Notice]:
         """Each condition for valid sensitivities that fails here, in words."""
-        return [*self._program.broken_closures(self._solution), *self._linear.faults()]
+        return [*self._program.input_faults(self._solution), *self._linear.faults()]
 
     def predict(self, overrides: Mapping[Reference, float]) -> Prediction:
         """The optimum at other inputs, to first order, without solving. It follows limits as they bind or come free.

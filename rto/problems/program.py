@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from pyomo.core import Expression, Param, Var
 from scipy import sparse
 
-from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.block_state import BlockState
+from rto.model.flowsheet import Flowsheet
 from rto.model.names import Component, Reference, items
+from rto.model.pickling import copied, recipes
+from rto.model.snapshot import snapshot_of
 from rto.problems.closures import split_closures
+from rto.problems.input_bounds import InputBounds
+from solvers.compile.components import Bounded, IsFree, as_pyomo_reads, with_data_as_bound
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp, Range
 from solvers.errors import InputError, Notice, listing
@@ -35,7 +41,18 @@ class Program:
         constraints: the flowsheet's, and any that the problem adds.
         objective, sign, free, bounds: as for `Nlp`.
         extra: a separate Pyomo model that holds what the problem adds. Its mutable parameters come first in p.
+
+    Attributes:
+        snapshot, flowsheet, names: the flowsheet as it was when this was built.
+        arguments: those with which this, or a subclass, was built. A program is pickled as these, and built again.
     """
+
+    arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        program = super().__new__(cls)
+        program.arguments = arguments, options
+        return program
 
     def __init__(
         self,
@@ -49,18 +66,46 @@ class Program:
         bounds: Mapping[int, Range] | None = None,
         extra: Any = None,
     ) -> None:
-        self.flowsheet, self.names, self.extra, self.bounds = flowsheet, view_of(flowsheet).names, extra, bounds or {}
+        self.snapshot = snapshot = snapshot_of(flowsheet)
+        self.flowsheet, self.names, self.extra, self.bounds = snapshot.flowsheet, snapshot.names, extra, bounds or {}
         added = [] if extra is None else list(extra.component_data_objects(Param))
-        fixed = [*added, *fixed, *view_of(flowsheet).inputs()]
-        constraints, self.closures = split_closures(flowsheet, constraints, free)
+        fixed = [*added, *fixed, *snapshot.inputs()]
+        constraints, self.closures = split_closures(self.flowsheet, constraints, free)
         self.closure_sides = [side for closure in self.closures for side in closure.expr.args]
-        self.nlp = Nlp(constraints, objective, sign=sign, free=free, fixed=fixed, bounds=bounds, name=self.names.of)
+        self.nlp = Nlp(
+            constraints,
+            objective,
+            sign=sign,
+            free=free,
+            fixed=fixed,
+            bounds=bounds,
+            name=self.names.of,
+            read_constraint=partial(_read_constraint, set(map(id, snapshot.limits))),
+            as_built=snapshot.state.as_they_were,
+        )
+        _owners[self.nlp] = weakref.ref(self)
+        self.input_bounds = InputBounds(self.nlp)
         self.solver = Solver(self.nlp)
         # Components that take the place of a name in overrides, by the `id` of what the name means.
         self.stand_ins: dict[int, Component] = {}
         self._rows: dict[str, tuple[int, ...]] = {}
         self._named: dict[str, Quantities] = {}
         self._quantities: dict[tuple[int, ...], Quantities] = {}
+
+    def as_built(self) -> Self:
+        """This program if its block is unedited, else its twin on a copy of the block as it was.
+
+        Start from this to compile anything more that reads the block itself.
+        """
+        if self.snapshot.is_current():
+            return self
+        return self._twin
+
+    @cached_property
+    def _twin(self) -> Self:
+        twin = copied(self)
+        twin.snapshot.state.restore()
+        return twin
 
     def solve(self, overrides: Any = None) -> Solution:
         p, bounds = self.apply(overrides)
@@ -121,6 +166,10 @@ class Program:
         in_x, in_p = self.quantities(of).jacobians(linear.solution)
         return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
 
+    def input_faults(self, solution: Solution) -> list[Notice]:
+        """Warnings of given inputs that break their bounds, or an equation among themselves."""
+        return [*self.input_bounds.notices(solution), *self.broken_closures(solution)]
+
     def broken_closures(self, solution: Solution) -> list[Notice]:
         """A warning that names each closure that the given inputs do not meet."""
         if not self.closures:
@@ -170,13 +219,56 @@ class Program:
                 lower, upper = nlp.bounds(nlp.p)[:, item]
                 if -math.inf < lower < upper < math.inf:
                     raise InputError(f"{name} has two bounds. Say which: {name}.lb or {name}.ub.")
+                if lower == upper and (given := self._given_side(item)):
+                    raise InputError(f"{name} is an equation that is written against {given}. Set that instead.")
                 return tuple(entry for entry, b in zip(entries, (lower, upper), strict=True) if math.isfinite(b))
-            if id(component) in set(map(id, view_of(self.flowsheet).inputs())):
+            if id(component) in set(map(id, self.snapshot.inputs())):
                 return entries
         reason = "is not part of this problem" if item is None and not component.is_expression_type() else "is computed"
         raise InputError(
             f"{name} {reason}, so it cannot be set. Set an input, a fixed variable or a mutable parameter."
         )
+
+    def _given_side(self, item: int) -> str:
+        """The fixed variable that stands alone on one side of an equation, where a new bound would be added to it."""
+        constraint = self.nlp.constraints[item - self.nlp.n]
+        if any(constraint is limit for limit in self.snapshot.limits) or constraint.expr.nargs() != 2:
+            return ""
+        given = (side for side in constraint.expr.args if self.nlp.position.get(id(side), -1) >= self.nlp.n)
+        return next((self.names.of(side) for side in given if side.is_variable_type()), "")
+
+
+def _read_constraint(limits: set[int], constraint: Component, is_free: IsFree) -> Bounded:
+    """Equations keep Pyomo's form, which is quicker to solve. The bound of anything else can be set, and is priced."""
+    is_restriction = id(constraint) in limits or not constraint.equality
+    return (with_data_as_bound if is_restriction else as_pyomo_reads)(constraint, is_free)
+
+
+_owners: weakref.WeakKeyDictionary[Nlp, weakref.ref[Program]] = weakref.WeakKeyDictionary()
+
+
+def _recipe(program: Program) -> tuple[Any, ...]:
+    arguments, options = program.arguments
+    # An `id` means nothing in a copy, so the bounds go with their variables.
+    bounds = [(v, options["bounds"][id(v)]) for v in program.nlp.variables if id(v) in (options.get("bounds") or ())]
+    return _rebuilt, (type(program), arguments, options, bounds, program.snapshot.state, program.solver.options)
+
+
+def _rebuilt(kind: type[Program], arguments: Any, options: Any, bounds: Any, state: BlockState, ipopt: Any) -> Program:
+    with state.restored():
+        program = kind(*arguments, **options | ({"bounds": {id(v): sides for v, sides in bounds}} if bounds else {}))
+    program.solver.options = ipopt
+    return program
+
+
+def _part_of_its_program(nlp: Nlp) -> tuple[Any, ...]:
+    program = _owners[nlp]() if nlp in _owners else None
+    if program is None:
+        raise TypeError("cannot pickle a solution without its problem")
+    return getattr, (program, "nlp")
+
+
+recipes.update({Program: _recipe, Nlp: _part_of_its_program})
 
 
 class Quantities:

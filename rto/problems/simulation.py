@@ -11,7 +11,9 @@ import pandas as pd
 from pyomo.core import ConcreteModel, Constraint, Param, value
 
 from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
-from rto.model.names import Reference
+from rto.model.names import Reference, several
+from rto.model.options import FixedOptions
+from rto.model.pickling import Portable
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
 from rto.problems.limits import violations
@@ -20,7 +22,7 @@ from rto.problems.result import Differentiable
 from solvers.errors import Notice, listing
 
 
-class Simulation:
+class Simulation(FixedOptions, Portable):
     """Solves a flowsheet's equations with its setpoints, disturbances and parameters given. Limits do not bind.
 
     Args:
@@ -30,22 +32,7 @@ class Simulation:
 
     def __init__(self, flowsheet: Flowsheet, *, setpoints: Iterable[Reference] | None = None) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
-        view = view_of(flowsheet)
-        given = view.setpoints if setpoints is None else view.names.expand(setpoints)
-        free = [c for c in view.setpoints if not any(c is other for other in given)]
-        # An expression cannot be fixed, so an equation holds it at a target.
-        held = [c for c in given if c.is_expression_type()]
-        extra = ConcreteModel()
-        extra.target = Param(range(len(held)), mutable=True, initialize=lambda _, i: value(held[i], exception=False))
-        extra.held = Constraint(range(len(held)), rule=lambda extra, i: held[i] == extra.target[i])
-        self._program = Program(
-            flowsheet,
-            [*view.equations(), *extra.held.values()],
-            free=free,
-            fixed=[c for c in given if not c.is_expression_type()],
-            extra=extra,
-        )
-        self._program.stand_ins.update(zip(map(id, held), extra.target.values(), strict=True))
+        self._program = _SteadyState(flowsheet, None if setpoints is None else several(setpoints))
         require_square(self._program)
 
     def solve(self, overrides: Mapping[Reference, float] | None = None) -> SimulationResult:
@@ -64,6 +51,28 @@ class Simulation:
 
 def program_of(problem: Simulation) -> Program:
     return problem._program  # noqa: SLF001
+
+
+class _SteadyState(Program):
+    """A simulation, compiled."""
+
+    def __init__(self, flowsheet: Flowsheet, setpoints: list[Reference] | None) -> None:
+        view = view_of(flowsheet)
+        given = view.setpoints if setpoints is None else view.names.expand(setpoints)
+        free = [c for c in view.setpoints if not any(c is other for other in given)]
+        # An expression cannot be fixed, so an equation holds it at a target.
+        held = [c for c in given if c.is_expression_type()]
+        extra = ConcreteModel()
+        extra.target = Param(range(len(held)), mutable=True, initialize=lambda _, i: value(held[i], exception=False))
+        extra.held = Constraint(range(len(held)), rule=lambda extra, i: held[i] == extra.target[i])
+        super().__init__(
+            flowsheet,
+            [*view.equations(), *extra.held.values()],
+            free=free,
+            fixed=[c for c in given if not c.is_expression_type()],
+            extra=extra,
+        )
+        self.stand_ins.update(zip(map(id, held), extra.target.values(), strict=True))
 
 
 class SimulationResult(Differentiable):
@@ -86,7 +95,7 @@ class SimulationResult(Differentiable):
     def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
         exceeded = [f"{name} by {amount:.3g}" for name, amount in self.violations.items() if amount > 0]
-        found: list[Notice] = [*self._program.broken_closures(self._solution)]
+        found: list[Notice] = [*self._program.input_faults(self._solution)]
         if not self._solution.strict:
             found += self._linear.faults()
         if exceeded:

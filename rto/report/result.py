@@ -6,18 +6,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from html import escape
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from rto.model.pickling import Portable
 from rto.report.text import text
 from solvers.errors import Notice
 
 _MOST_ROWS = 30
 
 
-class Result:
+class Result(Portable):
     """Subclasses fill `__dict__` when built, and make pandas objects afresh on each read."""
 
     # The attributes that `to_dict` holds, besides `warnings`.
@@ -53,6 +54,9 @@ class Result:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A result cannot be changed.")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()  # Nothing in it changes.
 
     def __repr__(self) -> str:
         facts, table = self._facts(), self._table()

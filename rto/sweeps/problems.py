@@ -15,14 +15,13 @@ import pyarrow.compute as pc
 from pyomo.core import Expression
 
 from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
-from rto.model.flowsheet import view_of
+from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference, several
 from rto.problems.optimization import Optimization, active_items, economics_of, label
 from rto.problems.program import Quantities
 from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation, program_of
 from rto.sweeps.extrapolation import Trend
-from rto.sweeps.recipe import Recipe
 from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import ActiveSet, Override
 from solvers.solution import Solution
@@ -47,13 +46,21 @@ class ProblemStudy(Study):
     """
 
     def __init__(self, problem: Simulation | Optimization, outputs: Iterable[Reference] | None = None) -> None:
-        self.flowsheet, self.title = problem.flowsheet, type(problem).__name__.lower()
+        self.title = type(problem).__name__.lower()
         self._program = program = economics_of(problem) if isinstance(problem, Optimization) else program_of(problem)
-        self._solver, nlp = program.solver, program.nlp
+        nlp = program.nlp
         self._optimizes = isinstance(problem, Optimization)
         self._outputs = self._chosen(outputs)
         self._rows: list[tuple[int, ...]] = []
         self.most_points = min(max(_ITEMS_IN_A_CHUNK // (nlp.n + nlp.m + len(self._outputs) // 8 + 1), 8), 4096)
+
+    @property
+    def flowsheet(self) -> Flowsheet:
+        return self._program.flowsheet
+
+    @property
+    def _solver(self) -> Solver:
+        return self._program.solver
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
         self._rows = [self._program.rows(name) for name in points.columns]
@@ -151,7 +158,7 @@ class ProblemStudy(Study):
 
     @cached_property
     def _reader(self) -> Quantities:
-        ranges = [] if self._optimizes else [limit.to_bounded_expression() for limit in view_of(self.flowsheet).limits]
+        ranges = [] if self._optimizes else self._program.snapshot.limit_ranges()
         lower = [-math.inf if low is None else low for low, _, _ in ranges]
         upper = [math.inf if high is None else high for _, _, high in ranges]
         bodies = (body for _, body, _ in ranges)
@@ -174,11 +181,6 @@ class ProblemStudy(Study):
             taken = name in (*VERDICT, "point") or chosen.get(name, component) is not component
             chosen[f"{name} (model)" if taken else name] = component
         return chosen
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        del state["_program"]
-        return state | {"_solver": Recipe(self.flowsheet, self._solver)}
 
 
 @contextmanager

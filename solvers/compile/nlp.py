@@ -10,6 +10,7 @@ from pyomo.core import Constraint, Objective, maximize
 from pyomo.core.expr.numvalue import native_numeric_types
 from scipy import sparse
 
+from solvers.compile.components import Bounded, IsFree, as_pyomo_reads, require_known
 from solvers.compile.expressions import Expressions
 from solvers.compile.shapes import Shapes
 from solvers.compile.types import Component
@@ -32,6 +33,8 @@ class Nlp:
         fixed: those to take as data, even if not fixed or not used. They come first in p.
         bounds: bounds to use in place of a symbol's own, by its `id`.
         name: gives a component's name for messages.
+        read_constraint: gives a constraint's bounds and body.
+        as_built: gives expressions that are read later as they were when this was built.
     """
 
     def __init__(
@@ -44,9 +47,11 @@ class Nlp:
         fixed: Iterable[Component] = (),
         bounds: Mapping[int, Range] | None = None,
         name: Callable[[Component], str] = str,
+        read_constraint: Callable[[Component, IsFree], Bounded] = as_pyomo_reads,
+        as_built: Callable[[Sequence[Component]], Sequence[Component]] = list,
     ) -> None:
         self.constraints = list(constraints)
-        self.objective, self.sign, self.name = objective, sign, name
+        self.objective, self.sign, self.name, self._as_built = objective, sign, name, as_built
         variables = {id(symbol): symbol for symbol in free}
         parameters = {id(symbol): symbol for symbol in fixed if id(symbol) not in variables}
 
@@ -54,7 +59,7 @@ class Nlp:
             key = id(symbol)
             return key in variables or (key not in parameters and symbol.is_variable_type() and not symbol.fixed)
 
-        ranges = [constraint.to_bounded_expression() for constraint in self.constraints]
+        self.ranges = ranges = [read_constraint(constraint, is_free) for constraint in self.constraints]
         shapes = Shapes([*(body for _, body, _ in ranges), objective], self._describe_row, is_free)
         for key, symbol in shapes.symbols.items():
             (variables if is_free(symbol) else parameters)[key] = symbol
@@ -82,6 +87,7 @@ class Nlp:
     @classmethod
     def from_block(cls, block: Component) -> Nlp:
         """The problem that a Pyomo block states with its active constraints and objective."""
+        require_known(block)
         objectives = list(block.component_data_objects(Objective, active=True))
         if len(objectives) > 1:
             raise InputError(f"More than one objective is active: {listing(map(str, objectives))}. Keep one.")
@@ -99,6 +105,7 @@ class Nlp:
 
     def read(self, expressions: Sequence[Component], describe: Callable[[int], str]) -> Shapes:
         """More expressions of the same x and p."""
+        expressions = self._as_built(expressions)
         shapes = Shapes(expressions, describe, lambda symbol: self.position.get(id(symbol), self.n) < self.n)
         if outside := [self.name(symbol) for key, symbol in shapes.symbols.items() if key not in self.position]:
             raise InputError(f"No equation determines {listing(outside)}. Fix it, or add its equation.")
@@ -144,19 +151,28 @@ class Nlp:
         return f"Constraint {self.name(self.constraints[row])}" if row < len(self.constraints) else "The objective"
 
     def _check_continuous(self) -> None:
-        domains = {id(v.domain): v for v in self.variables if v.is_variable_type()}
-        if not all(variable.is_continuous() for variable in domains.values()):
-            discrete = (self.name(v) for v in self.variables if v.is_variable_type() and not v.is_continuous())
+        by_domain = {id(domain_of(symbol)): symbol for symbol in self.variables}
+        if any(map(is_discrete, by_domain.values())):
+            discrete = map(self.name, filter(is_discrete, self.variables))
             raise InputError(
                 f"Integer variables cannot be solved for: {listing(discrete)}. Fix them, or give them a real domain."
             )
 
 
+def domain_of(symbol: Component) -> Component:
+    return symbol.domain if symbol.is_variable_type() else symbol.parent_component().domain
+
+
+def is_discrete(symbol: Component) -> bool:
+    """Whether a variable or parameter can take only some of the values between its bounds."""
+    return not symbol.is_continuous() if symbol.is_variable_type() else domain_of(symbol).isdiscrete()
+
+
 def own_bounds(symbol: Component) -> Range:
     if symbol.is_variable_type():
         return symbol.lower, symbol.upper
-    domain = symbol.parent_component().domain
-    return domain.bounds() if domain.get_interval()[2] == 0 else (None, None)
+    lower, upper, step = domain_of(symbol).get_interval()
+    return (None, None) if step is None else (lower, upper)
 
 
 def _value(symbol: Component) -> float:

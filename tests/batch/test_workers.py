@@ -18,8 +18,8 @@ import pytest
 from distributed import Client
 
 import rto
-from rto.batch import pickling
 from rto.batch.digest import digest
+from rto.model import pickling
 
 posix = pytest.mark.skipif(os.name != "posix", reason="Sends signals.")
 
@@ -143,8 +143,7 @@ def test_workers_solve_the_problem_as_it_was_built(parabola, scheduler):
     flowsheet.block.b = 4
     assert rto.sweep(problem, {"a": [2]}, workers=scheduler).table.y[0] == pytest.approx(3)
     flowsheet.block.balance.set_value(flowsheet.block.y == 2 * flowsheet.block.u)
-    with pytest.raises(rto.InputError, match="Build it again"):
-        rto.sweep(problem, {"a": [2]}, workers=scheduler)
+    assert rto.sweep(problem, {"a": [2]}, workers=scheduler).table.y[0] == pytest.approx(3)
 
 
 def test_a_programming_error_on_a_worker_stops_the_sweep_with_work_under_way(scheduler):

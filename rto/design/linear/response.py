@@ -44,7 +44,6 @@ class HeldPlant(Program):
             bounds={id(quantity): (None, None) for quantity in sent},
             extra=extra,
         )
-        self.bodies: dict[int, Component] = {}
         self._curved: dict[tuple[int, ...], tuple[Sequence[Component], Expressions]] = {}
 
     def start(self, p: np.ndarray, optimum: Solution, targets: np.ndarray) -> Solution:
@@ -102,8 +101,7 @@ class Response:
         """The expression that an item of another problem on this plant bounds: always the same object."""
         if item < nlp.n:
             return nlp.variables[item]
-        constraint = nlp.constraints[item - nlp.n]
-        return self._plant.bodies.setdefault(id(constraint), constraint.to_bounded_expression()[1])
+        return nlp.ranges[item - nlp.n][1]
 
     def values(self, expressions: Sequence[Component]) -> np.ndarray:
         return self._plant.quantities(expressions).values(self._solution)

@@ -18,13 +18,14 @@ from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference, several
+from rto.model.options import FixedOptions
 from solvers.errors import InputError, listing
 
 MOST_INSTRUMENTS = 1000
 MOST_SENSORS = 10_000
 
 
-class SensorSearch:
+class SensorSearch(FixedOptions):
     """Chooses instruments to add to a case's own. The loop is linearized once, with all of them installed.
 
     Args:

@@ -14,13 +14,14 @@ from rto.design.ssdc.simulated import SimulatedSsdc
 from rto.loop.lifecycle import counted
 from rto.model.case import Case, Design
 from rto.model.names import Reference
+from rto.model.options import FixedOptions
 from rto.model.sensors import Sensors
 from solvers.errors import InputError
 
 _WARMUP = 5
 
 
-class Ssdc:
+class Ssdc(FixedOptions):
     """The linear SSDC of a case, compiled once for many designs and conditions.
 
     Args:

@@ -40,7 +40,7 @@ class ModelResponse:
                 f"To be compared with the plant, the model must follow from the setpoints that the plant is sent "
                 f"({listing(problems.setpoints)}). {error}"
             ) from None
-        bodies = [limit.to_bounded_expression()[1] for limit in view.limits]
+        bodies = [body for _, body, _ in view.limit_ranges()]
         self.functions = [view.sign * view.objective, *bodies]
         self._functions = program.quantities(self.functions)
         self._rows = np.array([program.rows(name)[0] for name in (*problems.setpoints, *problems.estimated)])

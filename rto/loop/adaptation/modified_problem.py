@@ -45,9 +45,11 @@ class ModifiedProblem(Optimizer):
             bend = quicksum(m.curvature[k, i, j] * m.step[i] * m.step[j] for i, j in product(axes, axes))
             return m.offset[k] + quicksum(m.slope[k, i] * m.step[i] for i in axes) + bend / 2
 
+        ranges = view.limit_ranges()
+
         @m.Constraint(limits)
         def limit(m: Component, k: int) -> Component:
-            lower, body, upper = view.limits[k - 1].to_bounded_expression()
+            lower, body, upper = ranges[k - 1]
             return lower, body + modifier(k) - float(sizes[k]) * (m.over[k] - m.under[k]), upper
 
         excess = quicksum(m.over[k] + m.under[k] for k in limits)

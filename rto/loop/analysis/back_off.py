@@ -45,7 +45,7 @@ class BackOff(Stage):
         self._fixed = by_name("back-off: margins", self.margins, model.limits, np.nan)
         self._columns = tuple(f"margin {name}" for name in model.limits)
         # A bound may itself depend on the estimates.
-        ranges = [limit.to_bounded_expression() for limit in view_of(model).limits]
+        ranges = view_of(model).limit_ranges()
         self._gaps = [
             body - (upper if lower is None else lower if upper is None else 0) for lower, body, upper in ranges
         ]

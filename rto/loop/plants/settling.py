@@ -74,7 +74,7 @@ class Settling(Program):
 def outputs(case: Case) -> list[Component]:
     """Everything that a loop reads off the plant's state, in the order that `Settling.outputs` gives."""
     plant, component = view_of(case.plant), PlantView(case).component
-    ranges = [limit.to_bounded_expression() for limit in plant.limits]
+    ranges = plant.limit_ranges()
     return [
         *(as_read(sensor, component(sensor.variable)) for sensor in case.sensors),
         *map(component, case.design.setpoints or ()),

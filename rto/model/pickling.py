@@ -1,4 +1,4 @@
-"""Pickle a flowsheet as its variables and equations alone.
+"""Pickle a flowsheet as its variables and equations alone, and a compiled problem as what it takes to build it again.
 
 IDAES blocks and expanded arcs cannot be pickled as they are. Nor is there any need: the classes, options and rules that
 built a model have done their work. So each block travels as a plain Pyomo block, under the same name.
@@ -7,19 +7,55 @@ built a model have done their work. So each block travels as a plain Pyomo block
 from __future__ import annotations
 
 import io
+import pickle
 import weakref
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import cloudpickle
-from pint.util import to_units_container
 from pyomo.common.config import ConfigBase
 from pyomo.core.base.block import Block, BlockData, IndexedBlock, ScalarBlock
 from pyomo.core.base.component import Component, ComponentBase
 from pyomo.core.base.global_set import GlobalSetBase
 from pyomo.core.base.units_container import _PyomoUnit, units
 
+from solvers.errors import InputError
+
 _RULES = {"_rule", "_rule_init", "_rule_bounds", "_private_data"}
 _BLOCK_FIELDS = {*vars(ScalarBlock()), "_active", "statistics", "config", "solutions"}
+
+T = TypeVar("T")
+
+# What `dumps` returns in place of `__reduce__`, for a class that only it can pickle, and for the subclasses.
+recipes: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+
+
+class Portable:
+    """Pickles by `dumps` whichever pickler is asked, and without its caches."""
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return pickle.loads, (dumps(self),)
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind = type(self)
+        return {k: v for k, v in vars(self).items() if not isinstance(getattr(kind, k, None), cached_property)}
+
+    def __copy__(self) -> Self:
+        twin = _empty(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+
+def copied(value: T) -> T:
+    """A deep copy, even of a model that Pyomo cannot clone or pickle."""
+    try:
+        return pickle.loads(dumps(value))
+    except (pickle.PicklingError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"The block has been edited since this problem was built, and cannot be copied ({error}). "
+            "Build the problem again."
+        ) from error
 
 
 def dumps(value: Any) -> bytes:
@@ -30,6 +66,10 @@ def dumps(value: Any) -> bytes:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Portable):
+            return _empty, (type(value),), value.__getstate__()
+        if isinstance(value, tuple(recipes)):
+            return next(recipes[kind] for kind in type(value).__mro__ if kind in recipes)(value)
         if isinstance(value, Block | BlockData):
             return _block(value)
         if isinstance(value, Component) and not isinstance(value, GlobalSetBase):
@@ -76,6 +116,8 @@ def _plain_kind(block: Any) -> type:
 
 def _definitions(unit: Any) -> dict[str, str]:
     """How to define each factor of a unit, should it be the modeller's own, such as a currency."""
+    from pint.util import to_units_container  # Slow to import, and needed only for a model with units.
+
     registry = units.pint_registry
     definitions: dict[str, str] = {}
     for name in to_units_container(unit):
