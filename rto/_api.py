@@ -51,6 +51,7 @@ from rto.loop.store import load_run
 from rto.loop.update.kalman import KalmanFilter
 from rto.loop.update.kalman_gain import KalmanGain
 from rto.model.case import Case, Design
+from rto.model.curve import Curve
 from rto.model.flowsheet import Flowsheet
 from rto.model.registry import list_cases, load_case
 from rto.model.sensors import Sensor, SensorSet
@@ -64,6 +65,7 @@ __all__ = [
     "BandTest",
     "Case",
     "CheckResult",
+    "Curve",
     "Cycle",
     "Design",
     "DesignComparison",
