@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import shlex
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
@@ -19,6 +19,7 @@ from solvers.errors import InputError, unknown
 
 Options = Mapping[str, Any] | str | None
 
+_IPOPTS = ("ipopt", "ipopt_v2", "ipopt-watertap", "cyipopt-watertap")
 # Keywords of Pyomo's other solvers that concern files, or ask for what happens here anyway.
 _WITHOUT_EFFECT = {
     *("keepfiles", "symbolic_solver_labels", "export_nonlinear_variables", "file_determinism", "io_options"),
@@ -98,18 +99,29 @@ class PyomoSolver:
 
 @contextmanager
 def as_ipopt() -> Iterator[None]:
-    """Within this block, whatever asks Pyomo for "ipopt" or "ipopt_v2" gets the rto solver.
+    """Within this block, IDAES and WaterTAP scripts run as written, with none of their binaries.
 
-    IDAES's Initializer classes do not pass their solver on to the property blocks, which then ask for an Ipopt
-    executable. Inside `with rto.as_ipopt():` any IDAES script runs as written.
+    Whatever asks Pyomo for "ipopt", "ipopt_v2" or "ipopt-watertap" gets the rto solver. Cubic equations of state and
+    Helmholtz fluids such as IAPWS-95 can be built, and go on working afterwards. Scalers and diagnostics get their
+    Jacobians.
     """
-    import pyomo.environ  # noqa: F401  It registers these names, and must not do so later.
+    # These register the solvers' names, and must not do so later.
+    import pyomo.environ  # noqa: F401
 
-    replaced = {name: (SolverFactory.get_class(name), SolverFactory.doc(name)) for name in ("ipopt", "ipopt_v2")}
+    with suppress(ImportError):
+        import watertap_solvers  # noqa: F401
+
+    from solvers.stand_ins.hooks import own_jacobians, supply_libraries
+
+    supply_libraries()
+    replaced = {
+        name: (SolverFactory.get_class(name), SolverFactory.doc(name)) for name in _IPOPTS if name in SolverFactory
+    }
     try:
         for name in replaced:
             _register(name, PyomoSolver, SolverFactory.doc("rto"))
-        yield
+        with own_jacobians():
+            yield
     finally:
         for name, (solver, doc) in replaced.items():
             _register(name, solver, doc)

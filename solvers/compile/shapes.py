@@ -20,6 +20,7 @@ from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericConstant, native_numeric_types, value
 
+from solvers.compile.external.calls import operation_of
 from solvers.compile.types import Component, Symbolic
 from solvers.errors import InputError
 
@@ -32,7 +33,6 @@ _FUNCTIONS = {
 _STEPS = {"floor": ca.floor, "ceil": ca.ceil}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.SumExpression: lambda *terms: reduce(operator.add, terms),
-    nodes.NPV_SumExpression: operator.add,
     nodes.ProductExpression: operator.mul,
     nodes.DivisionExpression: operator.truediv,
     nodes.NegationExpression: operator.neg,
@@ -139,10 +139,7 @@ class Shapes:
         if isinstance(node, nodes.RangedExpression):
             return _between(*node.strict), node.args
         if isinstance(node, nodes.ExternalFunctionExpression):
-            raise InputError(
-                f"calls the external function {node.getname()}, which needs a compiled library. "
-                "Write it as algebra, or use a property package without external functions."
-            )
+            return operation_of(node)
         name = node.getname() if hasattr(node, "getname") else type(node).__name__
         if name in _FUNCTIONS:
             return _FUNCTIONS[name], node.args
@@ -167,7 +164,8 @@ def evaluate(program: Program, symbols: Sequence[Symbolic], constants: Sequence[
             stack.append(kept[token[1]])
         else:
             function, count = token
-            stack[-count:] = [function(*stack[-count:])]
+            first = len(stack) - count
+            stack[first:] = [function(*stack[first:])]
     return stack.pop()
 
 

@@ -9,8 +9,6 @@ from idaes.core.initialization import BlockTriangularizationInitializer
 from idaes.core.scaling import AutoScaler, set_scaling_factor
 from idaes.core.util import scaling as classic_scaling
 from idaes.core.util.model_statistics import degrees_of_freedom, large_residuals_set
-from idaes.models.unit_models import HeatExchanger
-from idaes.models.unit_models.heat_exchanger import delta_temperature_underwood_callback
 from pytest import approx
 
 import rto
@@ -116,13 +114,3 @@ def test_scaling_factors_are_used(scale):
     m.fs.unit.heat_duty[0] = 5_000
     pyo.assert_optimal_termination(pyo.SolverFactory("rto").solve(m))
     assert m.fs.unit.heat_duty[0].value == approx(10_000)
-
-
-def test_external_function_is_refused_by_constraint():
-    m = plants.empty()
-    side = {"property_package": m.fs.properties}
-    m.fs.unit = HeatExchanger(
-        hot_side=side, cold_side=side, delta_temperature_callback=delta_temperature_underwood_callback
-    )
-    with pytest.raises(rto.InputError, match=r"fs.unit.heat_transfer_equation\[0.0\] calls the external function"):
-        pyo.SolverFactory("rto").solve(m)

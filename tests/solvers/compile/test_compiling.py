@@ -76,7 +76,7 @@ def test_scaling_suffixes_are_honoured():
 @pytest.mark.parametrize("function", [pyo.floor, pyo.ceil, "external"])
 def test_an_unsupported_function_is_refused_by_constraint(function):
     m = pyo.ConcreteModel()
-    m.x, m.steam = pyo.Var(initialize=1.0), pyo.ExternalFunction(lambda x: x)
+    m.x, m.steam = pyo.Var(initialize=1.0), pyo.ExternalFunction(library="absent.so", function="h")
     m.odd = pyo.Constraint(expr=(m.steam if function == "external" else function)(m.x) == 1)
     with pytest.raises(InputError, match="Constraint odd"):
         Nlp.from_block(m)
