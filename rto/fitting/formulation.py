@@ -65,6 +65,10 @@ class Formulation(Program):
         self.measured, self.means = terms.read[: len(self.sensors)], slice(len(self.sensors), len(terms))
         inputs = view.inputs()
         free = list({id(c): c for c in (*free, *self.prior.components, *terms.exactly_read(inputs))}.values())
+        # A unit is on or off as given, unless a sensor says which. Its reading is then fitted like any other.
+        whole, sensed = set(map(id, view.whole)), set(map(id, terms.quantities))
+        free = [c for c in free if id(c) in sensed or id(c) not in whole]
+        bounds = {**dict.fromkeys(whole & sensed, (None, None)), **(bounds or {})}
         meters = terms.direct(constants=set(map(id, inputs)) - set(map(id, free)))
 
         chosen = view.equations() if equations is None else view.names.expand(equations, "constraint")

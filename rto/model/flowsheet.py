@@ -16,6 +16,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from rto.model.names import Component, Names, Reference, items
 from rto.model.options import FixedOptions
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
+from rto.model.whole_numbers import checked_switching_costs, whole_numbered
 from solvers.compile.components import Bounded, require_known, symbols_in, with_data_as_bound
 from solvers.errors import InputError, listing
 
@@ -29,7 +30,8 @@ class Flowsheet(FixedOptions):
 
     Args:
         block: the model. Its own objectives are ignored.
-        setpoints: what the optimizer moves. Like the next two: Vars or mutable Params, or their names.
+        setpoints: what the optimizer moves. Like the next two: Vars or mutable Params, or their names. A setpoint
+            may be binary, or an integer with bounds.
         disturbances: inputs that the world sets.
         parameters: what estimation updates.
         profit: the expression to maximize.
@@ -37,6 +39,8 @@ class Flowsheet(FixedOptions):
         limits: constraints that bind the optimizer only, while they are active. A real plant can violate them.
         dynamics: for a model with dynamics, the variable that holds each state's time derivative, by the state's name.
             Steady-state problems hold these derivatives at their value in the block, which should be zero.
+        switching_costs: for binary and integer setpoints, by name: what a change of one must gain to be made, in
+            the objective's units.
     """
 
     def __init__(
@@ -50,6 +54,7 @@ class Flowsheet(FixedOptions):
         cost: Any = None,
         limits: Iterable[Reference] = (),
         dynamics: Mapping[Reference, Reference] | None = None,
+        switching_costs: Mapping[Reference, float] | None = None,
     ) -> None:
         if not isinstance(block, BlockData) or not block.parent_component().is_constructed():
             raise InputError(f"A flowsheet is made from a concrete Pyomo model or block; got {type(block).__name__}.")
@@ -59,9 +64,10 @@ class Flowsheet(FixedOptions):
         names = Names(block)
         pairs = list(items(dynamics, "dynamics=", "a dict of derivatives by state"))
         objective = cost if profit is None else profit
+        moved = names.expand(setpoints, "variable")
         self._view = view = FlowsheetView(
             names,
-            setpoints=names.expand(setpoints, "variable"),
+            setpoints=moved,
             disturbances=names.expand(disturbances, "variable"),
             parameters=names.expand(parameters, "variable"),
             declared_limits=names.expand(limits, "constraint"),
@@ -69,6 +75,7 @@ class Flowsheet(FixedOptions):
             rates=names.expand([rate for _, rate in pairs], "variable"),
             objective=names.find(objective) if isinstance(objective, str | ComponentBase) else objective,
             sign=1 if profit is None else -1,
+            switching_costs=checked_switching_costs(switching_costs, moved, names),
         )
         if objective is not None and not isinstance(view.objective, NumericValue):
             raise InputError(
@@ -120,6 +127,7 @@ class FlowsheetView:
     rates: list[Component]  # Each state's time derivative.
     objective: Component  # None if the flowsheet has neither a profit nor a cost.
     sign: int  # Problems minimize sign * objective.
+    switching_costs: list[float]  # One for each setpoint.
     latest: FlowsheetView | None = field(default=None, init=False)  # The last snapshot taken of it.
 
     @property
@@ -130,6 +138,11 @@ class FlowsheetView:
     def limits(self) -> list[Component]:
         """The limits that are active, in blocks that are."""
         return [limit for limit in self.declared_limits if _is_active(limit)]
+
+    @property
+    def whole(self) -> list[Component]:
+        """The setpoints that take whole numbers."""
+        return whole_numbered(self.setpoints, self.names)
 
     def limit_ranges(self) -> list[Bounded]:
         """Each limit's lower bound, body and upper bound. A side that the optimizer cannot move is a bound."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,16 @@ from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
 from rto.model.names import Reference, items
 from rto.model.options import FixedOptions
 from rto.model.pickling import Portable
+from rto.model.whole_numbers import relaxed
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
 from rto.problems.program import SIDES, Program, number
 from rto.problems.result import Differentiable, Point
-from solvers.compile.nlp import Nlp
+from rto.report.result import plain
+from solvers.compile.nlp import Nlp, is_discrete
+from solvers.discrete.choice import MOST_ENUMERATED, ChoiceSolver, Chosen
 from solvers.errors import InputError, Notice, SensitivityError
-from solvers.newton.active_set import EQUAL, FREE, UPPER, ActiveSet
+from solvers.newton.active_set import EQUAL, FREE, UPPER, ActiveSet, Override
 from solvers.prediction import predict
 from solvers.solution import Solution
 
@@ -29,25 +33,34 @@ class Optimization(FixedOptions, Portable):
 
     Args:
         flowsheet: the model, with setpoints and an objective.
+        most_choices: with binary or integer setpoints, up to this many combinations are all tried. Bonmin searches more.
     """
 
-    def __init__(self, flowsheet: Flowsheet) -> None:
+    def __init__(self, flowsheet: Flowsheet, *, most_choices: int = MOST_ENUMERATED) -> None:
+        if not (isinstance(most_choices, Integral) and most_choices >= 1):
+            raise InputError(f"most_choices must be a whole number, 1 or more; got {most_choices!r}.")
         self.flowsheet = as_flowsheet(flowsheet)
         view = view_of(flowsheet)
         if view.objective is None or not view.setpoints:
             lacking = "profit= or cost=" if view.objective is None else "setpoints="
             raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
-        self._program = Economics(flowsheet)
+        self._program = Economics(flowsheet, most_choices)
         require_square(self._program, range(len(view.setpoints)))
 
-    def solve(self, overrides: Mapping[Reference, float] | None = None) -> OptimizationResult:
+    def solve(
+        self, overrides: Mapping[Reference, float] | None = None, *, current: Mapping[Reference, float] | None = None
+    ) -> OptimizationResult:
         """Find the local optimum nearest to the last one.
 
         Args:
             overrides: values, for this call alone, of any inputs, fixed variables or mutable parameters. A setpoint
                 given here is held. The name of a limit, or one such as "F_B.ub", sets that bound.
+            current: the present values of binary and integer setpoints, from which switching costs count. They
+                default to those in the block.
         """
-        return OptimizationResult(self._program, self._program.solve(overrides))
+        program = self._program
+        solution = program.solve(overrides) if current is None else program.solve_from(current, overrides)
+        return OptimizationResult(program, solution)
 
     @cached_property
     def model(self) -> Any:
@@ -62,18 +75,37 @@ def economics_of(problem: Optimization) -> Economics:
 class Economics(Program):
     """An optimization, compiled. The setpoints come first in x, and the limits last among the constraints."""
 
-    def __init__(self, flowsheet: Flowsheet) -> None:
+    def __init__(self, flowsheet: Flowsheet, most_choices: int = MOST_ENUMERATED) -> None:
         view = view_of(flowsheet)
-        constraints = [*view.equations(), *view.limits]
-        super().__init__(flowsheet, constraints, view.objective, sign=view.sign, free=view.setpoints)
+        constraints, bounds = [*view.equations(), *view.limits], relaxed(view.whole)
+        super().__init__(flowsheet, constraints, view.objective, sign=view.sign, free=view.setpoints, bounds=bounds)
         self.setpoints = pd.Index(flowsheet.setpoints)
         self.first_limit = self.nlp.n + self.nlp.m - len(view.limits)
+        self.whole = np.flatnonzero([id(setpoint) in bounds for setpoint in view.setpoints])
+        if bounds:
+            self.solver = ChoiceSolver(self.nlp, self.whole, np.array(view.switching_costs)[self.whole], most_choices)
+
+    def solve_from(self, current: Mapping[Reference, float], overrides: Any) -> Solution:
+        """Solve with switching costs that count from these values of the whole-number setpoints."""
+        present = self.nlp.x.copy()
+        for reference, value in items(current, "current="):
+            for setpoint in self.names.expand(reference, "variable"):
+                if self.item(setpoint) not in self.whole:
+                    raise InputError(
+                        f"current= names {self.names.of(setpoint)}, which is not a binary or integer setpoint."
+                    )
+                present[self.item(setpoint)] = number(reference, value)
+        if not isinstance(self.solver, ChoiceSolver):
+            return self.solve(overrides)
+        p, bounds = self.apply(overrides)
+        return self.solver.solve(p, override=Override.of(bounds), current=present[self.whole])
 
 
 def active_items(flowsheet: Flowsheet, active: ActiveSet) -> np.ndarray:
-    """The limits and bounds that hold an optimum back, and the setpoints that are held."""
+    """The limits and bounds that hold an optimum back, and the continuous setpoints that are held."""
     view, numbers = view_of(flowsheet), np.arange(len(active.side))
     chosen = (numbers < len(view.setpoints)) | (numbers >= len(numbers) - len(view.limits))
+    chosen[: len(view.setpoints)] &= [not is_discrete(setpoint) for setpoint in view.setpoints]
     return np.flatnonzero((active.side != FREE) & ((active.side != EQUAL) | chosen))
 
 
@@ -112,6 +144,23 @@ class OptimizationResult(_Optimum, Differentiable):
         return self._solution.objective
 
     @property
+    def proved(self) -> bool:
+        """Whether every other choice of the binary and integer setpoints was found to be no better, or infeasible."""
+        return not self._doubts()
+
+    @property
+    def choices(self) -> pd.DataFrame:
+        """A row for each choice of the binary and integer setpoints that was tried: its objective and its status."""
+        program, solution = self._program, self._solution
+        tried = solution.tried if isinstance(solution, Chosen) else {(): self.objective}
+        rows = [
+            (*choice, np.nan, found) if isinstance(found, str) else (*choice, found, "ok")
+            for choice, found in tried.items()
+        ]
+        table = pd.DataFrame(rows, columns=[*program.setpoints[program.whole], "objective", "status"])
+        return table.sort_values("objective", ascending=program.nlp.sign > 0, kind="stable", ignore_index=True)
+
+    @property
     def shadow_prices(self) -> pd.Series:
         """The objective's change for a unit rise in each limit's bound, and in each other bound that is active.
 
@@ -137,8 +186,8 @@ class OptimizationResult(_Optimum, Differentiable):
 
     @property
     def warnings(self) -> list[Notice]:
-        """Each condition for valid sensitivities that fails here, in words."""
-        return [*self._program.input_faults(self._solution), *self._linear.faults()]
+        """Every reason to doubt this optimum or its sensitivities, in words."""
+        return [*self._doubts(), *self._program.input_faults(self._solution), *self._linear.faults()]
 
     def predict(self, overrides: Mapping[Reference, float]) -> Prediction:
         """The optimum at other inputs, to first order, without solving. It follows limits as they bind or come free.
@@ -159,12 +208,24 @@ class OptimizationResult(_Optimum, Differentiable):
             change[rows] = number(name, value) - now[rows]
         return Prediction(self._program, *predict(self._linear, change))
 
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data for JSON, by attribute name. A number that is not finite becomes None."""
+        choice = {"proved": self.proved, "choices": plain(self.choices)} if isinstance(self._solution, Chosen) else {}
+        return super().to_dict() | choice
+
+    def _doubts(self) -> list[Notice]:
+        return self._solution.doubts() if isinstance(self._solution, Chosen) else []
+
     def _facts(self) -> dict[str, Any]:
+        choice = {}
+        if isinstance(solution := self._solution, Chosen):
+            choice["choice"] = f"{'proved best' if self.proved else 'the best found'} of {solution.possible:,}"
         prices = self.shadow_prices
         active = ", ".join(f"{name} (shadow price {prices[name]:.4g})" for name in self.active) or "none"
         return {
             view_of(self._program.flowsheet).objective_word: self.objective,
             "active": active,
+            **choice,
             "solver": self.solver,
         }
 

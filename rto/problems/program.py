@@ -19,10 +19,12 @@ from rto.model.names import Component, Reference, items
 from rto.model.pickling import copied, recipes
 from rto.model.snapshot import snapshot_of
 from rto.problems.closures import split_closures
+from rto.problems.curve_ranges import outside_curves
 from rto.problems.input_bounds import InputBounds
 from solvers.compile.components import Bounded, IsFree, as_pyomo_reads, with_data_as_bound
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp, Range
+from solvers.compile.piecewise import LookUp, look_ups
 from solvers.errors import InputError, Notice, listing
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
@@ -167,8 +169,20 @@ class Program:
         return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
 
     def input_faults(self, solution: Solution) -> list[Notice]:
-        """Warnings of given inputs that break their bounds, or an equation among themselves."""
-        return [*self.input_bounds.notices(solution), *self.broken_closures(solution)]
+        """Warnings of given inputs that break their bounds or an equation among themselves, and of curves misused."""
+        return [*self.input_bounds.notices(solution), *self.broken_closures(solution), *self.outside_curves(solution)]
+
+    def outside_curves(self, solution: Solution) -> list[Notice]:
+        return outside_curves(self.curves, self.curve_arguments.values(solution)) if self.curves else []
+
+    @cached_property
+    def curves(self) -> list[LookUp]:
+        """Each use of an `rto.Curve`."""
+        return look_ups(self.nlp)
+
+    @cached_property
+    def curve_arguments(self) -> Quantities:
+        return Quantities(self.nlp, [use.argument for use in self.curves])
 
     def broken_closures(self, solution: Solution) -> list[Notice]:
         """A warning that names each closure that the given inputs do not meet."""

@@ -22,6 +22,7 @@ from rto.problems.program import Quantities
 from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation, program_of
 from rto.sweeps.extrapolation import Trend
+from solvers.discrete.choice import Chosen
 from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import ActiveSet, Override
 from solvers.solution import Solution
@@ -35,7 +36,7 @@ _TOO_LARGE = Notice(
     "outputs-left-out", "The model is too large to record every variable. Name those that you want in outputs."
 )
 
-# The active set of a strict optimum, which many points share; the solution if it is not strict; or the failure.
+# The active set of an optimum, which many points share; the solution if it calls for a remark; or the failure.
 Outcome = ActiveSet | Solution | SolveError
 
 
@@ -112,7 +113,7 @@ class ProblemStudy(Study):
                 outcomes.append(error.with_traceback(None))
             else:
                 ys[i] = solution.y
-                outcomes.append(solution.active if solution.strict else solution)
+                outcomes.append(solution if self._remarks(solution) else solution.active)
                 if trend:
                     trend.add(i, solution)
         return ys[:, : solver.nlp.n], outcomes
@@ -132,9 +133,17 @@ class ProblemStudy(Study):
     def _verdict(self, outcome: Outcome) -> tuple[str, str, str]:
         if isinstance(outcome, SolveError):
             return FAILED, str(outcome), ""
-        active, remark = (outcome.active, _NOT_UNIQUE) if isinstance(outcome, Solution) else (outcome, "")
+        active, remark = (
+            (outcome.active, " ".join(self._remarks(outcome))) if isinstance(outcome, Solution) else (outcome, "")
+        )
         items: list[int] = active_items(self.flowsheet, active).tolist() if self._optimizes else []
         return OK, remark, ", ".join(label(self._solver.nlp, item, active) for item in items)
+
+    def _remarks(self, solution: Solution) -> list[str]:
+        remarks: list[str] = [] if solution.strict else [_NOT_UNIQUE]
+        if isinstance(solution, Chosen):
+            remarks += solution.doubts()
+        return remarks + self._program.outside_curves(solution) if self._program.curves else remarks
 
     def _limit_columns(self, table: dict[str, Any], lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> dict:
         """Limits do not bind a simulation, so those that it reaches count as active, and exceeding one is a remark."""

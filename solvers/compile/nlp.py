@@ -31,7 +31,7 @@ class Nlp:
         sign: 1 to minimize it, -1 to maximize it.
         free: variables and mutable parameters to solve for, even if fixed. They come first in x.
         fixed: those to take as data, even if not fixed or not used. They come first in p.
-        bounds: bounds to use in place of a symbol's own, by its `id`.
+        bounds: bounds to use in place of a symbol's own, by its `id`. They also replace a discrete domain.
         name: gives a component's name for messages.
         read_constraint: gives a constraint's bounds and body.
         as_built: gives expressions that are read later as they were when this was built.
@@ -51,7 +51,7 @@ class Nlp:
         as_built: Callable[[Sequence[Component]], Sequence[Component]] = list,
     ) -> None:
         self.constraints = list(constraints)
-        self.objective, self.sign, self.name, self._as_built = objective, sign, name, as_built
+        self.objective, self.sign, self.name, self.as_built = objective, sign, name, as_built
         variables = {id(symbol): symbol for symbol in free}
         parameters = {id(symbol): symbol for symbol in fixed if id(symbol) not in variables}
 
@@ -65,7 +65,7 @@ class Nlp:
             (variables if is_free(symbol) else parameters)[key] = symbol
         self.variables = list(variables.values())
         self.n, self.m = len(variables), len(ranges)
-        self._check_continuous()
+        self._check_continuous(bounds or {})
 
         sides = [(bounds or {}).get(key) or own_bounds(symbol) for key, symbol in variables.items()]
         sides += [(lower, upper) for lower, _, upper in ranges]
@@ -105,7 +105,7 @@ class Nlp:
 
     def read(self, expressions: Sequence[Component], describe: Callable[[int], str]) -> Shapes:
         """More expressions of the same x and p."""
-        expressions = self._as_built(expressions)
+        expressions = self.as_built(expressions)
         shapes = Shapes(expressions, describe, lambda symbol: self.position.get(id(symbol), self.n) < self.n)
         if outside := [self.name(symbol) for key, symbol in shapes.symbols.items() if key not in self.position]:
             raise InputError(f"No equation determines {listing(outside)}. Fix it, or add its equation.")
@@ -150,12 +150,14 @@ class Nlp:
     def _describe_row(self, row: int) -> str:
         return f"Constraint {self.name(self.constraints[row])}" if row < len(self.constraints) else "The objective"
 
-    def _check_continuous(self) -> None:
-        by_domain = {id(domain_of(symbol)): symbol for symbol in self.variables}
+    def _check_continuous(self, bounds: Mapping[int, Range]) -> None:
+        own = [symbol for symbol in self.variables if id(symbol) not in bounds]
+        by_domain = {id(domain_of(symbol)): symbol for symbol in own}
         if any(map(is_discrete, by_domain.values())):
-            discrete = map(self.name, filter(is_discrete, self.variables))
+            discrete = map(self.name, filter(is_discrete, own))
             raise InputError(
-                f"Integer variables cannot be solved for: {listing(discrete)}. Fix them, or give them a real domain."
+                f"Integer variables cannot be solved for: {listing(discrete)}. "
+                "Fix them, give them a real domain, or make them setpoints of an rto.Optimization."
             )
 
 

@@ -72,8 +72,8 @@ def kinked_rows(nlp: Nlp) -> list[str]:
 def _nodes(nlp: Nlp) -> Iterator[tuple[int, Component]]:
     """Each operation once, with the first row that it stands in. Of a look-up, only the argument is entered."""
     seen: dict[int, Component] = {}  # Holds the nodes too, so that no `id` is reused.
-    for row, expression in enumerate([*(constraint.expr for constraint in nlp.constraints), nlp.objective]):
-        stack = [expression]
+    for row, parts in enumerate([*nlp.ranges, [nlp.objective]]):
+        stack = list(parts)
         while stack:
             node = stack.pop()
             if node.__class__ in native_types or id(node) in seen or not node.is_expression_type():
