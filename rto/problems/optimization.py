@@ -33,7 +33,7 @@ class Optimization(FixedOptions, Portable):
 
     Args:
         flowsheet: the model, with setpoints and an objective.
-        most_choices: with binary or integer setpoints, up to this many combinations are all tried. Bonmin searches more.
+        most_choices: with binary or integer setpoints, up to this many choices are all tried. Bonmin searches more.
     """
 
     def __init__(self, flowsheet: Flowsheet, *, most_choices: int = MOST_ENUMERATED) -> None:
