@@ -20,7 +20,8 @@ from rto.model.units import conversion
 from rto.problems.optimization import Optimization, economics_of
 from rto.problems.program import Program
 from rto.problems.simulation import Simulation, program_of
-from solvers.errors import InputError, SensitivityError, SolveError
+from solvers.discrete.choice import ChoiceSolver
+from solvers.errors import InputError, SensitivityError, SolveError, listing
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
 
@@ -35,6 +36,7 @@ class Problems:
     optimizer: the model's own optimization problem.
     given: the values of the estimated quantities before any update.
     lower, upper: the bounds of the setpoints.
+    is_whole: whether each setpoint takes whole numbers. `has_choices` is whether any does.
     overrides: the inputs, limits and bounds that the run sets, by name.
     is_noisy: false in a simulated run without noise.
     """
@@ -54,6 +56,14 @@ class Problems:
         self.fit = fit_of(Estimation(model, self.sensors, method=method))
         self._estimated = [*view_of(model).parameters, *view_of(model).disturbances]
         self.estimates = self.fit.quantities(self._estimated)
+        whole = view_of(model).names.of_each(view_of(model).whole)
+        self.is_whole, self.has_choices = np.isin(self.setpoints, whole), bool(whole)
+        if unsent := [name for name in whole if name not in self.setpoints]:
+            raise InputError(f"{listing(unsent)} takes whole numbers, so the design's setpoints must include it.")
+        self._whole_order = [self.setpoints.index(name) for name in whole]
+        self._unread = [
+            (self.setpoints.index(name), self.fit.rows(name)[0]) for name in applicable(self.fit, dict.fromkeys(whole))
+        ]
         self.blind: list[str] = []
         self.set({})
         with suppress(SolveError):
@@ -82,6 +92,16 @@ class Problems:
         items = [program.item(view_of(model).names.find(name)) for name in self.setpoints]
         ranges = np.array([(-np.inf, np.inf) if item is None else bounds[:, item] for item in items])
         self.lower, self.upper = ranges.reshape(-1, 2).T.copy()
+
+    def follow_choice(self, current: np.ndarray) -> None:
+        """Take the units to be on or off as in these setpoints: in the fit, and as what switching costs count from."""
+        solver = self.optimizer.program.solver
+        assert isinstance(solver, ChoiceSolver)
+        solver.current = np.rint(current[self._whole_order])
+        self.fit_inputs = self.fit_inputs.copy()
+        for setpoint, row in self._unread:
+            if not np.isnan(current[setpoint]):
+                self.fit_inputs[row] = np.rint(current[setpoint])
 
     def setpoints_read(self, readings: np.ndarray) -> np.ndarray:
         """The setpoints as their sensors read them, in the model's units. NaN for one that has no reading."""
@@ -182,7 +202,12 @@ class Optimizer:
 
 def economics(flowsheet: Flowsheet) -> Program:
     """The optimization problem. A flowsheet without setpoints has only its steady state to offer."""
-    return economics_of(Optimization(flowsheet)) if flowsheet.setpoints else program_of(Simulation(flowsheet))
+    if not flowsheet.setpoints:
+        return program_of(Simulation(flowsheet))
+    program = economics_of(Optimization(flowsheet))
+    if isinstance(program.solver, ChoiceSolver):
+        program.solver.current = np.full(len(program.whole), np.nan)  # Switching is free until a cycle says from what.
+    return program
 
 
 def applicable(program: Program, overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,7 +21,9 @@ from rto.loop.signals import Schedule
 from rto.loop.stages import Stage, traits_of
 from rto.loop.store import Store
 from rto.loop.warm_starts import WarmStarts
+from solvers.discrete.choice import Chosen
 from solvers.errors import InputError, SolveError
+from solvers.solution import Solution
 
 _BATCH = 0.1  # Seconds between reports of progress.
 _CHECKPOINT = 1.0  # Seconds of work that a kill can lose, besides the batch in hand.
@@ -95,6 +97,7 @@ class Run:
         problems, link, record, changes = self.problems, self.link, self.record, self.known.changes
         steps = [(name_of(stage), stage.step) for stage in self.stages]
         sent, estimates, readings = record[record.setpoints], record[record.estimates], record[record.readings]
+        doubtful = problems.has_choices or problems.optimizer.program.curves
         current = sent[first - 1].copy() if first else record.start
         for k in range(first, end):
             if changes[k]:
@@ -102,10 +105,14 @@ class Run:
             cycle, stage = Cycle(k, current, problems, link, record), "plant"
             try:
                 link.read(cycle)
+                if problems.has_choices:
+                    problems.follow_choice(cycle.current)
                 for stage, step in steps:  # noqa: B007
                     step(cycle)
                     if cycle.status is not IMPLEMENTED:
                         break
+                if cycle.optimum is not None and doubtful:
+                    _note_doubts(cycle, cycle.optimum)
                 if cycle.status is PROBE:
                     stage = self._guard(cycle) or stage
                 if cycle.status is not HELD:
@@ -142,6 +149,16 @@ class Run:
             cycle.setpoints = np.clip(setpoints, lower, upper)
             if (np.abs(cycle.setpoints - setpoints) > 1e-7 * np.abs(setpoints)).any():
                 cycle.note("The setpoints were cut back to their bounds.")
+        if self.problems.has_choices and (cycle.setpoints[self.problems.is_whole] % 1).any():
+            raise SolveError("A stage proposed a fraction for a setpoint that takes whole numbers.")
         self.link.send(cycle)
         if self.link.advisory:
             cycle.status = ADVICE
+
+
+def _note_doubts(cycle: Cycle, optimum: Solution) -> None:
+    """Record an optimum that uses a curve outside its points, or whose choice of whole numbers is not proved."""
+    doubts = optimum.doubts() if isinstance(optimum, Chosen) else []
+    for doubt in (*doubts, *cycle.optimizer.program.outside_curves(optimum)):
+        cycle.note(doubt)
+        cycle.record(doubt.kind.replace("-", " "), 1.0)

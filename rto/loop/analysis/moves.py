@@ -16,7 +16,7 @@ from solvers.errors import InputError, listing
 
 @dataclass(kw_only=True)
 class MoveFilter(Stage):
-    """Go only part of the way to the new setpoints.
+    """Go only part of the way to the new setpoints. A move that switches a unit is made in full.
 
     Args:
         gain: the share of the move that is made, above 0 and at most 1: one for all, or by setpoint.
@@ -30,12 +30,15 @@ class MoveFilter(Stage):
             raise InputError(f"move-filter: gain must be above 0 and at most 1; got {self.gain!r}.")
 
     def step(self, cycle: Cycle) -> None:
-        cycle.setpoints = cycle.setpoints - (1 - self._gains) * _move(cycle)
+        if not _switches(cycle):
+            cycle.setpoints = cycle.setpoints - (1 - self._gains) * _move(cycle)
 
 
 @dataclass(kw_only=True)
 class MoveLimit(Stage):
     """Shorten a long move. It keeps its direction, so it stays within any convex limits that both its ends meet.
+
+    A unit cannot be switched part of the way. Such a move is optimized again, within the move limits.
 
     Args:
         limits: the largest move in a cycle, by setpoint.
@@ -52,6 +55,7 @@ class MoveLimit(Stage):
             raise InputError("A move limit needs limits or relative.")
         self._limits = by_name("move-limit: limits", self.limits, problems.setpoints, np.inf)
         self._relative = by_name("move-limit: relative", self.relative, problems.setpoints, np.nan)
+        self._relative[problems.is_whole] = np.nan  # Any switch would be a move of 100 %.
         if (self._limits == 0).any() or (self._relative == 0).any():
             raise InputError("A move limit of zero would stop every setpoint. To hold one, set it with overrides.")
 
@@ -63,7 +67,9 @@ class MoveLimit(Stage):
             return
         move = _move(cycle)
         excess = np.abs(move) / self.allowed(cycle.current)
-        if (most := excess.max()) > 1:
+        if (most := excess.max()) > 1 and _switches(cycle):
+            self._switch_within_limits(cycle)
+        elif most > 1:
             cycle.setpoints = cycle.setpoints - (1 - 1 / most) * move
             cycle.note(f"Move cut to {1 / most:.0%} by the limit on {cycle.problems.setpoints[excess.argmax()]}.")
 
@@ -71,6 +77,23 @@ class MoveLimit(Stage):
         """The largest move of each setpoint from these values."""
         # A fraction of zero is no limit, or a setpoint could never leave it.
         return np.fmin(self._limits, self._relative * np.abs(np.where(current == 0, np.nan, current)))
+
+    def _switch_within_limits(self, cycle: Cycle) -> None:
+        problems, allowed = cycle.problems, self.allowed(cycle.current)
+        if cycle.optimum is None or list(problems.setpoints) != problems.case.model.setpoints:
+            cycle.hold("The move switches a unit, and is longer than the move limits allow.")
+            return
+        lower, upper = (
+            np.fmax(problems.lower, cycle.current - allowed),
+            np.fmin(problems.upper, cycle.current + allowed),
+        )
+        entries = np.transpose([cycle.optimum.nlp.entries(item) for item in range(len(lower))])
+        cycle.reoptimize(dict(zip(entries.ravel().tolist(), [*lower, *upper], strict=True)))
+        cycle.note("The best switch is longer than the move limits allow, so this is the best move within them.")
+
+
+def _switches(cycle: Cycle) -> bool:
+    return cycle.problems.has_choices and bool(_move(cycle)[cycle.problems.is_whole].any())
 
 
 def _move(cycle: Cycle) -> np.ndarray:

@@ -31,7 +31,7 @@ class Settling(Program):
     def __init__(self, case: Case, sigmas: np.ndarray, *, direct: bool) -> None:
         plant, windows = case.plant, case.design.windows
         sent = [PlantView(case).component(name) for name in case.design.setpoints or ()]
-        applied = {id(c) for c in sent} & set(map(id, view_of(plant).setpoints)) if direct else set()
+        applied = {id(c) for c in sent} & set(map(id, view_of(plant).setpoints if direct else view_of(plant).whole))
         sought = [i for i, c in enumerate(sent) if id(c) not in applied]
         extra = ConcreteModel()
         extra.target = Param(sought, mutable=True, initialize=0.0)
