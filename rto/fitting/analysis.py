@@ -127,11 +127,7 @@ class FitAnalysis:
 
     def _propagated(self, slopes: sparse.csr_array) -> np.ndarray:
         """What each independent source of noise does to these functions, under an equation-error method."""
-        stated = self.fit.terms.stated
-        root = sparse.eye_array(len(stated.sigma), format="lil")
-        for group in stated.groups:
-            root[np.ix_(group, group)] = np.linalg.cholesky(stated.correlation[group][:, group].toarray())
-        return (self._estimator.gain(slopes) * self.linear.noise.sigmas) @ root.tocsr()
+        return self._estimator.gain(slopes) @ self.linear.noise.root()
 
     @cached_property
     def _estimator(self) -> WeightedLinearization:

@@ -25,6 +25,7 @@ class Classification(Override):
         held: the disturbances that keep their given values because the readings cannot determine them.
         pinned: other undetermined variables, fixed only so that the solution is unique.
         redundancy: the degrees of freedom of the chi-square, where this classification was first met.
+        plateau: whether the pinned parameters only lack an effect at these values, and have one elsewhere.
     """
 
     missing: np.ndarray
@@ -36,6 +37,7 @@ class Classification(Override):
     held: np.ndarray
     pinned: np.ndarray
     redundancy: int
+    plateau: bool = False
 
     def like(self, other: Classification) -> bool:
         """Whether both fix the same variables and use the same equations, with the same redundancy."""
@@ -51,3 +53,9 @@ class Classification(Override):
 def classification_of(solution: Solution) -> Classification:
     """What was missing, held and pinned in a solution of a fit, and its redundancy."""
     return cast(Classification, solution.active.bounds.override)
+
+
+def is_on_plateau(solution: Solution) -> bool:
+    """One that was read from a store has plain bounds in place of a classification, and is not."""
+    classes = solution.active.bounds.override
+    return isinstance(classes, Classification) and classes.plateau

@@ -7,18 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
-from rto.fitting.classification import Classification, classification_of
+from rto.fitting.classification import Classification, classification_of, is_on_plateau
 from rto.fitting.criteria import METHODS
 from rto.fitting.formulation import Formulation
 from rto.fitting.linearization import WeightedLinearization
 from rto.fitting.missing_readings import Classifier, Request
 from rto.fitting.noise import Noise
+from rto.fitting.parameter_search import ParameterSearch
 from rto.fitting.weighted_solve import solve_weighted
 from rto.model.names import Component
+from solvers.errors import SolveError
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 __all__ = ["METHODS", "LeastSquares"]
+
+_LARGE = 5000  # Variables.
 
 
 class LeastSquares(Formulation):
@@ -50,10 +54,46 @@ class LeastSquares(Formulation):
         p = (self.nlp.p if p is None else p).copy()
         missing = np.isnan(readings)
         np.copyto(p[: len(readings)], readings, where=~missing)
-        classes = self.classifier.known.get(missing.tobytes()) if not bounds else None
+        near = start or self.solver.last
+        request = Request(missing, p, bounds or {}, noise)
+        if near is None or is_on_plateau(near):
+            return self._first_fit(request)
+        found: Solution | SolveError
+        try:
+            found = self._direct(request, start)
+            if found.route == "corrector":
+                return found
+        except SolveError as error:
+            found = error
+        return self._checked(request, near, found)
+
+    def _direct(self, request: Request, start: Solution | None) -> Solution:
+        classes = None if request.bounds else self.classifier.known.get(request.missing.tobytes())
         if classes is None or classes.held.size or classes.pinned.size:
-            return self.classifier.solve(Request(missing, p, bounds or {}, noise), start)
-        return solve_weighted(self, classes, p, start, noise)
+            return self.classifier.solve(request, start)
+        return solve_weighted(self, classes, request.p, start, request.noise)
+
+    def _first_fit(self, request: Request) -> Solution:
+        """From the model's own values. A large plant is seldom far from them, so it gets a direct solve first."""
+        search = ParameterSearch(self.classifier, request)
+        if not search.applies:
+            return self.classifier.solve(request, None)
+        if self.nlp.n < _LARGE:
+            return search.solve(None)
+        try:
+            found = self.classifier.solve(request, None)
+        except SolveError as error:
+            return search.solve(None, error)
+        return found if found.route == "corrector" else search.solve(None, found)
+
+    def _checked(self, request: Request, near: Solution, found: Solution | SolveError) -> Solution:
+        """Where Newton's method gave up, Ipopt may have failed, or ended worse than it started."""
+        search = ParameterSearch(self.classifier, request)
+        if search.applies:
+            return search.solve(near, found)
+        if isinstance(found, SolveError):
+            raise found
+        return found
 
     def classification(self, solution: Solution) -> Classification:
         """What was missing, held and pinned in a solution, and its redundancy."""

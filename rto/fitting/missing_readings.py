@@ -32,12 +32,13 @@ _PUSHING = 1e-6  # A scaled multiplier above this shows that a fixed variable do
 
 
 class Request(NamedTuple):
-    """What `LeastSquares.fit` was asked, with the readings in p."""
+    """What `LeastSquares.fit` was asked, with the readings in p. On a `plateau`, parameters are pinned where they are."""
 
     missing: np.ndarray
     p: np.ndarray
     bounds: Mapping[int, float]
     noise: Noise | None
+    plateau: bool = False
 
 
 class Classifier:
@@ -54,7 +55,7 @@ class Classifier:
         self.latest: tuple[Solution, WeightedLinearization] | None = None
 
     def solve(self, request: Request, start: Solution | None) -> Solution:
-        fit, (missing, p, bounds, _) = self.fit, request
+        fit, (missing, p, bounds, *_) = self.fit, request
         key = _key(missing, bounds)
         classes, near = self.known.get(key), start or fit.solver.last
         trusted = classes is not None or near is not None
@@ -80,19 +81,32 @@ class Classifier:
         self._remember(key, classes)
         return solution
 
+    def adopt(self, request: Request, solution: Solution) -> None:
+        """Take the classification of a solution that was found some other way. A plateau's holds for it alone."""
+        key, classes = _key(request.missing, request.bounds), classification_of(solution)
+        if classes.plateau:
+            self.known.pop(key, None)
+        else:
+            self._remember(key, classes)
+
+    def linearized(self, request: Request, x: np.ndarray) -> WeightedLinearization:
+        """The fit at x, or at a point nearby that meets the equations, with nothing held or pinned."""
+        classes, residuals = self.plain(request), self.fit.residuals
+        return residuals.linearize(residuals.consistent(x, request.p, classes.free), request.p, classes)
+
     def expect(self, solution: Solution, missing: np.ndarray, bounds: Mapping[int, float]) -> None:
         """Prepare for a solution's readings less some redundant ones, which changes no rank but the redundancy."""
         old, key = classification_of(solution), _key(missing, bounds)
         if self.fit.weighs_readings and key not in self.known and self.known.get(_key(old.missing, bounds)) is old:
             redundancy = old.redundancy - int(missing.sum() - old.missing.sum())
-            new = self._plain(Request(missing, solution.p, bounds, None))
+            new = self.plain(Request(missing, solution.p, bounds, None))
             new = replace(new, free=old.free, held=old.held, pinned=old.pinned, redundancy=redundancy)
             fixed = np.concatenate([old.held, old.pinned])
             self._remember(key, new.bounding(fixed, solution.x[fixed], solution.x[fixed], self._items))
 
-    def _plain(self, request: Request) -> Classification:
+    def plain(self, request: Request) -> Classification:
         """The classification with nothing held or pinned."""
-        fit, nlp, (missing, p, bounds, _) = self.fit, self.fit.nlp, request
+        fit, nlp, (missing, p, bounds, *_) = self.fit, self.fit.nlp, request
         used = np.concatenate([~missing, np.ones(len(fit.prior.means) + len(fit.equations), dtype=bool)])
         released = [item for term, item in fit.matched.items() if not used[term]]
         if fit.method != "evm":  # A reading is taken as it is, even beyond its variable's bounds.
@@ -103,11 +117,11 @@ class Classifier:
             changes |= {entry: 0.0 for column in idle for entry in nlp.entries(column)}
         changes |= bounds
         entries, values = np.fromiter(changes, int), np.fromiter(changes.values(), float)
-        free = np.not_equal(*self._sides(p, Override(entries, values)))
+        free = np.not_equal(*self.sides(p, Override(entries, values)))
         free[fit.roles.auxiliary] = False
         precision = fit.weights.precision(used)
         weights = fit.weights.values(precision, fit.terms.noise(p).sigmas)
-        return Classification(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0)
+        return Classification(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0, request.plateau)
 
     def _analysed(
         self, request: Request, x: np.ndarray, *, stay: bool = False, tight: np.ndarray = _NONE
@@ -119,15 +133,15 @@ class Classifier:
             tight: variables that their bounds will settle.
         """
         fit, nlp, p = self.fit, self.fit.nlp, request.p
-        classes = self._plain(request)
+        classes = self.plain(request)
         free = classes.free.copy()
         free[tight] = False
         x = fit.residuals.consistent(x, p, free)
         linear = fit.residuals.linearize(x, p, replace(classes, free=free))
         loose, known = linear.undetermined, np.isfinite(nlp.x)
         held = np.intersect1d(loose[known[loose]], fit.roles.disturbances)
-        given = np.isin(loose, held if stay else np.concatenate(fit.roles.inputs)) & known[loose]
-        values = np.clip(np.where(given, nlp.x[loose], x[loose]), *self._sides(p, classes)[:, loose])
+        given = np.isin(loose, held if stay or request.plateau else np.concatenate(fit.roles.inputs)) & known[loose]
+        values = np.clip(np.where(given, nlp.x[loose], x[loose]), *self.sides(p, classes)[:, loose])
         classes.free[held] = False
         classes = replace(classes, held=held, pinned=np.setdiff1d(loose, held), redundancy=linear.redundancy)
         if fit.chooses_equations:
@@ -157,7 +171,7 @@ class Classifier:
         """
         if not np.isin(classes.pinned, self.fit.roles.parameters).any():
             return classes, None
-        plain, given = self._plain(request), self.fit.nlp.x[classes.held]
+        plain, given = self.plain(request), self.fit.nlp.x[classes.held]
         loose = replace(classes, entries=plain.entries, values=plain.values, pinned=_NONE)
         self.fit.solver.last = near
         with suppress(SolveError):
@@ -178,7 +192,7 @@ class Classifier:
                 attempt = self._analysed(request, x, stay=True, tight=tight)[0] if tight.size else classes
                 if solution := self._attempt(request, replace(attempt, redundancy=classes.redundancy), start):
                     return classes, solution
-        plain, given = self._plain(request), self.fit.nlp.x[classes.held]
+        plain, given = self.plain(request), self.fit.nlp.x[classes.held]
         loose = replace(classes, entries=plain.entries, values=plain.values, pinned=_NONE)
         if classes.held.size and classes.pinned.size:
             with suppress(SolveError):
@@ -197,7 +211,7 @@ class Classifier:
         unbounded = np.setdiff1d(hidden, classes.pinned)
         far = np.full(len(unbounded), np.inf)
         solution = self._solve(request, classes.bounding(unbounded, -far, far, self._items), start)
-        x, sides = solution.x.copy(), self._sides(p, self._plain(request))[:, hidden]
+        x, sides = solution.x.copy(), self.sides(p, self.plain(request))[:, hidden]
         jacobian = fit.residuals.linearize(x, p, classes).jacobian[classes.used][:, hidden]
         sizes = np.maximum(np.abs(x), fit.roles.sizes)[hidden]
         x[hidden] = centred(jacobian, x[hidden], sides, sizes)
@@ -211,7 +225,7 @@ class Classifier:
     def _solve(self, request: Request, classes: Classification, start: Solution | None) -> Solution:
         return solve_weighted(self.fit, classes, request.p.copy(), start, request.noise)
 
-    def _sides(self, p: np.ndarray, override: Override) -> np.ndarray:
+    def sides(self, p: np.ndarray, override: Override) -> np.ndarray:
         """The variables' lower and upper bounds."""
         sides = self.fit.nlp.bounds(p)
         sides.reshape(-1)[override.entries] = override.values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from rto.fitting.classification import Classification
 from rto.fitting.linearization import Tangent, WeightedLinearization
@@ -74,6 +75,12 @@ class Residuals:
         if not np.isfinite(slopes).all():
             slopes = np.nan_to_num(slopes, posinf=1e30, neginf=-1e30)
         return slopes, misfit
+
+    def errors(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+        """The errors whose weighted squares the method minimizes, and their Jacobian."""
+        if (auxiliary := self._roles.auxiliary).size:
+            return x[auxiliary], sparse.eye_array(len(x), format="csr")[auxiliary]
+        return self._terms.values.vector(x, p) - p[: self._count], self._terms.jacobian(x, p)
 
     def consistent(self, x: np.ndarray, p: np.ndarray, free: np.ndarray) -> np.ndarray:
         """A point near an equation-error solution that meets the equations, or x if none is found.

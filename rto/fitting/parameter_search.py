@@ -1,0 +1,212 @@
+"""Find a fit's parameters from starting values that may be far off.
+
+1. Fit everything else with the parameters held at their start. No answer may be worse than that.
+2. If Newton's method converges from there, the fit is easy. Otherwise take trust-region steps on the parameters.
+3. If that leaves some parameter with next to no effect, the steps may have slid onto a *plateau*, such as the tail of
+   a decay or of a peak. Try other starts, in which those parameters are several times smaller or larger.
+
+A parameter that the readings determine at some start, but not at the best fit, lies on a plateau. One that they
+determine at none of the starts is undetermined by the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+from scipy import sparse
+
+from rto.fitting.classification import classification_of
+from rto.fitting.held_fit import HeldFit, aside
+from rto.fitting.missing_readings import Classifier, Request
+from rto.fitting.trust_region import descend
+from rto.fitting.weighted_solve import first_guess
+from solvers.errors import SolveError, solve_error
+from solvers.solution import Solution
+
+_MOST_ENTRIES = 20_000_000  # Of the dense derivatives of the variables in the parameters.
+_WORK = 2_000_000  # Steps times variables, which sets the most steps of a descent within these limits:
+_STEPS = (50, 3000)
+_SAME = 1e-7  # Objectives that differ by less than this share are equal.
+_PERFECT = 1e-9  # So are readings and fitted values.
+_VAGUE = 10.0  # A parameter has next to no effect if its standard error is this many times its size.
+_FACTORS = (0.1, 10.0, 0.5, 2.0, 0.01, 100.0)
+_MOST_STARTS, _MOST_RESTARTS = 24, 4
+
+
+class ParameterSearch:
+    """The search for one request.
+
+    Attributes:
+        columns: the parameters that are free, by their positions in x.
+    """
+
+    def __init__(self, classifier: Classifier, request: Request) -> None:
+        self._classifier, self._fit, self._request = classifier, classifier.fit, request
+        self._plain = classifier.plain(request)
+        parameters = self._fit.roles.parameters
+        self.columns = parameters[self._plain.free[parameters]]
+        self._bounds = classifier.sides(request.p, self._plain)[:, self.columns]
+
+    @property
+    def applies(self) -> bool:
+        """Whether there are parameters, few enough, and the rest of the fit has a solution at any values of theirs."""
+        fit, roles = self._fit, self._fit.roles
+        if fit.method == "back-substitution" or not 0 < len(self.columns) * fit.nlp.n <= _MOST_ENTRIES:
+            return False
+        exact = np.flatnonzero(fit.terms.exact & self._plain.used[: len(fit.terms)])
+        on_inputs = roles.meters[np.isin(roles.measured, [*roles.disturbances, *roles.others])]
+        return not fit.weighs_readings or bool(np.isin(exact, on_inputs).all())
+
+    def solve(self, near: Solution | None, found: Solution | SolveError | None = None) -> Solution:
+        """The best fit, or `SolveError`.
+
+        Args:
+            near: the solution whose parameters are the start, if not the model's own values.
+            found: what a direct solve gave, if one was tried.
+        """
+        solver = self._fit.solver
+        with aside(solver):
+            solver.last = near
+            solution = self._search(near, found)
+        self._classifier.adopt(self._request, solution)
+        solver.first, solver.last = solver.first or solution, solution
+        if found is None:
+            solver.routes[solution.route] += 1
+        return solution
+
+    def _search(self, near: Solution | None, found: Solution | SolveError | None) -> Solution:
+        try:
+            start = self._held_at_start(near)
+        except SolveError:
+            return self._direct(near, found)
+        if isinstance(found, Solution) and self._is_sound(found, start, near):
+            return found
+
+        held = HeldFit(self._fit, start, self.columns, self._request.noise)
+        point = self._by_newton(start) or self._descend(held, start)
+        plateau = False
+        if (vague := self._vague(point)).size and not self._is_perfect(point):
+            point, plateau = self._restart(held, start, point, vague)
+        solution = self._finish(point, plateau)
+        if solution is None or plateau:
+            solution = self._better_direct(solution, start, near, found)
+        if solution.route == "corrector":  # Ipopt did run, unless it was not needed for the start either.
+            solution = replace(solution, route=start.route, iterations=start.iterations + solution.iterations)
+        return solution
+
+    def _held_at_start(self, near: Solution | None) -> Solution:
+        fit, request = self._fit, self._request
+        x = near.x if near else first_guess(fit, request.p, request.missing)
+        values = np.clip(x[self.columns], *self._bounds).tolist()
+        held = {e: value for column, value in zip(self.columns, values, strict=True) for e in fit.nlp.entries(column)}
+        return Classifier(fit).solve(request._replace(bounds={**request.bounds, **held}), near)
+
+    def _is_sound(self, found: Solution, start: Solution, near: Solution | None) -> bool:
+        """Whether a direct solve improved on its start, and lost sight of no parameter on the way."""
+        if not (found.strict and _no_worse(found, start)):
+            return False
+        pinned = np.intersect1d(classification_of(found).pinned, self.columns)
+        return not pinned.size or (near is not None and len(pinned) <= len(self._undetermined(start)))
+
+    def _by_newton(self, start: Solution) -> Solution | None:
+        if self._is_perfect(start):
+            return start
+        classes = classification_of(start)
+        released = classes.bounding(self.columns, *self._bounds, self._fit.nlp.n + self._fit.nlp.m)
+        solution = self._fit.solver.correct(start.p, start, released)
+        return solution if solution and _no_worse(solution, start) else None
+
+    def _descend(self, held: HeldFit, start: Solution) -> Solution:
+        return descend(held, start, self._bounds, int(np.clip(_WORK // self._fit.nlp.n, *_STEPS)))
+
+    def _restart(self, held: HeldFit, start: Solution, point: Solution, vague: np.ndarray) -> tuple[Solution, bool]:
+        """The best point that other starts lead to, and whether it lies on a plateau."""
+        blind = len(self._undetermined(point))
+        others = sorted(self._other_starts(held, start, vague), key=lambda other: other.objective)
+        seen = {other: len(self._undetermined(other)) for other in (start, *others)}
+        least = min(seen.values())
+        if 0 < blind <= least:
+            return point, False
+        for other in islice((other for other in others if seen[other] == least), _MOST_RESTARTS):
+            if not _no_worse(point, end := self._descend(held, other)):
+                point = end
+                if len(self._vague(point)) < len(vague):
+                    break
+        return point, len(self._undetermined(point)) > least
+
+    def _other_starts(self, held: HeldFit, start: Solution, vague: np.ndarray) -> Iterator[Solution]:
+        """With the vague parameters scaled all together, and then one at a time."""
+        origin = start.x[self.columns]
+        unit = np.where(origin == 0, self._fit.roles.sizes[self.columns], origin)
+        groups = [vague, *vague[:, None]] if len(vague) > 1 else [vague]
+        changes = ((np.isin(self.columns, group), factor) for factor in _FACTORS for group in groups)
+        for moved, factor in islice(changes, _MOST_STARTS):
+            with suppress(SolveError):
+                yield held.solve(np.clip(np.where(moved, factor * unit, origin), *self._bounds), start)
+
+    def _undetermined(self, point: Solution) -> np.ndarray:
+        """Parameters which, if given, would let the readings determine the others there."""
+        return np.intersect1d(self._classifier.linearized(self._request, point.x).undetermined, self.columns)
+
+    def _vague(self, point: Solution) -> np.ndarray:
+        """The parameters that have next to no effect there, beside the misfit that is left."""
+        linear = self._classifier.linearized(self._request, point.x)
+        rows = sparse.eye_array(self._fit.nlp.n, format="csr")[self.columns]
+        variances = linear.variances(rows) * linear.chi_square / max(linear.redundancy, 1)
+        sizes = np.maximum(np.abs(point.x), self._fit.roles.sizes)[self.columns]
+        return self.columns[~linear.observable(rows) | (variances > (_VAGUE * sizes) ** 2)]
+
+    def _is_perfect(self, point: Solution) -> bool:
+        """Whether no error is left but round-off, so that no other parameters could do better."""
+        fit, p = self._fit, point.p
+        misfit = fit.residuals.at(fit.residuals.consistent(point.x, p, self._plain.free), p)[1][: len(fit.terms)]
+        sizes = np.abs(p[: len(misfit)]) + fit.terms.noise(p).sigmas * 1e-3
+        return bool((np.abs(misfit) <= _PERFECT * sizes)[self._plain.used[: len(misfit)]].all())
+
+    def _finish(self, point: Solution, plateau: bool) -> Solution | None:
+        """The verified optimum at this point, with the parameters free; or None if there is none as good."""
+        with suppress(SolveError):
+            solution = Classifier(self._fit).solve(self._request._replace(plateau=plateau), point)
+            if _no_worse(solution, point) or self._is_perfect(solution) or classification_of(solution).held.size:
+                return solution
+        return None if plateau or not self._undetermined(point).size else self._finish(point, plateau=True)
+
+    def _better_direct(
+        self, solution: Solution | None, start: Solution, near: Solution | None, found: Solution | SolveError | None
+    ) -> Solution:
+        """The interior-point method takes another path, which may end where the descent could not."""
+        try:
+            direct = self._direct(near, found)
+        except SolveError:
+            if solution is None:
+                raise
+            return solution
+        if solution is not None:
+            return direct if self._is_sound(direct, solution, None) else solution
+        if _no_worse(direct, start):
+            if len(self._undetermined(direct)) <= len(self._undetermined(start)):
+                return direct
+            if flat := self._finish(direct, plateau=True):
+                return flat
+        nlp = self._fit.nlp
+        raise solve_error(
+            "not-optimal",
+            "No solution: the only optimum found fits worse than the starting values. Start the parameters nearer to "
+            "their likely values, or give them bounds.",
+            dict(zip(map(nlp.name, nlp.variables), direct.x.tolist(), strict=True)),
+            {},
+        )
+
+    def _direct(self, near: Solution | None, found: Solution | SolveError | None) -> Solution:
+        if isinstance(found, SolveError):
+            raise found
+        self._fit.solver.first = self._fit.solver.last = near
+        return found or Classifier(self._fit).solve(self._request, near)
+
+
+def _no_worse(solution: Solution, other: Solution) -> bool:
+    return solution.objective <= other.objective * (1 + _SAME)
