@@ -1,6 +1,9 @@
 """Real-time optimization of process plants: write a flowsheet once, and use it in every study."""
 
+import ast as _ast
+from functools import cache as _cache
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 import solvers.plugin as _  # noqa: F401  Registers SolverFactory("rto").
@@ -8,15 +11,21 @@ import solvers.plugin as _  # noqa: F401  Registers SolverFactory("rto").
 if _TYPE_CHECKING:
     from rto._api import *  # noqa: F403
 else:
-    # The names load on first use, which keeps `import rto` and `rto --help` quick.
+    # Each name loads on first use, so that a program imports only what it needs.
     def __getattr__(name: str) -> object:
-        if name.startswith("_") and name != "__all__":
+        if name == "__all__":
+            return _import_module("rto._api").__all__
+        if name.startswith("_") or name not in _homes():
             raise AttributeError(f"module 'rto' has no attribute {name!r}")
-        api = _import_module("rto._api")
-        globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)
-        if name not in globals():
-            raise AttributeError(f"module 'rto' has no attribute {name!r}")
-        return globals()[name]
+        globals()[name] = found = getattr(_import_module(_homes()[name]), name)
+        return found
 
     def __dir__() -> list[str]:
-        return _import_module("rto._api").__all__
+        return list(_homes())
+
+    @_cache
+    def _homes() -> dict[str, str]:
+        """The module that `rto._api` takes each name from, found without running it."""
+        statements = _ast.parse(_find_spec("rto._api").loader.get_source("rto._api")).body
+        imports = [statement for statement in statements if isinstance(statement, _ast.ImportFrom)]
+        return {alias.name: statement.module for statement in imports for alias in statement.names}

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from rto.cli.process import tune_process
 from rto.model.source_line import modellers_line
 from solvers.errors import InputError, SolveError, unknown
 
@@ -33,6 +34,10 @@ COMMANDS = {
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        tune_process()
+        return super().__call__(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
