@@ -27,6 +27,7 @@ CATALOG: dict[str, dict[str, str]] = {
         "none": "stages:NoUpdate",
     },
     "adaptation": {
+        "auto": "adaptation.auto.stage:Auto",
         "two-step": "stages:TwoStep",
         "modifier": "adaptation.modifiers:ModifierAdaptation",
         "isope": "adaptation.modifiers:Isope",

@@ -11,7 +11,7 @@ import numpy as np
 from rto.loop.noise import generator
 from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
-from rto.loop.uncertainty import Uncertainty
+from rto.loop.uncertainty import Uncertainty, propagated
 from solvers.errors import SensitivityError
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
@@ -43,7 +43,6 @@ class Cycle:
     optimum: Solution | None = None
     status = IMPLEMENTED
     reason = ""
-    _uncertainty: Uncertainty | None = None
 
     def __init__(self, number: int, current: np.ndarray, problems: Problems, plant: PlantSide, record: Record) -> None:
         self.number, self.problems = number, problems
@@ -73,15 +72,15 @@ class Cycle:
     @property
     def uncertainty(self) -> Uncertainty:
         """The `covariance` and `sigmas` of the optimal setpoints followed by the objective, and their sources."""
-        if self._uncertainty is None:
+        if self._context.uncertainty is None:
             if self.optimum is None:
                 raise SensitivityError("Nothing was optimized in this cycle, so there is no confidence interval.")
-            self._uncertainty = Uncertainty(self, {}, self._context.covariance)
-        return self._uncertainty
+            self._context.uncertainty = propagated(self, {}, self._context.covariance)
+        return self._context.uncertainty
 
     @uncertainty.setter
     def uncertainty(self, uncertainty: Uncertainty) -> None:
-        self._uncertainty = uncertainty
+        self._context.uncertainty = uncertainty
 
     def drop(self, sensor: int, why: str) -> None:
         """Leave out the reading at this position, and record that."""
@@ -169,6 +168,7 @@ class CycleContext:
     plant: PlantSide
     record: Record
     covariance: np.ndarray | None = None  # Of the estimates, once a stage has set it or asked for it.
+    uncertainty: Uncertainty | None = None  # Likewise, of the optimum.
     near: Solution | None = None  # A better start for the model's own optimization than its last solution.
     earlier: EarlierState | None = None
     # For an update that follows the plant in time: each late sample's cycle, sensor and value; and how many cycles late

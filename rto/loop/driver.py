@@ -19,7 +19,7 @@ from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
 from rto.loop.run import LoopParts, Run
-from rto.loop.stages import Monitor, Stage, Traits, traits_of
+from rto.loop.stages import Monitor, NoUpdate, Stage, Traits, traits_of
 from rto.loop.store import Store
 from rto.loop.warm_starts import WarmStarts
 from rto.model.case import Case, PlantView, as_case
@@ -82,6 +82,11 @@ class Loop(FixedOptions):
         }
         if lacking := [kind for kind in ("adaptation", "update") if not stages[kind]]:
             raise InputError(f"A loop needs a stage for {listing(lacking)}.")
+        self._estimates_all = usual.estimates
+        if usual.estimates and not all(isinstance(stage, NoUpdate) for stage in stages["update"]):
+            raise InputError(
+                f"The adaptation {name_of(optimizing[0])!r} updates the model by itself. Leave out update=."
+            )
         if not case.model.setpoints and not all(isinstance(stage, Monitor) for stage in optimizing):
             raise InputError(
                 "This flowsheet has nothing to optimize. Give rto.Flowsheet setpoints= and profit= or cost=; or, only "
@@ -167,7 +172,9 @@ class Loop(FixedOptions):
     def _warnings(self, conditions: Conditions) -> list[Notice]:
         case = self.case
         warnings = [_as_notice(words) for part in (self.plant, *self.stages) for words in part.warnings()]
-        ignored = [name for name in self._parts.problems.estimated if name not in case.updates]
+        ignored = [
+            name for name in self._parts.problems.estimated if name not in case.updates and not self._estimates_all
+        ]
         if unseen := [name for name in ignored if case.aliases.get(name, name) in conditions.scenario]:
             words = (
                 f"The scenario changes {listing(unseen)}, but the case's updates= keeps that estimate from the "

@@ -10,6 +10,7 @@ TEXTS = ("status", "stage", "reason")
 SHARE = " in the variance of "
 # On a simulated plant: its objective if it had never been moved, and 1 if it would then have broken a limit.
 FIXED = ("fixed objective", "fixed off specification")
+TOO_NARROW = "band too narrow"  # 1 where the confidence bands ignore a mismatch that the loop has seen.
 # A setpoint or parameter with one of these names gets a prefix in the table.
 _RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "misfit", "T2", "significant"}
 

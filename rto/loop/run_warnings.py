@@ -9,16 +9,19 @@ import pandas as pd
 
 from rto.loop.cycle import FAILED, HELD
 from rto.loop.log import RunLog
+from rto.loop.record import TOO_NARROW
+from rto.loop.uncertainty import Z95
 from rto.report.result import as_notice
 from solvers.errors import Notice, listing
 
+_MISSED = 0.15  # The share of cycles in which a 95 % band may miss.
 _NEGLIGIBLE = 1e-5  # Of the optimal objective.
 
 
 def run_warnings(log: RunLog) -> list[Notice]:
     counted = log.table.iloc[log.warmup :]
     from_the_parts = map(as_notice, log.about.get("warnings", ()))
-    checks = (_of_the_cycles, _of_the_fits, _of_the_plant, _of_the_profit)
+    checks = (_of_the_cycles, _of_the_fits, _of_the_plant, _of_the_profit, _of_the_bands)
     return [*from_the_parts, *(notice for check in checks for notice in check(log, counted))]
 
 
@@ -76,6 +79,29 @@ def _of_the_profit(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
             f"This run did worse than never moving: it lost {loss:.4g} a cycle, and the first setpoints would have "
             f"lost {fixed:.4g}.",
         )
+
+
+def _of_the_bands(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
+    """A simulated plant's optimum is known, so the bands are checked against it. Elsewhere the misfit must tell."""
+    if "sigma objective" not in table or not len(table := table[table["sigma objective"].notna()]):
+        return
+    if "optimal objective" in table:
+        missed = {name: _missed(table, name) for name in (*log.setpoint_columns, "objective")}
+        # A short run misses by chance more often.
+        allowed = max(_MISSED * len(table), 2)
+        if counts := _counts({name: count for name, count in missed.items() if count > allowed}, table):
+            yield Notice("bands-miss", f"The 95 % bands do not hold. They missed the plant's optimum: {counts}.")
+    elif TOO_NARROW in table and (count := int(table[TOO_NARROW].sum())) > _MISSED * len(table):
+        yield Notice(
+            "bands-miss",
+            f"The 95 % bands do not hold: they take the model's structure as right, and in {count:,} of {len(table):,} "
+            'cycles it was seen not to be. Those of the adaptation "auto" allow for that.',
+        )
+
+
+def _missed(table: pd.DataFrame, name: str) -> int:
+    computed, sigma, optimal = (table[f"{kind} {name}"] for kind in ("computed", "sigma", "optimal"))
+    return int(((computed - optimal).abs() > Z95 * sigma + 1e-6 * optimal.abs() + 1e-12).sum())
 
 
 def _counts(cycles: Mapping[str, int], table: pd.DataFrame) -> str:

@@ -33,6 +33,7 @@ class Traits:
         sees_samples: whether it judges the present samples, and so comes before any late sample is put in.
         remembers: whether an update or adaptation builds on earlier readings, and would count a repeated one twice.
         follows_time: whether an update needs the present readings in every cycle, and takes late samples apart.
+        estimates: whether an adaptation stage updates the model by itself, with every parameter and disturbance.
     """
 
     update: str = "fit"
@@ -42,6 +43,7 @@ class Traits:
     sees_samples: bool = False
     remembers: bool = True
     follows_time: bool = False
+    estimates: bool = False
 
 
 class Stage(Part, ABC):

@@ -100,6 +100,9 @@ class GaussianProcess:
         prior = (1 + _OFFSET**2) * self._amplitude**2
         return links @ self._weights, np.maximum(prior - (links * cho_solve(self._factor, links.T).T).sum(1), 0.0)
 
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        return self.predict(points)[1]
+
     def expand(self, point: np.ndarray) -> Quadratic:
         towards, near = self._towards(point, self._points)
         pulls = near * self._fading * self._weights

@@ -11,6 +11,7 @@ from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.problems import Problems, applicable
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
+from rto.problems.program import Quantities
 from rto.problems.simulation import Simulation, program_of
 from solvers.errors import InputError, SolveError, listing
 from solvers.newton.active_set import Override
@@ -62,18 +63,20 @@ class ModelResponse:
             return self.program.solver.solve(p, override=None if bounded else self._unbounded)
         return self.program.solver.solve(p)
 
-    def values(self, inputs: np.ndarray) -> np.ndarray:
-        return self._functions.values(self.solve(inputs))
+    def values(self, inputs: np.ndarray, of: Quantities | None = None) -> np.ndarray:
+        """The functions, or other quantities."""
+        return (of or self._functions).values(self.solve(inputs))
 
-    def expand(self, inputs: np.ndarray) -> Quadratic:
-        """The functions near these inputs, by central differences in the setpoints."""
+    def expand(self, inputs: np.ndarray, of: Quantities | None = None) -> Quadratic:
+        """The same near these inputs, by central differences in the setpoints."""
         steps = _DIFFERENCE * np.diag(self.scales)[: self.size]
-        centre = self.values(inputs)
-        up, down = (np.array([self.values(inputs + sign * step) for step in steps]) - centre for sign in (1, -1))
+        centre = self.values(inputs, of)
+        up, down = (np.array([self.values(inputs + sign * step, of) for step in steps]) - centre for sign in (1, -1))
         hessians = np.zeros((len(centre), self.size, self.size))
         hessians[:, range(self.size), range(self.size)] = (up + down).T
         for i, j in combinations(range(self.size), 2):
-            hessians[:, i, j] = hessians[:, j, i] = self.values(inputs + steps[i] + steps[j]) - centre - up[i] - up[j]
+            both = self.values(inputs + steps[i] + steps[j], of)
+            hessians[:, i, j] = hessians[:, j, i] = both - centre - up[i] - up[j]
         return Quadratic(centre, (up - down).T / (2 * _DIFFERENCE), hessians / _DIFFERENCE**2)
 
     def _nominal(self) -> Solution:

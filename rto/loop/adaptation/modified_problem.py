@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -23,9 +24,10 @@ class ModifiedProblem(Optimizer):
     """Args:
     scales: of the setpoints.
     sizes: of the cost and of each limit.
+    updates: the estimates that reach the problem.
     """
 
-    def __init__(self, problems: Problems, scales: np.ndarray, sizes: np.ndarray) -> None:
+    def __init__(self, problems: Problems, scales: np.ndarray, sizes: np.ndarray, updates: Sequence[str]) -> None:
         model = problems.case.model
         view = view_of(model)
         sent = [view.names.find(name) for name in problems.setpoints]
@@ -62,12 +64,19 @@ class ModifiedProblem(Optimizer):
             extra=m,
         )
         super().__init__(problems, program)
+        self.updated = np.array([problems.estimated.index(name) for name in updates], dtype=int)
+        self.rows = np.array([program.rows(name)[0] for name in updates], dtype=int)
+        self._cost = program.quantities([view.sign * view.objective])
         self._excess = program.quantities([m.over[k] + m.under[k] for k in limits])
 
     def added(self, radius: float, centre: np.ndarray, modifiers: Quadratic) -> np.ndarray:
         return np.concatenate(
             [[radius], centre, modifiers.values, modifiers.gradients.ravel(), modifiers.hessians.ravel()]
         )
+
+    def cost(self, optimum: Solution) -> float:
+        """The model's own, without modifiers."""
+        return float(self._cost.values(optimum)[0])
 
     def exceeded(self, optimum: Solution) -> np.ndarray:
         """Which limits could not be met."""

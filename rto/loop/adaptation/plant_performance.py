@@ -13,7 +13,7 @@ from enum import IntEnum
 import numpy as np
 from pyomo.core import ConcreteModel, Var
 from pyomo.core.expr.visitor import replace_expressions
-from scipy.linalg import solve_triangular
+from scipy.linalg import null_space, solve_triangular
 
 from rto.loop.adaptation.model_response import ModelResponse
 from rto.loop.problems import Problems, applicable
@@ -106,7 +106,7 @@ class PlantPerformance:
             [conversion(*pair) for pair in zip(problems.sensors, read, strict=True)]
         ).T
 
-        state = response.program.quantities([*free.values(), *view.disturbances])
+        self._state = state = response.program.quantities([*free.values(), *view.disturbances])
         self._start = state.values(response.nominal)
         self._sizes = np.where(self._start == 0, 1.0, np.abs(self._start))
         self._sizes[: simulation.n] = response.nominal.active.bounds.scaling.items[: simulation.n]
@@ -134,9 +134,6 @@ class PlantPerformance:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The setpoints at which the plant really runs, the wanted targets there, and their standard deviations."""
         problems, present = self._problems, ~np.isnan(readings)
-        if self._overrides is not problems.overrides:
-            self._overrides = problems.overrides
-            self._p = self._program.apply(applicable(self._program, problems.overrides))[0]
         plan, x, variance = self.plan(~present), self._start.copy(), np.zeros(len(self._start))
         sigmas = (noise_of(problems.sensors).sigmas(readings) / np.abs(self._gains))[present]
         values, read = ((readings - self._offsets) / self._gains)[present], self._read[present]
@@ -150,15 +147,41 @@ class PlantPerformance:
         if not np.isfinite(x).all():
             return x[self._sent], np.full(len(wanted), np.nan), np.full(len(wanted), np.nan)
 
+        values, gains = self._targets(x, plan, wanted)
+        return x[self._sent], values, np.sqrt(gains**2 @ variance)
+
+    def shifted(self, state: Solution, errors: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The wanted targets if the readings differed by these errors from a steady state of the model's.
+
+        Also returns their derivatives in the readings.
+        """
+        x, twins = self._state.values(state).copy(), np.bincount(self._read)[self._read]
+        np.add.at(x, self._read, errors / self._gains / twins)
+        values, gains = self._targets(x, self.plan(np.zeros(len(errors), dtype=bool)), wanted)
+        return values, gains[:, self._read] / self._gains / twins
+
+    def balances(self, sensors: np.ndarray) -> np.ndarray:
+        """The relations (rows) that linear equations without parameters impose on changes in these readings."""
+        slopes = self._slopes[: self._count][self._is_linear & (self.tiers != Basis.PARAMETERS)]
+        slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+        read = self._read[sensors]
+        # Each sensor adds an equation, that its variable changes as its reading does. The variables are eliminated.
+        matrix = np.vstack([slopes, np.arange(len(self._start)) == read[:, None]])
+        matrix[:, self._inputs] = 0.0
+        relations = null_space(matrix.T, 1e-9)[len(slopes) :].T
+        _, strengths, relations = np.linalg.svd(relations, full_matrices=False)
+        return relations[strengths > 1e-9] / (self._gains[sensors] * self._sizes[read])
+
+    def _targets(self, x: np.ndarray, plan: Plan, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Complete x from its known entries. Returns the wanted targets, and their derivatives in those entries."""
+        if self._overrides is not (overrides := self._problems.overrides):
+            self._overrides, self._p = overrides, self._program.apply(applicable(self._program, overrides))[0]
         equations = np.unique(np.concatenate([plan.equations[target] for target in wanted]))
         jacobian = self._complete(x, equations, ~plan.known)
-        through = jacobian[np.ix_(equations, ~plan.known)]
-        targets = jacobian[self._count + wanted]
-        gains = (
-            targets - np.linalg.lstsq(through.T, targets[:, ~plan.known].T, rcond=_SINGULAR)[0].T @ jacobian[equations]
-        )
-        spread = np.sqrt((gains / self._sizes) ** 2 @ variance)
-        return x[self._sent], self._rows.values.vector(x, self._p)[self._count + wanted], spread
+        through, targets = jacobian[np.ix_(equations, ~plan.known)], jacobian[self._count + wanted]
+        weights = np.linalg.lstsq(through.T, targets[:, ~plan.known].T, rcond=_SINGULAR)[0].T
+        gains = (targets - weights @ jacobian[equations]) / self._sizes
+        return self._rows.values.vector(x, self._p)[self._count + wanted], gains
 
     def _complete(self, x: np.ndarray, equations: np.ndarray, unknown: np.ndarray) -> np.ndarray:
         """Solve these equations in place by damped Newton steps of least norm. Returns the Jacobian there."""
@@ -194,7 +217,8 @@ class PlantPerformance:
         """Each equation's basis, and the order in which to try them."""
         slopes = self._slopes[: self._count]
         nominal = self._jacobian(self._start * 1.01 + 0.01 * self._sizes, self._program.nlp.p)[: self._count]
-        linear, lengths = (slopes == nominal).all(axis=1), np.count_nonzero(slopes, axis=1)
+        self._is_linear = linear = (slopes == nominal).all(axis=1)
+        lengths = np.count_nonzero(slopes, axis=1)
         tiers = np.select(
             [slopes[:, self._given].any(axis=1), slopes[:, parameters].any(axis=1), linear & (lengths <= 3)],
             [Basis.GIVEN, Basis.PARAMETERS, Basis.SUM],

@@ -4,17 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.special import ndtr
 
-from rto.loop.adaptation.gaussian_process import GaussianProcess
 from rto.loop.adaptation.quadratic import Quadratic
 
 _SIZES = 0.5 ** np.arange(9)
 _FLATTEST = 0.02  # The least curvature that is believed, in sizes of the cost.
 _WORTHWHILE = 1e-7  # The least saving, in sizes of the cost, that justifies disturbing the plant.
+
+
+class Learned(Protocol):
+    """What is known of one function, and how well one reading gives it."""
+
+    noise: float
+
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        """Of its value at each row of points."""
+
+    def gradient_covariances(self, point: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of its gradient at a point: with itself, and with its value at each row of others."""
 
 
 @dataclass(frozen=True)
@@ -26,34 +39,52 @@ class Optimum:
         local: the cost, then the excess over each limit and over each setpoint's bound, none of which may be positive.
         active: which of those functions bind. The cost never does.
         back_off: by how many standard deviations each keeps clear of zero.
+        factors: what the cost and each limit were multiplied by, to scale them.
     """
 
     point: np.ndarray
     local: Quadratic
     active: np.ndarray
     back_off: np.ndarray
+    factors: np.ndarray
+
+    @cached_property
+    def release(self) -> np.ndarray:
+        """For each active function (columns), the shortest step that raises it by one and leaves the others."""
+        return np.linalg.pinv(self.local.gradients[self.active])
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """The weight of each function in the Lagrangian."""
+        prices = np.zeros(len(self.local.values))
+        prices[0], prices[self.active] = 1.0, np.maximum(-self.local.gradients[0] @ self.release, 0.0)
+        return prices
+
+    @cached_property
+    def hessian(self) -> np.ndarray:
+        return np.tensordot(self.prices, self.local.hessians, 1)
+
+    @cached_property
+    def along(self) -> np.ndarray:
+        """The principal directions (columns) that keep the active functions as they are."""
+        free = null_space(self.local.gradients[self.active]) if len(self.active) else np.eye(len(self.hessian))
+        return free @ np.linalg.eigh(free.T @ self.hessian @ free)[1]
+
+    def curvatures(self, axes: np.ndarray) -> np.ndarray:
+        """Of the Lagrangian, along each column."""
+        return np.maximum(np.abs(np.einsum("ia,ij,ja->a", axes, self.hessian, axes)), _FLATTEST)
 
 
-def worthwhile_steps(
-    optimum: Optimum, surfaces: Mapping[int, GaussianProcess], largest: float, horizon: float
-) -> np.ndarray:
+def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Learned], largest: float, horizon: float) -> np.ndarray:
     """The steps that beat staying at the optimum, best first.
 
     An error g in the gradient of the Lagrangian loses g' W g / 2 in every cycle, where W is the inverse curvature along
     the active limits. A probe saves the part of this that its reading explains, for `horizon` cycles.
     """
-    local, size = optimum.local, optimum.local.gradients.shape[1]
-    active = np.flatnonzero(optimum.active)
-    release = np.linalg.pinv(local.gradients[active])
-    prices = np.zeros(len(local.values))
-    prices[0], prices[active] = 1.0, np.maximum(-local.gradients[0] @ release, 0.0)
-
-    hessian = np.tensordot(prices, local.hessians, 1)
-    free = null_space(local.gradients[active]) if len(active) else np.eye(size)
-    along = free @ np.linalg.eigh(free.T @ hessian @ free)[1]
-    lengths = np.maximum(np.linalg.norm(release, axis=0), 1e-300)
-    axes = np.hstack([along, -release / lengths])
-    curvatures = np.maximum(np.abs(np.einsum("ia,ij,ja->a", axes, hessian, axes)), _FLATTEST)
+    local, size, active = optimum.local, len(optimum.hessian), optimum.active
+    release, prices, along = optimum.release, optimum.prices, optimum.along
+    axes = np.hstack([along, -release / np.maximum(np.linalg.norm(release, axis=0), 1e-300)])
+    curvatures = optimum.curvatures(axes)
 
     # Leaving an active limit gains only if its price is really negative: weigh that by the tail's second moment.
     here = optimum.point[None]
@@ -70,7 +101,7 @@ def worthwhile_steps(
     points = _points(optimum, steps)
     savings = np.zeros(len(steps))
     for k, surface in surfaces.items():
-        links, variances = surface.gradient_covariances(optimum.point, points)[1], surface.predict(points)[1]
+        links, variances = surface.gradient_covariances(optimum.point, points)[1], surface.variances(points)
         savings += prices[k] ** 2 * ((links @ axes) ** 2 @ weights) / (variances + surface.noise**2) / 2
     costs = np.maximum(
         np.abs(local.at(steps)[:, 0] - local.values[0]), (steps @ along) ** 2 @ curvatures[: along.shape[1]] / 2
@@ -81,7 +112,7 @@ def worthwhile_steps(
     return steps[order[worth[order] > horizon * _WORTHWHILE]]
 
 
-def _within_limits(optimum: Optimum, surfaces: Mapping[int, GaussianProcess], steps: np.ndarray) -> np.ndarray:
+def _within_limits(optimum: Optimum, surfaces: Mapping[int, Learned], steps: np.ndarray) -> np.ndarray:
     """Move each step back inside the limits, by their doubt at that step. Drop those that stay outside."""
     gradients = optimum.local.gradients
     squares = np.maximum((gradients**2).sum(axis=1), 1e-300)
@@ -89,7 +120,7 @@ def _within_limits(optimum: Optimum, surfaces: Mapping[int, GaussianProcess], st
         excess = optimum.local.at(steps)
         for k, surface in surfaces.items():
             if optimum.back_off[k]:
-                excess[:, k] += optimum.back_off[k] * np.sqrt(surface.predict(_points(optimum, steps))[1])
+                excess[:, k] += optimum.back_off[k] * np.sqrt(surface.variances(_points(optimum, steps)))
         excess[:, 0] = 0.0
         outside = (excess > 1e-9).any(axis=1)
         if attempt == 5 or not outside.any():

@@ -42,3 +42,11 @@ class Quadratic:
     def at(self, steps: np.ndarray) -> np.ndarray:
         """The functions' values, a row for each row of steps."""
         return self.values + steps @ self.gradients.T + np.einsum("mi,kij,mj->mk", steps, self.hessians, steps) / 2
+
+    def shifted(self, step: np.ndarray) -> Quadratic:
+        """The same functions, expanded around the end of this step."""
+        return Quadratic(self.at(step[None])[0], self.gradients + self.hessians @ step, self.hessians)
+
+    def spans(self) -> np.ndarray:
+        """About how much each function changes over a step of one."""
+        return np.linalg.norm(self.gradients, axis=1) + np.linalg.norm(self.hessians, 2, axis=(1, 2)) / 2

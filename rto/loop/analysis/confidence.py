@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from statistics import median
 
 import numpy as np
+from scipy.special import chdtri
 
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import by_name, checked, counted
 from rto.loop.problems import Problems
-from rto.loop.record import share_column
+from rto.loop.record import TOO_NARROW, share_column
 from rto.loop.stages import Stage
-from rto.loop.uncertainty import Z95, Uncertainty
-from rto.model.flowsheet import view_of
+from rto.loop.uncertainty import Z95, Uncertainty, propagated, sensitivities
 from rto.model.names import items
 from solvers.errors import InputError, SensitivityError, listing, unknown
 
 _USUAL = 10  # The cycles whose median half-width is the usual one.
+_FADING = 0.95  # Of the misfit, from one cycle to the next.
 _ACTIONS = ("hold", "freeze", "fix")
 
 
@@ -39,26 +41,52 @@ class Confidence(Stage):
         self._inputs = {name: checked(f"The sigma of {name}", sigma) for name, sigma in items(self.inputs, "inputs")}
         for name in self._inputs:
             problems.optimizer.program.rows(name)
-        self._names = (*problems.setpoints, "objective")
-        self._columns = tuple(f"{kind} {name}" for kind in ("computed", "sigma") for name in self._names)
-        self._shares: dict[tuple[str, ...], tuple[str, ...]] = {}
+
+    def start(self) -> None:
+        self.chi_square = self.redundancy = 0.0  # Of the recent fits together.
 
     def step(self, cycle: Cycle) -> None:
         if cycle.number % self.every or cycle.optimum is None:
             return
         try:
-            cycle.uncertainty = known = Uncertainty(cycle, self._inputs, context_of(cycle).covariance)
+            cycle.uncertainty = known = self._known(cycle)
         except SensitivityError as error:
             cycle.note(f"No confidence interval. {error}")
             return
-        optimum, program = cycle.optimum, cycle.optimizer.program
-        objective = program.quantities([view_of(program.flowsheet).objective]).values(optimum)
-        cycle.record(
-            self._columns, np.concatenate([cycle.optimizer.setpoints.values(optimum), objective, known.sigmas])
+        record_band(cycle)
+        if not known.allows_for_mismatch and self._model_is_wrong(cycle):
+            cycle.record(TOO_NARROW, 1.0)
+
+    def _known(self, cycle: Cycle) -> Uncertainty:
+        context, inputs = context_of(cycle), self._inputs
+        if (known := context.uncertainty) is None or not known.allows_for_mismatch:
+            return propagated(cycle, inputs, context.covariance)
+        return (
+            known.with_inputs(list(inputs), sensitivities(cycle, list(inputs)) * list(inputs.values()))
+            if inputs
+            else known
         )
-        if known.sources not in self._shares:
-            self._shares[known.sources] = tuple(share_column(s, name) for name in self._names for s in known.sources)
-        cycle.record(self._shares[known.sources], known.shares.ravel())
+
+    def _model_is_wrong(self, cycle: Cycle) -> bool:
+        """Whether modifiers correct it, or its recent fits miss the readings by clearly more than their noise."""
+        fit = cycle.problems.fit
+        if cycle.fit is None or cycle.optimizer is not cycle.problems.optimizer:
+            return cycle.optimizer is not cycle.problems.optimizer
+        self.chi_square = _FADING * self.chi_square + fit.chi_square(cycle.fit)
+        self.redundancy = _FADING * self.redundancy + fit.classification(cycle.fit).redundancy
+        return self.redundancy > 0 and self.chi_square > max(chdtri(self.redundancy, 1e-4), 1.5 * self.redundancy)
+
+
+def record_band(cycle: Cycle) -> None:
+    """Put the cycle's `uncertainty` in the table."""
+    known, names = cycle.uncertainty, (*cycle.problems.setpoints, "objective")
+    cycle.record(_columns(names, known.sources), np.concatenate([known.centre, known.sigmas, known.shares.ravel()]))
+
+
+@lru_cache(maxsize=16)
+def _columns(names: tuple[str, ...], sources: tuple[str, ...]) -> tuple[str, ...]:
+    bands = (f"{kind} {name}" for kind in ("computed", "sigma") for name in names)
+    return (*bands, *(share_column(source, name) for name in names for source in sources))
 
 
 @dataclass(kw_only=True)

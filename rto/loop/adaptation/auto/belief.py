@@ -1,0 +1,139 @@
+"""What is believed of the plant: a Kalman filter for each hypothesis, and the probability of each.
+
+A *channel* is a parameter, or the mismatch of an output: each is an unknown function of the setpoints. The state holds
+the shifts of the setpoints and disturbances, the value of every channel, and then each further Taylor coefficient for
+every channel. A reading is the model's at those shifts and parameters, plus its mismatch, plus noise. Each filter's
+probability is multiplied by the likelihood that it gave the readings, which is how the residuals show how wrong the
+model is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import softmax
+
+from rto.loop.adaptation.auto.hypotheses import AMPLITUDES, PRIOR
+from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
+from rto.loop.adaptation.auto.taylor import Taylor
+from rto.loop.lifecycle import Part
+
+_UNLIKELIEST = (
+    12.0  # No hypothesis falls further behind in log probability, so each can come back if the plant changes.
+)
+
+
+@dataclass(frozen=True)
+class Innovation:
+    """The readings less what each filter expected of them (first axis).
+
+    Attributes:
+        used: the sensors.
+        slopes: of their readings in the state's first entries, the shifts and the values of the mismatch.
+        whitening: a matrix that makes each filter's errors independent, and of unit variance.
+        errors: after whitening.
+        evidence: each filter's log probability, with these readings counted.
+    """
+
+    used: np.ndarray
+    slopes: np.ndarray
+    whitening: np.ndarray
+    errors: np.ndarray
+    evidence: np.ndarray
+
+
+class Belief(Part):
+    """Attributes:
+    means, spreads, evidence: each filter's state, its covariance, and its log probability.
+    """
+
+    def __init__(self, model: LinearModel, taylor: Taylor) -> None:
+        self._model, self._taylor = model, taylor
+        self._inputs, self._channels = len(model.names), model.parameters + len(model.outputs)
+        self._first = self._inputs - model.parameters  # Where the channels begin.
+        self._seen = self._first + self._channels
+        size = self._first + self._channels * taylor.count
+        self.means, self.spreads = np.zeros((len(PRIOR), size)), np.zeros((len(PRIOR), size, size))
+        self.evidence = np.log(PRIOR)
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        return softmax(self.evidence)
+
+    @property
+    def amplitude(self) -> float:
+        """How wrong the model is: the root mean square over the hypotheses."""
+        return float(np.sqrt(self.probabilities @ AMPLITUDES**2))
+
+    @property
+    def shifts(self) -> np.ndarray:
+        return self.probabilities @ self.means[:, : self._inputs]
+
+    def mixture(self) -> tuple[np.ndarray, np.ndarray]:
+        """The state's mean and covariance over all hypotheses."""
+        weights = self.probabilities
+        mean = weights @ self.means
+        apart = self.means - mean
+        return mean, np.tensordot(weights, self.spreads, 1) + (apart.T * weights) @ apart
+
+    def doubt_inputs(self, variances: np.ndarray) -> None:
+        """Allow for a change of this variance in each input."""
+        directions = self._model.directions
+        self.spreads[:, : self._inputs, : self._inputs] += (directions * variances) @ directions.T
+
+    def doubt_mismatch(self, share: float, mismatch: np.ndarray) -> None:
+        """Allow for a change in the mismatch, with this share of its variance before any reading."""
+        for term, variance in enumerate(self._taylor.variances):
+            block = slice(self._first + term * self._channels, self._first + (term + 1) * self._channels)
+            self.spreads[:, block, block] += share * variance * mismatch
+
+    def doubt_output(self, sensor: int, variance: float) -> None:
+        """Allow for a change of this variance in the mismatch of one output."""
+        entry = self._inputs + self._model.outputs.tolist().index(sensor)
+        self.spreads[:, entry, entry] += variance
+
+    def move(self, step: np.ndarray, mismatch: np.ndarray) -> None:
+        """Follow the setpoints by this step. Controllers are again taken to have reached them."""
+        size, first, filters = self._model.size, self._first, len(PRIOR)
+        self.means[:, :size] = self.spreads[:, :size] = self.spreads[:, :, :size] = 0.0
+        if not step.any() or not self._channels:
+            return
+        shift, count = self._taylor.shift(step), self._taylor.count
+        self.means[:, first:] = (shift @ self.means[:, first:].reshape(filters, count, -1)).reshape(filters, -1)
+        error = self._taylor.shift_error(step)
+        for spread, covariance in zip(self.spreads, mismatch, strict=True):
+            for side in (spread, spread.T):
+                side[first:] = (shift @ side[first:].reshape(count, -1)).reshape(-1, len(spread))
+            spread[first:, first:] += np.kron(error, covariance)
+
+    def innovation(self, linear: Linear, readings: np.ndarray, noise: np.ndarray) -> Innovation:
+        """Compare readings, NaN where missing, with the model as it is linearized."""
+        used = np.flatnonzero(~np.isnan(readings))
+        slopes = np.hstack([linear.reading_slopes, np.eye(len(readings))[:, self._model.outputs]])[used]
+        at_no_shift = (linear.readings - linear.reading_slopes @ linear.shifts)[used]
+        errors = readings[used] - at_no_shift - self.means[:, : self._seen] @ slopes.T
+        covariances = slopes @ self.spreads[:, : self._seen, : self._seen] @ slopes.T + noise[np.ix_(used, used)]
+        sigmas = np.sqrt(noise.diagonal()[used])
+        roots = np.linalg.cholesky(covariances / np.outer(sigmas, sigmas))
+        whitening = np.linalg.inv(roots) / sigmas
+        errors = np.einsum("fij,fj->fi", whitening, errors)
+        likelihoods = -(errors**2).sum(axis=1) / 2 - np.log(np.einsum("fii->fi", roots)).sum(axis=1)
+        return Innovation(used, slopes, whitening, errors, self.evidence + likelihoods)
+
+    def shifts_after(self, innovation: Innovation) -> np.ndarray:
+        """What `shifts` would be after `correct`."""
+        gains = self._gains(innovation, slice(self._inputs))
+        shifts = self.means[:, : self._inputs] + np.einsum("fi,fij->fj", innovation.errors, gains)
+        return softmax(innovation.evidence) @ shifts
+
+    def correct(self, innovation: Innovation) -> None:
+        gains = self._gains(innovation, slice(None))
+        self.means += np.einsum("fi,fij->fj", innovation.errors, gains)
+        for spread, gain in zip(self.spreads, gains, strict=True):
+            spread -= gain.T @ gain
+        self.evidence = np.maximum(innovation.evidence - innovation.evidence.max(), -_UNLIKELIEST)
+
+    def _gains(self, innovation: Innovation, entries: slice) -> np.ndarray:
+        """How far these entries of the state (columns) move for each whitened error (rows)."""
+        return innovation.whitening @ (innovation.slopes @ self.spreads[:, : self._seen, entries])

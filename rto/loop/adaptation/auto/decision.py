@@ -1,0 +1,111 @@
+"""Whether to move, and where.
+
+Each limit is drawn in by some standard deviations of its value *after the step*, so a long step into the unknown keeps
+further off than a short one. The *bold* plan minimizes the expected cost. If its gain does not beat the doubt in that
+gain, the *wary* plan minimizes the expected cost plus the doubt, and so moves only in the directions that are known.
+
+A standard deviation is not smooth, but for any s0 it lies below the quadratic (s0 + variance / s0) / 2, which touches it
+where it equals s0. That quadratic is added to the modifiers, and the problem is solved again from each answer.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rto.loop.adaptation.auto.forecast import Forecast
+from rto.loop.adaptation.corrected_model import CorrectedModel
+from rto.loop.adaptation.quadratic import Quadratic
+from solvers.errors import SolveError
+from solvers.solution import Solution
+
+_RADII = (2.0, 0.25, 8.0)  # In scales. The others are tried if the problem cannot be solved with the first.
+_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Attributes:
+    step: from the forecast's centre, in scales.
+    gain, doubt: the expected saving in a cycle, and its standard deviation.
+    margins: how far each limit was drawn in.
+    """
+
+    optimum: Solution
+    setpoints: np.ndarray
+    step: np.ndarray
+    gain: float
+    doubt: float
+    margins: np.ndarray
+
+
+class Planner:
+    """Args:
+    back_off: how many standard deviations to keep clear of each limit.
+    """
+
+    def __init__(self, model: CorrectedModel, forecast: Forecast, back_off: float) -> None:
+        self._model, self._forecast, self._back_off = model, forecast, back_off
+
+    def clearances(self) -> np.ndarray:
+        """How far within its nearer bound each limit is expected to be, with no move, in standard deviations."""
+        forecast = self._forecast
+        values = forecast.expected.values[1:]
+        sides, bounds = self._model.problem.nearer_sides(values)
+        slack = np.where(sides == 0, -np.abs(bounds - values), sides * (bounds - values))
+        sigmas = np.sqrt(forecast.variances(np.zeros(self._model.size))[1:])
+        round_off = 1e-8 * np.maximum(np.abs(values), 1e-2)
+        return (slack + round_off) / np.maximum(sigmas * np.abs(sides), round_off / 10)
+
+    def bold(self) -> Plan:
+        return self._settled(self._solve(np.zeros(self._model.size), None), 0.0)
+
+    def wary(self, bold: Plan) -> Plan:
+        return self._settled(bold, 1.0)
+
+    def _settled(self, plan: Plan, wariness: float) -> Plan:
+        if not wariness and len(plan.margins) == 0:
+            return plan
+        for _ in range(_ROUNDS):
+            last, plan = plan, self._solve(plan.step, wariness)
+            if np.abs(plan.step - last.step).max() <= 0.05 * np.abs(last.step).max() + 1e-6:
+                break
+        return plan
+
+    def _solve(self, step: np.ndarray, wariness: float | None) -> Plan:
+        """With margins that are exact after this step. Without a `wariness` they do not vary with the step at all."""
+        model, forecast, problem = self._model, self._forecast, self._model.problem
+        sides = problem.nearer_sides(forecast.expected.at(step[None])[0, 1:])[0]
+        sigmas = self._sigmas(step)
+        if wariness is None:
+            sigmas = replace(Quadratic.zero(*sigmas.gradients.shape), values=sigmas.values)
+        modifiers = forecast.modifiers + sigmas.combined(np.diag(np.append(wariness or 0.0, self._back_off * sides)))
+        for radius in _RADII:
+            try:
+                optimum = problem.solve(forecast.estimates, problem.added(radius, forecast.centre, modifiers))
+                break
+            except SolveError:
+                if radius == _RADII[-1]:
+                    raise
+        setpoints = problem.setpoints.values(optimum)
+        step = (setpoints - forecast.centre) / model.scales
+        gain = forecast.expected.values[0] - problem.cost(optimum) - forecast.modifiers.at(step[None])[0, 0]
+        doubt = np.sqrt(forecast.variances(step, of_change=True)[0])
+        margins = self._back_off * np.abs(sides) * sigmas.at(step[None])[0, 1:]
+        return Plan(optimum, setpoints, step, float(gain), float(doubt), margins)
+
+    def _sigmas(self, step: np.ndarray) -> Quadratic:
+        """The quadratics above the standard deviations of the cost's change and of each limit's value."""
+        forecast, size = self._forecast, len(step)
+        linear = forecast.covariances[:, : 1 + size, : 1 + size].copy()
+        linear[0, 0] = linear[0, :, 0] = 0.0
+        terms = np.append(1.0, step)
+        variances = np.append(forecast.variances(step, of_change=True)[0], forecast.variances(step)[1:])
+        # What the curvature adds at this step is spread over all directions.
+        beyond = np.maximum(variances - linear @ terms @ terms, 0.0) / max(step @ step, 1e-12)
+        bends = linear[:, 1:, 1:] + beyond[:, None, None] * np.eye(size)
+        squares = Quadratic(linear[:, 0, 0], 2 * linear[:, 0, 1:], 2 * bends)
+        touching = np.sqrt(np.maximum(squares.at(step[None])[0], 0.0))
+        halved = squares.combined(np.diag(0.5 / np.where(touching > 1e-10 * self._model.sizes, touching, np.inf)))
+        return Quadratic(halved.values + touching / 2, halved.gradients, halved.hessians)

@@ -1,0 +1,201 @@
+"""Keep the belief up with the plant: learn how fast each input drifts, and tell sudden changes from failed meters.
+
+While the filters' drift is right, an input's scores are independent from one cycle to the next. If they keep one sign,
+the filters lag and the drift is raised; if they alternate, it is lowered.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from rto.loop.adaptation.auto.belief import Belief, Innovation
+from rto.loop.adaptation.auto.hypotheses import Hypotheses
+from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
+from rto.loop.adaptation.auto.surprise import SURPRISE, explain, is_surprising, scores
+from rto.loop.adaptation.auto.taylor import Taylor
+from rto.loop.cycle import Cycle
+from rto.loop.lifecycle import Part
+from solvers.errors import SolveError, listing
+
+_GAINS = (0.003, 0.02, 0.95)  # The least, the first and the largest share of an error that an estimate follows.
+_LEARNING = 0.05  # How fast those gains change.
+_NOISE_LEARNING = 0.02
+_ITERATIONS = 12
+
+
+class Tracker(Part):
+    """Attributes:
+    setpoints: where the mismatch is expanded; None before the first reading.
+    age: the readings since the plant last changed as a whole.
+    gains, drifts: by input, the share of an error that its estimate follows, and the variance that a cycle adds.
+    trends, trend_variances: by input, a fading sum of its scores, and the variance that this should have.
+    usual: by sensor, its recent residual.
+    biases: by sensor, the error of one that is under suspicion; else zero.
+    suspected: by sensor, for how many readings it has been.
+    noise: by sensor, its variance over the stated one.
+    """
+
+    def __init__(self, model: LinearModel, hypotheses: Hypotheses, taylor: Taylor, scales: np.ndarray) -> None:
+        self._model, self._hypotheses, self._scales = model, hypotheses, scales
+        self._belief = Belief(model, taylor)
+        inputs, sensors = len(model.names), len(model.spans)
+        self.setpoints: np.ndarray | None = None
+        self.age = 0
+        self.gains = np.full(inputs, _GAINS[1])
+        self.drifts, self.trends, self.trend_variances = np.zeros((3, inputs))
+        self.usual, self.biases, self.suspected = np.zeros((3, sensors))
+        self.noise = np.ones(sensors)
+
+    @property
+    def belief(self) -> Belief:
+        return self._belief
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "belief": self._belief.state()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        memory = dict(state)
+        self._belief.restore(memory.pop("belief"))
+        super().restore(memory)
+
+    def learn(self, cycle: Cycle, setpoints: np.ndarray) -> None:
+        """Take in the cycle's readings, made at these setpoints, and drop those that are not believed."""
+        model, belief, size = self._model, self._belief, self._model.size
+        linear = model.at(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
+        mismatch, noise = self._hypotheses.covariances(linear), self.errors(linear)
+        if self.setpoints is None:
+            belief.doubt_inputs(model.doubts**2)
+            belief.doubt_mismatch(1.0, mismatch)
+            self.setpoints = setpoints
+        else:
+            belief.move((setpoints - self.setpoints) / self._scales, mismatch)
+            self.setpoints = setpoints
+            self._screen(cycle, linear, noise, mismatch)
+        if np.isnan(cycle.readings).all():
+            return
+        linear, innovation = self._converged(linear, setpoints, cycle.readings, noise)
+        self._adapt(innovation)
+        belief.correct(innovation)
+        self._allow(self.drifts, mismatch)
+        self.age += 1
+
+    def reached(self, setpoints: np.ndarray) -> np.ndarray:
+        """Where the plant runs when it is sent these setpoints, if the readings show that it falls short of them."""
+        return setpoints + self._scales * self._belief.shifts[: len(setpoints)]
+
+    def errors(self, linear: Linear) -> np.ndarray:
+        """The covariance of the sensors' noise, as stated or as found if that is more."""
+        expected = linear.readings.copy()
+        outputs, first = self._model.outputs, len(self._model.names)
+        expected[outputs] += self._belief.probabilities @ self._belief.means[:, first : first + len(outputs)]
+        return self._model.errors(expected) * np.sqrt(np.outer(self.noise, self.noise))
+
+    def believe(self, sensor: int) -> None:
+        """Take a suspect meter's error for a real change in what it reads."""
+        self._belief.doubt_output(sensor, self.biases[sensor] ** 2)
+        self.biases[sensor] = self.suspected[sensor] = 0.0
+
+    def _allow(self, variances: np.ndarray, mismatch: np.ndarray) -> None:
+        """A plant whose inputs have changed may differ from the model in another way than before."""
+        self._belief.doubt_inputs(variances)
+        self._belief.doubt_mismatch(min(variances[self._model.size :].sum(), 1.0), mismatch)
+
+    def _converged(
+        self, linear: Linear, setpoints: np.ndarray, readings: np.ndarray, noise: np.ndarray
+    ) -> tuple[Linear, Innovation]:
+        """Linearize again at the corrected estimates, until that would change the readings by less than their noise."""
+        model, belief = self._model, self._belief
+        sharpness = (model.spans / np.sqrt(noise.diagonal()))[model.outputs].max(initial=1.0)
+        innovation = belief.innovation(linear, readings, noise)
+        for _ in range(_ITERATIONS):
+            step = model.bounded(belief.shifts_after(innovation)) - linear.shifts
+            length = np.abs(step).max()
+            if sharpness * length**2 < 0.1:
+                break
+            for share in min(1.0, 0.5 / length) * 0.5 ** np.arange(4):
+                with suppress(SolveError):
+                    linear = model.at(setpoints, linear.shifts + share * step)
+                    break
+            else:
+                break
+            innovation = belief.innovation(linear, readings, noise)
+        return linear, innovation
+
+    def _causes(self, innovation: Innovation) -> np.ndarray:
+        """For each filter, the whitened effect of each input and then of each meter."""
+        inputs = innovation.slopes[:, : len(self.gains)] @ self._model.directions
+        return innovation.whitening @ np.hstack([inputs, np.eye(len(self.usual))[innovation.used]])
+
+    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray, mismatch: np.ndarray) -> None:
+        model, belief, inputs = self._model, self._belief, len(self.gains)
+        self._review(cycle, linear, noise)
+        if np.isnan(cycle.readings).all():
+            return
+        innovation = belief.innovation(linear, cycle.readings, noise)
+        causes = self._causes(innovation)
+        # One wild reading must not decide which filter judges it.
+        relief = np.maximum((scores(innovation.errors, causes) ** 2).max(axis=1) - SURPRISE**2, 0.0) / 2
+        judge = (innovation.evidence + relief).argmax()
+        errors, causes = innovation.errors[judge], causes[judge]
+        if not is_surprising(errors, causes):
+            return
+
+        is_meter = np.arange(causes.shape[1]) >= inputs
+        may_change = np.append(model.doubts > 0, np.zeros(len(self.usual), dtype=bool))
+        may_change[[setpoint for setpoint, *_ in cycle.problems.controls]] = True
+        changed = explain(errors, causes, may_change, inputs)
+        failed = explain(errors - causes[:, inputs:] @ self.usual, causes, is_meter, 2)
+        jumps, biases = changed.sizes[:inputs], failed.sizes[inputs:]
+        is_plausible = changed.is_whole and model.is_plausible(linear.shifts, jumps)
+        if failed.is_whole and failed.count and (not is_plausible or failed.count < changed.count):
+            for sensor in np.flatnonzero(biases).tolist():
+                self.biases[sensor], self.suspected[sensor] = biases[sensor], 1
+                cycle.drop(sensor, "Gross error")
+            return
+
+        self.trends = np.zeros(inputs)
+        variances = 4 * jumps**2
+        if changed.is_whole:
+            cycle.note(f"A sudden change in {listing(np.array(model.names)[jumps != 0])}.")
+        else:
+            cycle.note("The plant has changed in a way that the model cannot explain.")
+            variances, self.age = variances + 0.1 * model.doubts**2, 0
+            belief.doubt_mismatch(0.1, mismatch)
+        self._allow(np.minimum(variances, 4.0), mismatch)
+
+    def _review(self, cycle: Cycle, linear: Linear, noise: np.ndarray) -> None:
+        """A suspect meter is left out until it agrees with the belief again."""
+        for sensor in np.flatnonzero((self.biases != 0) & ~np.isnan(cycle.readings)).tolist():
+            alone = np.where(np.arange(len(self.biases)) == sensor, cycle.readings, np.nan)
+            innovation, judge = self._belief.innovation(linear, alone, noise), self._belief.evidence.argmax()
+            score = innovation.errors[judge, 0]
+            error = score / innovation.whitening[judge, 0, 0]
+            if abs(score) < 3 and abs(error) < abs(self.biases[sensor]) / 2:
+                self.biases[sensor] = self.suspected[sensor] = 0.0
+            else:
+                self.suspected[sensor] += 1
+                self.biases[sensor] += (error - self.biases[sensor]) / min(self.suspected[sensor], 5)
+                cycle.drop(sensor, "Gross error")
+
+    def _adapt(self, innovation: Innovation) -> None:
+        """Learn each input's drift, and each sensor's noise and usual residual."""
+        judge, inputs, used = innovation.evidence.argmax(), len(self.gains), innovation.used
+        errors, causes = innovation.errors[judge], self._causes(innovation)[judge]
+        found, information = scores(errors, causes), (causes**2).sum(axis=0)[:inputs]
+        fading = np.minimum(1 - self.gains, 0.95)
+        self.trends = fading * self.trends + found[:inputs]
+        self.trend_variances = fading**2 * self.trend_variances + 1
+        lag = np.minimum(self.trends**2 / self.trend_variances, 9.0)
+        self.gains = np.clip(self.gains * np.exp(_LEARNING * (lag - 1)), _GAINS[0], _GAINS[2])
+        if self.age:
+            # A filter that follows a share K of each error, whose variance is 1 / information, assumes this drift.
+            seen = information > 0
+            self.drifts[seen] = self.gains[seen] ** 2 / information[seen]
+            self.drifts = np.minimum(self.drifts, (self.gains * self._model.doubts) ** 2)
+            self.usual[used] += 0.3 * (np.linalg.solve(innovation.whitening[judge], errors) - self.usual[used])
+        excess = np.minimum(found[inputs:] ** 2, 9.0) - 1.5
+        self.noise[used] = np.maximum(self.noise * np.exp(_NOISE_LEARNING * excess), 1.0)[used]
