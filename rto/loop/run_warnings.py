@@ -15,6 +15,10 @@ from rto.report.result import as_notice
 from solvers.errors import Notice, listing
 
 _MISSED = 0.15  # The share of cycles in which a 95 % band may miss.
+_FLAGGED = {
+    "outside curve": "the optimum used a curve outside its points",
+    "choice not proved": "the choice of whole numbers was not proved to be the best",
+}
 _NEGLIGIBLE = 1e-5  # Of the optimal objective.
 
 
@@ -45,6 +49,10 @@ def _of_the_fits(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
         yield Notice("on-bound", f"Estimates ended on a bound: {counts}. Those cycles count like the rest.")
     if counts := _counts(log.dropped().sort_values(ascending=False, kind="stable").to_dict(), table):
         yield Notice("readings-dropped", f"Readings were dropped: {counts}.")
+    for column, what in _FLAGGED.items():
+        if column in table and (count := int(table[column].sum())):
+            words = f"In {count:,} of {len(table):,} cycles {what}. The reason column says more."
+            yield Notice(column.replace(" ", "-"), words)
     if "misfit" in table and (count := int(table.misfit.sum())):
         yield Notice(
             "misfit",

@@ -95,7 +95,9 @@ class ModifierAdaptation(Stage):
         problems, size, sensing = self._problems, self._size, self._sensing
         if lacking := sensing.lacking(cycle.readings, sensing.targets):
             return cycle.hold(lacking)
-        setpoints, found, sigmas = self._corrected.performance.measure(cycle.readings, cycle.operating_point, sensing.targets)
+        setpoints, found, sigmas = self._corrected.performance.measure(
+            cycle.readings, cycle.operating_point, sensing.targets
+        )
         if not np.isfinite(setpoints).all():
             cycle.note("The setpoints in force are unknown, so the model is optimized as it is.")
             cycle.optimize()

@@ -1,7 +1,7 @@
 """Where the plant's optimum is thought to lie, and how well that is known with the mismatch counted.
 
-Near an optimum with active limits of slopes A and a Lagrangian of curvature H, errors dg in the Lagrangian's gradient and
-dc in the limits' values move the setpoints by -W dg - (I - W H) A+ dc, where W is the inverse of H along those limits.
+Near an optimum with active limits of slopes A and a Lagrangian of curvature H, errors dg in the Lagrangian's gradient
+and dc in the limits' values move the setpoints by -W dg - (I - W H) A+ dc. W is the inverse of H along those limits.
 """
 
 from __future__ import annotations

@@ -19,7 +19,6 @@ from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.quadratic import Quadratic
 
 
-
 @dataclass(frozen=True)
 class Forecast:
     """Of the cost and then each limit, in the model's units, for steps in scales from `centre`.
