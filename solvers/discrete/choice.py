@@ -25,6 +25,7 @@ from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import declared_sizes, scaling_at
 from solvers.discrete.bonmin import best_choice
 from solvers.discrete.least_violation import LeastViolation
+from solvers.discrete.linear_part import LinearPart
 from solvers.errors import InputError, Notice, SolveError, listing, solve_error
 from solvers.newton.active_set import Override
 from solvers.solution import Solution
@@ -65,6 +66,7 @@ class Chosen(Solution):
 class _Memory:
     """What is kept of one choice between solves."""
 
+    override: Override | None = None  # The same object is quicker to solve with than an equal one.
     solution: Solution | None = None
     infeasible: bool = False
     violation: Solution | None = None
@@ -88,6 +90,7 @@ class ChoiceSolver(Solver):
     ) -> None:
         super().__init__(nlp, options)
         self.whole, self.costs, self.most, self.current = whole, costs, most, nlp.x[whole]
+        self._linear = LinearPart(nlp, whole)
         self._memories: dict[Choice, _Memory] = {}
         self._least_violation: LeastViolation | None = None
         self._returned: Solution | None = None
@@ -118,20 +121,42 @@ class ChoiceSolver(Solver):
         self, choice: Choice, p: np.ndarray, near: Solution | None, override: Override | None, guess: np.ndarray | None
     ) -> Solution | SolveError:
         """The optimum with this choice held, or why there is none."""
-        held = self._holding(choice, override)
         memory = self._memories.setdefault(choice, _Memory())
-        if memory.infeasible and near is not None:
-            self._least_violation = self._least_violation or LeastViolation(near)
-            memory.violation = self._least_violation.still_infeasible(p, self.bounds(p, held), memory.violation)
-            if memory.violation is not None:
-                return solve_error("infeasible", "No solution: the problem is infeasible.", {}, {})
+        bounds = self._holding(choice, p, override)
+        if memory.override is None or not np.array_equal(bounds, self.bounds(p, memory.override)):
+            entries = np.flatnonzero(bounds != self.nlp.bounds(p))
+            memory.override = Override(entries, bounds.ravel()[entries])
+        if memory.solution and not memory.infeasible and (found := self.correct(p, memory.solution, memory.override)):
+            self.routes[found.route] += 1
+            memory.solution = found
+            return found
+        if self._known_infeasible(memory, p, bounds, near):
+            return solve_error("infeasible", "No solution: the problem is infeasible.", {}, {})
         try:
-            memory.solution = super().solve(p, start=memory.solution or near, override=held, guess=guess)
+            memory.solution = super().solve(p, start=memory.solution or near, override=memory.override, guess=guess)
         except SolveError as error:
             memory.infeasible = error.kind == "infeasible"
             return error
         memory.infeasible = False
         return memory.solution
+
+    def _known_infeasible(self, memory: _Memory, p: np.ndarray, bounds: np.ndarray, near: Solution | None) -> bool:
+        """Whether a choice can be ruled out without Ipopt."""
+        if (bounds[0] > bounds[1]).any() or self._linear.is_infeasible(bounds, p):
+            return True
+        if not memory.infeasible or near is None:
+            return False
+        self._least_violation = self._least_violation or LeastViolation(near)
+        memory.violation = self._least_violation.still_infeasible(p, bounds, memory.violation)
+        return memory.violation is not None
+
+    def explain(self, choice: Choice, p: np.ndarray, near: Solution | None) -> SolveError | None:
+        """The error of a full solve at a choice that has just failed, which names the constraints at fault."""
+        try:
+            super().solve(p, start=near, override=self._memories[choice].override)
+        except SolveError as error:
+            return error
+        return None
 
     def bounds(self, p: np.ndarray, override: Override | None) -> np.ndarray:
         bounds = self.nlp.bounds(p)
@@ -139,10 +164,11 @@ class ChoiceSolver(Solver):
             bounds.reshape(-1)[override.entries] = override.values
         return bounds
 
-    def _holding(self, choice: Choice, override: Override | None) -> Override | None:
-        given = dict(zip(override.entries.tolist(), override.values.tolist(), strict=True)) if override else {}
-        pairs = zip(self.whole.tolist(), choice, strict=True)
-        return Override.of(given | {entry: value for item, value in pairs for entry in self.nlp.entries(item)})
+    def _holding(self, choice: Choice, p: np.ndarray, override: Override | None) -> np.ndarray:
+        """The bounds that hold this choice, and that hold at zero whatever it shuts."""
+        bounds = self.bounds(p, override)
+        bounds[:, self.whole] = choice
+        return self._linear.with_flows_shut(bounds, p)
 
 
 class _Search:
@@ -230,6 +256,8 @@ class _Search:
 
     def _failure(self, possible: int) -> SolveError:
         choice, error = next(iter(self._failed.items()))
+        if not error.worst_constraints:
+            error = self._solver.explain(choice, self._p, self._near) or error
         if possible == 1:
             return error
         names = map(self._solver.nlp.item_name, self._solver.whole.tolist())

@@ -68,6 +68,17 @@ def test_twelve_boilers_equal_brute_force_and_are_not_called_proved(demand):
     assert (result.proved, [warning.kind for warning in result.warnings]) == (False, ["choice-not-proved"])
 
 
+def test_a_choice_that_only_a_nonlinear_limit_rules_out_comes_back():
+    flowsheet = boiler_house(2, 30)
+    m = flowsheet.block
+    m.cap = pyo.Param(initialize=700, mutable=True)
+    m.smoke = pyo.Constraint(expr=sum(steam**2 for steam in m.steam.values()) <= m.cap)
+    roles = {"setpoints": flowsheet.setpoints, "disturbances": ["demand"], "limits": ["least", "most", "smoke"]}
+    problem = rto.Optimization(rto.Flowsheet(m, cost=m.fuel, **roles))
+    results = [problem.solve({"cap": cap}) for cap in (700, 800, 899, 901, 700)]
+    assert [list(result.choices.status).count("ok") for result in results] == [1, 1, 1, 3, 1]
+
+
 def test_sensitivities_hold_the_choice_fixed():
     result = rto.Optimization(boiler_house(3, 55)).solve()
     choice = choice_of(result, 3)

@@ -11,6 +11,7 @@ from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import by_name
 from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
+from solvers.discrete.choice import ChoiceSolver
 from solvers.errors import InputError, listing
 
 
@@ -83,12 +84,13 @@ class MoveLimit(Stage):
         if cycle.optimum is None or list(problems.setpoints) != problems.case.model.setpoints:
             cycle.hold("The move switches a unit, and is longer than the move limits allow.")
             return
-        lower, upper = (
-            np.fmax(problems.lower, cycle.current - allowed),
-            np.fmin(problems.upper, cycle.current + allowed),
-        )
-        entries = np.transpose([cycle.optimum.nlp.entries(item) for item in range(len(lower))])
-        cycle.reoptimize(dict(zip(entries.ravel().tolist(), [*lower, *upper], strict=True)))
+        # Start from the problem's own bounds: those of the optimum hold its choice.
+        solver = cycle.optimizer.program.solver
+        assert isinstance(solver, ChoiceSolver)
+        bounds = solver.bounds(cycle.optimum.p, cycle.optimizer.override)
+        bounds[0, : len(allowed)] = np.fmax(problems.lower, cycle.current - allowed)
+        bounds[1, : len(allowed)] = np.fmin(problems.upper, cycle.current + allowed)
+        cycle.reoptimize(dict(enumerate(bounds.ravel().tolist())))
         cycle.note("The best switch is longer than the move limits allow, so this is the best move within them.")
 
 
