@@ -205,7 +205,7 @@ def test_sensors_that_cannot_give_the_cost_are_refused():
 def test_a_cost_that_rests_on_the_doubtful_equations_is_a_warning():
     run = rto.Loop(case(FREE).with_design("AG"), adaptation="modifier").run(2)
     assert "the profit must be inferred through equations with fitted parameters" in run.warnings[0]
-    assert not loop(FREE).run(2).warnings
+    assert not loop(FREE).run(10).warnings
 
 
 @pytest.mark.parametrize(
