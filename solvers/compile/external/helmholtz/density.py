@@ -15,13 +15,22 @@ import casadi as ca
 
 from solvers.compile.external.helmholtz.fluid import Fluid
 from solvers.compile.external.helmholtz.saturation import curve_of, saturation
-from solvers.compile.external.taylor import Formula, Polynomial, called, failed_unless, frozen, out_of_line, subroutine
+from solvers.compile.external.helmholtz.search import CONVERGED
+from solvers.compile.external.taylor import (
+    Formula,
+    Polynomial,
+    called,
+    coefficients,
+    failed_unless,
+    frozen,
+    out_of_line,
+    subroutine,
+)
 from solvers.compile.types import Symbolic
 
 Phase = Literal["liq", "vap"]
 
-_STEPS = 20
-_CONVERGED = 1e-5  # The relative step that is left. The last two steps cube it.
+_STEPS = 24
 _DENSEST = 20.0  # A delta that no state in range comes near.
 
 
@@ -52,7 +61,7 @@ def _density(fluid: Fluid, phase: Phase) -> Formula:
         state = ca.vertcat(root, frozen(tau))
         isotherm = Polynomial.about(lambda y: ca.vertcat(fluid.property("p", y[0], y[1]), y[1]), state)
         step = isotherm.step_to(ca.vertcat(pressure, tau))[0]
-        return failed_unless(ca.logic_and(fluid.holds(tau, p), ca.fabs(step) < _CONVERGED * root), root + step)
+        return failed_unless(ca.logic_and(fluid.holds(tau, p), ca.fabs(step) < CONVERGED * root), root + step)
 
     return out_of_line("density", formula, 5)
 
@@ -60,9 +69,7 @@ def _density(fluid: Fluid, phase: Phase) -> Formula:
 @cache
 def _search(fluid: Fluid) -> Formula:
     """Newton's method in delta, which halves a bracket whenever a step would leave it."""
-    symbols = ca.SX.sym("state", 2)
-    pressure = fluid.property("p", symbols[0], symbols[1], order=1)
-    isotherm = ca.Function("isotherm", [symbols], [pressure, ca.jacobian(pressure, symbols[0])])
+    isotherm = subroutine("isotherm", lambda state: coefficients(fluid.pressure(state), state[0], order=1), 2)
 
     def formula(x: Symbolic) -> Symbolic:
         p, tau, is_liquid, cold, liquid, vapour = ca.vertsplit(x)
@@ -71,7 +78,7 @@ def _search(fluid: Fluid) -> Formula:
         high = ca.if_else(ca.logic_and(cold, ca.logic_not(is_liquid)), vapour + 0.1 * (liquid - vapour), _DENSEST)
         delta = ca.if_else(is_liquid, liquid, ca.fmin(ideal, ca.if_else(cold, vapour, 2.0)))
         for _ in range(_STEPS):
-            reached, slope = isotherm(ca.vertcat(delta, tau))
+            reached, slope = ca.vertsplit(isotherm(ca.vertcat(delta, tau)))
             low, high = ca.if_else(reached < p, delta, low), ca.if_else(reached < p, high, delta)
             proposed = ca.fmin(delta + (p - reached) / slope, 1.4 * delta)
             delta = ca.if_else(ca.logic_and(low <= proposed, proposed <= high), proposed, (low + high) / 2)

@@ -16,34 +16,13 @@ import numpy as np
 from solvers.compile.external.helmholtz.density import density
 from solvers.compile.external.helmholtz.fluid import Fluid
 from solvers.compile.external.helmholtz.saturation import curve_of, nearest_point
-from solvers.compile.external.helmholtz.search import newton, table_weights
+from solvers.compile.external.helmholtz.search import CONVERGED, newton, table_weights
 from solvers.compile.external.taylor import Formula, Polynomial, called, failed_unless, out_of_line, subroutine
 from solvers.compile.types import Symbolic
 
 _STEPS = 4
-_CONVERGED = 1e-5  # The relative step that is left. The last two steps cube it.
-# The table's isobars, over the critical pressure.
-_ISOBARS = (
-    1e-6,
-    1e-4,
-    3e-3,
-    0.03,
-    0.12,
-    0.3,
-    0.55,
-    0.78,
-    0.92,
-    0.985,
-    1.0,
-    1.4,
-    2.2,
-    4.0,
-    8.0,
-    16.0,
-    32.0,
-    64.0,
-    128.0,
-)
+# The table's isobars, over the critical pressure. They crowd where the saturated phases change fastest.
+_ISOBARS = (*np.geomspace(1e-12, 1e-2, 8), 0.04, 0.13, 0.3, 0.55, 0.78, 0.92, 0.985, 1.0, *np.geomspace(1.4, 270, 11))
 _KNOTS = 10  # On each side of saturation.
 _SAMPLES = 24  # Likewise, the temperatures that the table is made from.
 
@@ -83,7 +62,10 @@ def _flash(fluid: Fluid, kind: str) -> Formula:
 
         single = ca.vertcat(ca.exp(root + step)[[0, 0, 1]], subcritical * (fraction > 0))
         state = ca.if_else(mixed, ca.vertcat(ca.exp(boiling + shift), fraction), single)
-        return failed_unless(fluid.holds(state[2], p) * (ca.norm_inf(step) < _CONVERGED), state)
+        # Inside the dome an equation of state has roots that mean nothing.
+        outside = ca.sign(0.5 - fraction) * (root[1] - boiling[2]) > -CONVERGED
+        found = (ca.norm_inf(step) < CONVERGED) * ca.logic_or(outside, ca.logic_not(subcritical))
+        return failed_unless(found * fluid.holds(state[2], p), state)
 
     return out_of_line("flash", formula, 2)
 
@@ -146,8 +128,8 @@ def _interpolated(x: np.ndarray, known_x: np.ndarray, known_y: np.ndarray) -> np
 def _isobars(fluid: Fluid) -> tuple[np.ndarray, list[list[tuple[np.ndarray, np.ndarray]]]]:
     """The table's pressures; and for each side of each isobar, the saturated phase's y and a column y a sample."""
     curve, (least, most) = curve_of(fluid), fluid.pressures
-    inner = [p for p in curve.pressures[0] * np.array(_ISOBARS) if 1.2 * least < p < most / 1.2]
-    pressures = np.array([least, *inner, most])
+    wanted = [least, curve.pressures[-1], *curve.pressures[0] * np.array(_ISOBARS)]
+    pressures = np.unique(np.clip(wanted, least, most))
     p, tau = ca.SX.sym("p"), ca.SX.sym("tau")
     boiling_point = ca.Function("boiling", [p], [nearest_point(fluid, "p", p)[0]])
     densities = [ca.Function("density", [p, tau], [density(fluid, phase, p, tau)]) for phase in ("liq", "vap")]

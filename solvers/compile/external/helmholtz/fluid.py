@@ -78,6 +78,12 @@ class Fluid:
         packed = frozen(_from_partials(self, name, order)(ca.vertcat(here, partials)))
         return Polynomial.of(packed, 2, order)(state - here)
 
+    def pressure(self, state: Symbolic) -> Symbolic:
+        """The pressure at the symbols (delta, tau), written out in full, so that it has derivatives of every order."""
+        delta, tau = ca.vertsplit(state)
+        ideal = self.constants["rho_star"] * delta * self.constants["R"] * self.temperature(tau)
+        return ideal * (1 + delta * ca.jtimes(self.residual(state), delta, ca.SX(1)))
+
     def transport_formula(self, name: str, delta: Symbolic, tau: Symbolic) -> Symbolic:
         if not self._index.get(f"have_{TRANSPORT[name]}"):
             raise InputError(f"IDAES has no formula for the property {name} of {self.name}.")

@@ -15,14 +15,22 @@ import numpy as np
 
 from solvers.compile.external.helmholtz.fluid import Fluid
 from solvers.compile.external.helmholtz.search import newton, table_weights
-from solvers.compile.external.taylor import Formula, Polynomial, called, failed_unless, out_of_line, subroutine
+from solvers.compile.external.taylor import (
+    Formula,
+    Polynomial,
+    called,
+    coefficients,
+    failed_unless,
+    out_of_line,
+    subroutine,
+)
 from solvers.compile.types import Symbolic
 
 Given = Literal["tau", "p"]
 
 # The curve is tabulated against tau / tau_c - 1. Nearer to the critical point, round-off hides the two phases.
 _NEAREST, _FIRST = 1e-8, 0.05
-_STEPS = 3
+_STEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +139,14 @@ def _extrapolated(known: list[tuple[float, np.ndarray]], distance: float, inward
 
 def _critical_point(fluid: Fluid) -> np.ndarray:
     """Where an isotherm has neither slope nor curvature."""
-    y = ca.SX.sym("y", 2)
-    delta, tau = ca.SX.sym("delta"), ca.exp(y[1])
-    reduced_pressure = delta + delta**2 * ca.jacobian(fluid.residual(ca.vertcat(delta, tau)), delta)
-    slope = ca.jacobian(reduced_pressure, delta)
-    flatness = ca.substitute(ca.vertcat(slope, ca.jacobian(slope, delta)), delta, ca.exp(y[0]))
-    evaluate = ca.Function("flatness", [y], [flatness, ca.jacobian(flatness, y)])
-
+    state = ca.SX.sym("state", 2)
     constants = fluid.constants
-    point = np.log([constants["rhoc"] / constants["rho_star"], fluid.temperature(constants["Tc"])])
+    flatness = coefficients(fluid.pressure(state) / constants["Pc"], state[0])[1:]
+    evaluate = ca.Function("flatness", [state], [flatness, ca.jacobian(flatness, state)])
+    point = np.array([constants["rhoc"] / constants["rho_star"], fluid.temperature(constants["Tc"])])
     for _ in range(20):
         residual, jacobian = (array.full() for array in evaluate(point))
-        if np.abs(residual).max() < 1e-10:
+        if np.abs(residual).max() < 1e-9:
             break
         point -= np.linalg.solve(jacobian, residual.ravel())
-    return point[[0, 0, 1]]
+    return np.log(point[[0, 0, 1]])

@@ -11,6 +11,7 @@ import numpy as np
 from solvers.compile.external.taylor import Formula
 from solvers.compile.types import Symbolic
 
+CONVERGED = 1e-5  # The most that a search may leave, relatively. `Polynomial.step_to` then cubes that error.
 _LONGEST_STEP = 0.3
 
 
