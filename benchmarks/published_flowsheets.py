@@ -1,0 +1,133 @@
+"""Flowsheets by the authors of IDAES and WaterTAP, run unchanged inside `rto.as_ipopt()`, against their own checks.
+
+    pip install idaes-examples watertap
+    python -m benchmarks.published_flowsheets [NAME ...]
+
+Each is a notebook with assertions or a file of tests, and runs from where pip put it, in a process of its own.
+"""
+
+from __future__ import annotations
+
+import argparse
+import ast
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import rto
+
+_NOTEBOOKS = "idaes_examples/notebooks/docs"
+_OPERATIONS, _REACTORS = f"{_NOTEBOOKS}/unit_models/operations", f"{_NOTEBOOKS}/unit_models/reactors"
+SOURCES = {
+    "heater": f"{_OPERATIONS}/heater_test.ipynb",
+    "mixer": f"{_OPERATIONS}/mixer_test.ipynb",
+    "pump": f"{_OPERATIONS}/pump_test.ipynb",
+    "turbine": f"{_OPERATIONS}/turbine_test.ipynb",
+    "compressor": f"{_OPERATIONS}/compressor_test.ipynb",
+    "heat-exchanger": f"{_OPERATIONS}/heat_exchanger_0d_test.ipynb",
+    "stoichiometric-reactor": f"{_REACTORS}/stoichiometric_reactor_test.ipynb",
+    "cstr": f"{_REACTORS}/cstr_test.ipynb",
+    "pfr": f"{_REACTORS}/plug_flow_reactor_test.ipynb",
+    "equilibrium-reformer": f"{_REACTORS}/equilibrium_reactor_test.ipynb",
+    "gibbs-reformer": f"{_REACTORS}/gibbs_reactor_test.ipynb",
+    "flash": f"{_NOTEBOOKS}/tut/core/flash_unit_test.ipynb",
+    "demo-flowsheet": "idaes/models/flowsheets/tests/test_demo_flowsheet.py",
+    "tray-column": "idaes/models_extra/column_models/tests/test_tray_column.py",
+    "methanol": f"{_NOTEBOOKS}/flowsheets/methanol_synthesis_test.ipynb",
+    "hda": f"{_NOTEBOOKS}/tut/core/hda_flowsheet_test.ipynb",
+    "hda-distillation": f"{_NOTEBOOKS}/flowsheets/hda_flowsheet_with_distillation_test.ipynb",
+    "steam-cycle": "idaes/models_extra/power_generation/flowsheets/test/test_scsc.py",
+    "reverse-osmosis": "watertap/flowsheets/RO_with_energy_recovery/tests/test_RO_with_energy_recovery_simulation.py",
+    "asm1": "watertap/flowsheets/activated_sludge/tests/test_asm1_flowsheet.py",
+    "vapour-compression": "watertap/flowsheets/mvc/tests/test_mvc_single_stage.py",
+}
+_MOST_SECONDS = 1200
+
+
+def installed(source: str) -> Path:
+    package, _, inside = source.partition("/")
+    if (spec := find_spec(package)) is None:
+        raise SystemExit(f"{package} is missing. Run: pip install idaes-examples watertap")
+    return Path(spec.submodule_search_locations[0]) / inside
+
+
+def run_notebook(path: Path) -> tuple[dict, int]:
+    """What the notebook defines, and how many assertions it holds. A failed one raises."""
+    sys.path.insert(0, str(path.parent))
+    names, checks = {"__name__": "__main__", "display": print}, 0
+    for number, cell in enumerate(json.loads(path.read_text("utf-8"))["cells"]):
+        if cell["cell_type"] == "code":
+            lines = "".join(cell["source"]).splitlines()
+            code = ast.parse("\n".join("" if line.startswith(("%", "!")) else line for line in lines))
+            checks += sum(isinstance(node, ast.Assert) for node in ast.walk(code))
+            exec(compile(code, f"{path.name}, cell {number}", "exec"), names)
+    return names, checks
+
+
+class _Tally:
+    """A pytest plugin that keeps each test's outcome."""
+
+    def __init__(self) -> None:
+        self.outcomes: dict[str, list[str]] = {"passed": [], "failed": [], "skipped": []}
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        if report.when == "call" or not report.passed:
+            self.outcomes[report.outcome].append(report.nodeid.rpartition("::")[2])
+
+
+def verdict(path: Path) -> tuple[bool, str]:
+    """Whether the authors' checks all hold, and the details."""
+    with rto.as_ipopt():
+        if path.suffix == ".ipynb":
+            checks = run_notebook(path)[1]
+            return checks > 0, f"{checks} assertions"
+        tally = _Tally()
+        pytest.main([str(path), "-q", "--noconftest", "-p", "no:cacheprovider", "-W", "ignore"], [tally])
+    passed, failed, skipped = tally.outcomes.values()
+    details = f"{len(passed)} of {len(passed) + len(failed) + len(skipped)} tests"
+    return bool(passed) and not (failed or skipped), details + "".join(f"; not {name}" for name in failed + skipped)
+
+
+def _in_own_process(name: str, logs: Path) -> tuple[bool, str]:
+    code = "import sys; sys.path.insert(0, sys.argv.pop(1)); from benchmarks.published_flowsheets import _report; _report()"
+    command = [sys.executable, "-c", code, str(Path(__file__).parents[1]), name]
+    log = logs / f"{name}.log"
+    with tempfile.TemporaryDirectory() as folder, log.open("w") as output:
+        try:
+            done = subprocess.run(command, stdout=output, stderr=output, cwd=folder, timeout=_MOST_SECONDS)
+        except subprocess.TimeoutExpired:
+            return False, f"not done in {_MOST_SECONDS} s"
+    last = log.read_text(errors="replace").strip().splitlines()[-1]
+    return tuple(json.loads(last)) if done.returncode == 0 else (False, last[:100])
+
+
+def _report() -> None:
+    passed, details = verdict(installed(SOURCES[sys.argv[1]]))
+    print("\n" + json.dumps([passed, f"{details} ({time.process_time():.0f} s)"]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(SOURCES)}")
+    parser.add_argument("--logs", type=Path, help="a folder for each flowsheet's output")
+    arguments = parser.parse_args()
+    names, logs = arguments.names or list(SOURCES), arguments.logs or Path(tempfile.mkdtemp())
+    if unknown := set(names) - set(SOURCES):
+        parser.error(f"unknown flowsheet: {', '.join(sorted(unknown))}")
+    logs.mkdir(parents=True, exist_ok=True)
+    reached = 0
+    for name in names:
+        passed, details = _in_own_process(name, logs)
+        reached += passed
+        print(f"{name:24}{'yes' if passed else 'NO':5}{details}", flush=True)
+    print(f"{reached} of {len(names)} reach their authors' numbers. Logs are in {logs}.")
+
+
+if __name__ == "__main__":
+    main()
