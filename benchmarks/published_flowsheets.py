@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import ast
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -95,20 +96,22 @@ def verdict(path: Path) -> tuple[bool, str]:
 
 
 def _in_own_process(name: str, logs: Path) -> tuple[bool, str]:
-    code = "import sys; sys.path.insert(0, sys.argv.pop(1)); from benchmarks.published_flowsheets import _report; _report()"
-    command = [sys.executable, "-c", code, str(Path(__file__).parents[1]), name]
+    command = [sys.executable, __file__, "--alone", name]
+    environment = os.environ | {"MPLBACKEND": "agg"}
     log = logs / f"{name}.log"
     with tempfile.TemporaryDirectory() as folder, log.open("w") as output:
         try:
-            done = subprocess.run(command, stdout=output, stderr=output, cwd=folder, timeout=_MOST_SECONDS)
+            done = subprocess.run(
+                command, stdout=output, stderr=output, cwd=folder, env=environment, timeout=_MOST_SECONDS
+            )
         except subprocess.TimeoutExpired:
             return False, f"not done in {_MOST_SECONDS} s"
     last = log.read_text(errors="replace").strip().splitlines()[-1]
     return tuple(json.loads(last)) if done.returncode == 0 else (False, last[:100])
 
 
-def _report() -> None:
-    passed, details = verdict(installed(SOURCES[sys.argv[1]]))
+def _run_alone(name: str) -> None:
+    passed, details = verdict(installed(SOURCES[name]))
     print("\n" + json.dumps([passed, f"{details} ({time.process_time():.0f} s)"]))
 
 
@@ -116,7 +119,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(SOURCES)}")
     parser.add_argument("--logs", type=Path, help="a folder for each flowsheet's output")
+    parser.add_argument("--alone", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    if arguments.alone:
+        _run_alone(arguments.alone)
+        return
     names, logs = arguments.names or list(SOURCES), arguments.logs or Path(tempfile.mkdtemp())
     if unknown := set(names) - set(SOURCES):
         parser.error(f"unknown flowsheet: {', '.join(sorted(unknown))}")

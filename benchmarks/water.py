@@ -32,7 +32,7 @@ _PROPERTIES = {
 
 
 def states(count: int, seed: int = 0) -> pd.DataFrame:
-    """Temperatures in K and pressures in kPa: a third each over the whole range, in a steam plant, and near critical."""
+    """Temperatures in K and pressures in kPa: as many over the whole range, in a steam plant and near critical."""
     draw = np.random.default_rng(seed).uniform
     regions = {
         "whole range": (draw(305, 1273, count), 10 ** draw(-1, 6, count)),

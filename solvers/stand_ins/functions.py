@@ -12,6 +12,7 @@ from pyomo.core.base.external import AMPLExternalFunction
 
 from solvers.compile.external.calls import Operation, built_in
 from solvers.compile.external.taylor import coefficients, pairs
+from solvers.compile.repeats import without_repeats
 from solvers.compile.types import Function
 from solvers.errors import InputError
 
@@ -42,4 +43,4 @@ class BuiltInFunction(AMPLExternalFunction):
 def _compiled(operation: Operation, size: int, order: int) -> Function:
     x = ca.SX.sym("x", size)
     value = operation(*(x[i] for i in range(size)))
-    return ca.Function("value", [x], [ca.densify(coefficients(value, x, order))], {"cse": True})
+    return ca.Function("value", [x], [without_repeats(ca.densify(coefficients(value, x, order)))])

@@ -17,6 +17,7 @@ from itertools import count
 
 import casadi as ca
 
+from solvers.compile.repeats import without_repeats
 from solvers.compile.types import Function, Symbolic
 
 # From a column of arguments to a column of results.
@@ -50,7 +51,7 @@ def called(function: Function) -> Formula:
 def subroutine(name: str, formula: Formula, size: int) -> Function:
     """A formula of `size` arguments, compiled once. Kernels call it, and do not copy it."""
     x = ca.SX.sym("x", size)
-    function = ca.Function(unique(name), [x], [ca.densify(formula(x))], {"never_inline": True, "cse": True})
+    function = ca.Function(unique(name), [x], [without_repeats(ca.densify(formula(x)))], {"never_inline": True})
     _kept.append(unused_derivatives(function))
     return function
 
