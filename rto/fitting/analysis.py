@@ -16,10 +16,11 @@ from rto.fitting.gross_errors import MeasurementTest, Suspect
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.linearization import WeightedLinearization
 from rto.fitting.noise import Noise
-from rto.model.sensors import noise_of
 from rto.problems.program import Quantities
 from solvers.linalg.blocks import column_blocks
 from solvers.solution import Solution
+
+_NO_EFFECT = 1e-6  # As a share of all the terms of an equation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +92,17 @@ class FitAnalysis:
             weights = 1.0 if self.noise.weights is None else self.noise.weights
             sigmas = (self.noise.sigmas * np.sqrt(weights))[: len(self.readings)]
         else:
-            sigmas = noise_of(self.fit.sensors).sigmas(self.readings)
+            sigmas = self.fit.noise(np.append(self.readings, self.fit.prior.means)).sigmas[: len(self.readings)]
         return np.where(np.isnan(self.readings), np.nan, sigmas * math.sqrt(self.variance_factor))
 
     def observable(self, quantities: Quantities) -> np.ndarray:
         return self.linear.observable(self._slopes(quantities))
+
+    def is_inert(self, column: int) -> bool:
+        """Whether this variable stands in some equation, and yet doubling it would change none of them."""
+        jacobian, sizes = abs(self.linear.jacobian), np.maximum(np.abs(self.solution.x), self.fit.roles.sizes)
+        effects = jacobian[:, [column]].toarray()[:, 0] * sizes[column]
+        return column in self.fit.residuals.columns and bool((effects <= _NO_EFFECT * (jacobian @ sizes)).all())
 
     def values(self, quantities: Quantities) -> np.ndarray:
         """NaN where unobservable, like the next two."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,23 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from rto.fitting.analysis import FitAnalysis
+from rto.fitting.intervals import Profile, bootstrap, corrected_percentiles
 from rto.fitting.multiple_states import MultipleStates, relabelled
 from rto.fitting.regression_checks import lack_of_fit, regression_checks
 from rto.fitting.result import FitResult
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference
 from rto.problems.program import Quantities
-from solvers.errors import InputError, Notice, listing
+from solvers.errors import InputError, Notice, listing, unknown
+from solvers.newton.active_set import FREE
+
+_INTERVALS = ("linear", "profile", "bootstrap")
+_MOST_SAMPLES = 1_000_000
+# A linear limit that is off by a fifth leaves twice the stated share of true values beyond it.
+_SKEWED = 0.2
+_ROUND_OFF = 1e-7  # A relative standard error below this is too small to follow a profile over.
+_MOST_CHECKED = 12  # Parameters whose linear intervals are checked, at two fits each.
+_CHECKING_WORK = 30_000  # Those parameters times the variables.
 
 
 class EstimationResult(FitResult):
@@ -62,13 +73,41 @@ class EstimationResult(FitResult):
         errors = np.where(self._errors > 0, self._errors, np.nan)
         return self.covariance / np.outer(errors, errors)
 
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """The `lower` and `upper` confidence limits of each estimate: Student's t if the sigmas are estimated."""
+    def intervals(
+        self, level: float = 0.95, method: str = "linear", *, samples: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """The `lower` and `upper` confidence limits of each estimate.
+
+        Args:
+            level: the chance that an interval holds the true value.
+            method: "linear" for so many standard errors to either side, which is exact only in a linear model.
+                "profile" for the values that the readings do not reject, at about ten fits a parameter. "bootstrap"
+                for percentiles of the estimates from simulated readings, at a fit for each of the `samples`.
+            seed: fixes the simulated readings.
+        """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level is a probability between 0 and 1, such as 0.95; got {level!r}.")
-        tail = (1 + level) / 2
-        half = self.standard_errors * (stdtrit(self._residual_freedom, tail) if self._analysis.scaled else ndtri(tail))
-        return pd.DataFrame({"lower": self.parameters - half, "upper": self.parameters + half})
+        if method not in _INTERVALS:
+            raise unknown("interval method", method, _INTERVALS)
+        estimates, quantile = self.parameters.to_numpy(), self._quantile(level)
+        limits = estimates[:, None] + np.outer(self._errors, [-quantile, quantile])
+        uncertain = np.flatnonzero(self._errors > 0)
+        if method == "profile":
+            if not self._program.weighs_readings:
+                raise InputError(
+                    f'{self.method!r} ignores the sigmas, so it has no likelihood. Use method="bootstrap".'
+                )
+            for i in uncertain:
+                limits[i] = [profile.limit(quantile) for profile in self._profiles(i)]
+        elif method == "bootstrap":
+            _check_draws(samples, seed, level)
+            if uncertain.size:
+                draws = bootstrap(
+                    self._analysis, self._program.roles.parameters[uncertain], samples, seed, self._freedom
+                )
+                for i, own in zip(uncertain, draws.T, strict=True):
+                    limits[i] = corrected_percentiles(own, estimates[i], level)
+        return pd.DataFrame(limits, self._names, ["lower", "upper"])
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -111,16 +150,72 @@ class EstimationResult(FitResult):
     @property
     def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
-        warnings = []
-        for move in self.undetermined[:6]:
-            ratio = " : ".join(f"{step:.3g}" for step in list(move.values())[:6])
-            together = f" apart: changes in the ratio {ratio} fit equally well" if len(move) > 1 else ""
-            words = f"The readings cannot determine {listing(move)}{together}. Add a sensor or a prior."
-            warnings.append(Notice("undetermined", words))
+        return [*self._parameter_warnings(), *super().warnings]
+
+    def _parameter_warnings(self) -> Iterator[Notice]:
+        if self._analysis.classes.plateau:
+            names = listing(dict.fromkeys(name for move in self.undetermined for name in move))
+            yield Notice(
+                "plateau",
+                f"The fit ended on a plateau: changes of {names or 'some parameters'} have no effect at these values, "
+                "though they do at others. This may not be the best fit. Try other starting values, or give bounds.",
+            )
+        else:
+            yield from map(self._undetermined_warning, self.undetermined[:6])
         if self._analysis.scaled and math.isnan(self._analysis.variance_factor):
-            words = "No residual is left to estimate the sigmas from, so the uncertainties are NaN."
-            warnings.append(Notice("no-residual", words))
-        return [*warnings, *super().warnings]
+            yield Notice(
+                "no-residual", "No residual is left to estimate the sigmas from, so the uncertainties are NaN."
+            )
+        if skewed := self._skewed:
+            yield Notice(
+                "nonlinear",
+                f"The standard errors and linear intervals of {listing(skewed)} are not to be trusted: within that "
+                'range the model is far from linear, or meets a bound. Use intervals(method="profile").',
+            )
+
+    def _undetermined_warning(self, move: dict[str, float]) -> Notice:
+        if len(move) > 1:
+            ratio = " : ".join(f"{step:.3g}" for step in list(move.values())[:6])
+            words = f"{listing(move)} apart: changes in the ratio {ratio} fit equally well. Add a sensor or a prior."
+        elif self._analysis.is_inert(self._program.roles.parameters[self._names.index(*move)]):
+            words = (
+                f"{listing(move)} here, where the model does not respond to it. Its unit may be idle; if not, the fit "
+                "is on a plateau, so try other starting values."
+            )
+        else:
+            words = f"{listing(move)}. Add a sensor or a prior."
+        return Notice("undetermined", f"The readings cannot determine {words}")
+
+    @cached_property
+    def _skewed(self) -> list[str]:
+        """Of the least certain parameters, those whose 95 % profile limits are clearly not the linear ones."""
+        fit, quantile = self._program, self._quantile(0.95)
+        if not fit.weighs_readings:
+            return []
+        columns, sizes = fit.roles.parameters, np.abs(self._parameters.values(self._solution))
+        inside = self._solution.active.side[columns] == FREE  # The others have a warning of their own.
+        uncertain = np.flatnonzero(inside & (self._errors > _ROUND_OFF * sizes))
+        order = uncertain[np.argsort(sizes[uncertain] / self._errors[uncertain], kind="stable")]
+        checked = np.sort(order[: max(1, min(_MOST_CHECKED, _CHECKING_WORK // fit.nlp.n))])
+
+        def is_linear(i: int) -> bool:
+            return all(abs(profile.stretch(quantile) - 1) < _SKEWED for profile in self._profiles(i))
+
+        return [self._names[i] for i in checked if not is_linear(i)]
+
+    def _profiles(self, i: int) -> list[Profile]:
+        """Those of one parameter: downwards, and upwards."""
+        return [Profile(self._analysis, self._program.roles.parameters[i], side * self._errors[i]) for side in (-1, 1)]
+
+    def _quantile(self, level: float) -> float:
+        """Student's if the sigmas are estimated, else the normal one."""
+        tail = (1 + level) / 2
+        return float(stdtrit(self._freedom, tail) if self._analysis.scaled else ndtri(tail))
+
+    @property
+    def _freedom(self) -> float:
+        """The degrees of freedom of `sigma_scale`."""
+        return self._residual_freedom if self._analysis.scaled else math.inf
 
     @property
     def _residual_freedom(self) -> float:
@@ -267,3 +362,13 @@ class MultipleStateResult(EstimationResult):
 
     def _facts(self) -> dict[str, Any]:
         return {"method": self.method, "steady states": len(self._rows), **super()._facts()}
+
+
+def _check_draws(samples: int, seed: int, level: float) -> None:
+    least = math.ceil(round(4 / (1 - level), 6))
+    if not (isinstance(samples, Integral) and least <= samples <= _MOST_SAMPLES):
+        raise InputError(
+            f"At this level, samples is a whole number from {least} to {_MOST_SAMPLES:,}; got {samples!r}."
+        )
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise InputError(f"seed is a whole number, zero or more; got {seed!r}.")

@@ -16,7 +16,6 @@ from rto.fitting.formulation import Formulation
 from rto.fitting.noise import Noise
 from rto.fitting.weighted_solve import solve_weighted
 from solvers.solution import Solution
-from solvers.solver import Solver
 
 
 class HeldFit:
@@ -37,8 +36,9 @@ class HeldFit:
 
 
 @contextmanager
-def aside(solver: Solver) -> Iterator[None]:
+def aside(fit: Formulation) -> Iterator[None]:
     """Trial solves inside this leave no trace: the next real one starts where it would have."""
+    solver = fit.solver
     first, last, routes = solver.first, solver.last, solver.routes.copy()
     try:
         yield

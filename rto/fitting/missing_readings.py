@@ -121,7 +121,9 @@ class Classifier:
         free[fit.roles.auxiliary] = False
         precision = fit.weights.precision(used)
         weights = fit.weights.values(precision, fit.terms.noise(p).sigmas)
-        return Classification(entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0, request.plateau)
+        return Classification(
+            entries, values, missing, used, used, free, precision, weights, _NONE, _NONE, 0, request.plateau
+        )
 
     def _analysed(
         self, request: Request, x: np.ndarray, *, stay: bool = False, tight: np.ndarray = _NONE

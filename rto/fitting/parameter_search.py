@@ -24,7 +24,7 @@ from rto.fitting.held_fit import HeldFit, aside
 from rto.fitting.missing_readings import Classifier, Request
 from rto.fitting.trust_region import descend
 from rto.fitting.weighted_solve import first_guess
-from solvers.errors import SolveError, solve_error
+from solvers.errors import SolveError
 from solvers.solution import Solution
 
 _MOST_ENTRIES = 20_000_000  # Of the dense derivatives of the variables in the parameters.
@@ -69,7 +69,7 @@ class ParameterSearch:
             found: what a direct solve gave, if one was tried.
         """
         solver = self._fit.solver
-        with aside(solver):
+        with aside(self._fit):
             solver.last = near
             solution = self._search(near, found)
         self._classifier.adopt(self._request, solution)
@@ -193,12 +193,10 @@ class ParameterSearch:
             if flat := self._finish(direct, plateau=True):
                 return flat
         nlp = self._fit.nlp
-        raise solve_error(
-            "not-optimal",
+        raise SolveError(
             "No solution: the only optimum found fits worse than the starting values. Start the parameters nearer to "
             "their likely values, or give them bounds.",
             dict(zip(map(nlp.name, nlp.variables), direct.x.tolist(), strict=True)),
-            {},
         )
 
     def _direct(self, near: Solution | None, found: Solution | SolveError | None) -> Solution:

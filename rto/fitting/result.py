@@ -169,7 +169,7 @@ class FitResult(Solved):
                 f"The readings cannot determine {listing(self.held)}: held at the given value, which the other values "
                 "and sigmas take as exact.",
             )
-        if unobservable := self.unobservable:
+        if (unobservable := self.unobservable) and not self._analysis.classes.plateau:
             yield Notice("unobservable", f"Unobservable, and so NaN: {listing(unobservable)}.")
         if stopped := self.at_bounds:
             yield Notice("on-bound", f"On a bound: {listing(stopped)}. Sigmas and tests take no account of bounds.")

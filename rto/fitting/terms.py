@@ -16,7 +16,10 @@ from rto.model.sensors import Sensor, Sensors, SensorSet, noise_of
 from rto.model.units import as_read
 from solvers.errors import InputError
 
-_NO_FLOW = 1e-4  # A relative sigma takes a reading of zero for this share of the model's value.
+# On an idle line a relative sigma would vanish, and that one reading would outweigh all the others.
+_IDLE = 1e-6  # A reading below this share of the model's own value is that of an idle line.
+_NO_FLOW = 1e-4  # Its sigma is the one at this share.
+_ZERO = 1e-11  # A model's value this small is round-off, and gives no size. One stands in for it.
 
 
 class Terms:
@@ -43,6 +46,8 @@ class Terms:
         self.read = [as_read(*pair) for pair in zip(self.all, self.quantities, strict=True)]
         self.exact = (self.stated.sigma == 0) & (self.stated.relative == 0)
         self.nominal = np.array([*map(_own_value, self.read[: len(self.sensors)]), *prior.means])
+        self._sizes = np.where(np.abs(self.nominal) < _ZERO, 1.0, np.abs(self.nominal))
+        self._idle_below = _IDLE * self._sizes
         self.relative = bool(self.stated.relative.any())
 
     def __len__(self) -> int:
@@ -53,7 +58,12 @@ class Terms:
         if not self.relative:
             return Noise(self.stated.sigma, self.correlation)
         readings = p[: len(self)]
-        return Noise(self.stated.sigmas(np.where(readings == 0, self._no_flow, readings)), self.correlation)
+        readings = np.where(self.is_idle(readings), _NO_FLOW * self._sizes, readings)
+        return Noise(self.stated.sigmas(readings), self.correlation)
+
+    def is_idle(self, readings: np.ndarray) -> np.ndarray:
+        """Whether each of these, the first terms' readings, is zero or as good as zero."""
+        return np.abs(readings) < self._idle_below[: len(readings)]
 
     def exactly_read(self, inputs: list[Component]) -> list[Component]:
         """Those of these inputs that have an exact sensor, in the sensors' order."""
@@ -72,10 +82,6 @@ class Terms:
     def correlation(self) -> Correlation:
         upper = sparse.triu(self.stated.correlation, 1, format="coo")
         return upper.row, upper.col, upper.data
-
-    @cached_property
-    def _no_flow(self) -> np.ndarray:
-        return _NO_FLOW * np.where(self.nominal == 0, 1.0, self.nominal)
 
 
 def _with_priors(sensors: SensorSet, prior: Prior, names: Names) -> SensorSet:

@@ -34,7 +34,7 @@ def descend(held: HeldFit, start: Solution, bounds: np.ndarray, steps: int) -> S
 
     errors, origin = _WeightedErrors(held, start), start.x[held.columns]
     sizes = np.where(origin == 0, held.fit.roles.sizes[held.columns], np.abs(origin))
-    with suppress(SolveError, ValueError), np.errstate(all="ignore"):
+    with suppress(SolveError, ValueError), np.errstate(all="ignore"):  # ValueError: the start has no solution.
         tolerances = {"ftol": _SETTLED, "xtol": _SETTLED, "gtol": None}
         least_squares(errors.at, origin, errors.jacobian, tuple(bounds), x_scale=sizes, max_nfev=steps, **tolerances)
     return errors.best

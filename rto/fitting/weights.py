@@ -63,6 +63,7 @@ class ReadingWeights:
         terms = self._terms
         variances = terms.noise(p).sigmas ** 2
         growth = terms.stated.relative**2 * p[: len(terms)] / np.where(variances > 0, variances, 1.0)
+        growth[terms.is_idle(p[: len(terms)])] = 0.0
         rows = np.tile(np.arange(self.entries.start, self.entries.stop), 2)
         columns = np.concatenate(self.pairs)
         slopes = sparse.csc_array((-p[rows] * growth[columns], (rows, columns)), (height, len(terms)))
