@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from numbers import Real
+from typing import NamedTuple
 
 from pyomo.core import value
 
@@ -13,7 +14,7 @@ from rto.loop.lifecycle import checked
 from rto.loop.problems import value_of
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
-from rto.model.names import Reference, items
+from rto.model.names import Component, Reference, items
 from rto.problems.program import Program
 from solvers.errors import InputError, Notice, listing, unknown
 
@@ -35,27 +36,69 @@ def inputs_of(case: Case, program: Program, references: Iterable[Reference]) -> 
 
 
 def in_plant(case: Case, name: str) -> str | None:
-    """The plant's name for an input of the model, if it has that input. A mismatched model's parameters are its own."""
+    """The plant's name for an input of the model, if it has that input."""
     try:
         theirs = PlantView(case).component(name)
     except InputError:
         return None
     if not any(theirs is given for given in view_of(case.plant).inputs()):
         return None
-    if name in case.model.parameters and not math.isclose(value(theirs), value(view_of(case.model).names.find(name))):
+    if name in case.model.parameters and not _is_shared(case, name, theirs):
         return None
     return view_of(case.plant).names.of(theirs)
 
 
-def model_scenarios(case: Case, program: Program) -> dict[str, dict[str, float]]:
-    """The scenarios that only give numbers to inputs that the model shares, under the model's names."""
+def _is_shared(case: Case, name: str, theirs: Component) -> bool:
+    """Whether a parameter means the same in the model as in the plant.
+
+    It does if both give it one value, or if they have the same equations, so that the model's value is only out of
+    date. A model of another structure may use the name for a constant that lumps several of the plant's.
+    """
+    model, plant = view_of(case.model), view_of(case.plant)
+    if math.isclose(value(theirs), value(model.names.find(name))):
+        return True
+    ours, real = model.equations(), plant.equations()
+    return len(ours) == len(real) and model.names.of_each(ours) == plant.names.of_each(real)
+
+
+class ModelScenario(NamedTuple):
+    """One of the case's scenarios, as far as the model can express it.
+
+    Attributes:
+        inputs: those that it can, under the model's names.
+        left_out: by the plant's name for each of the others, the reason.
+    """
+
+    inputs: dict[str, float]
+    left_out: dict[str, str]
+
+    @property
+    def reasons(self) -> str:
+        return listing((f"{name} {reason}" for name, reason in self.left_out.items()), 3)
+
+
+def model_scenarios(case: Case, program: Program) -> dict[str, ModelScenario]:
     ours, found = {theirs: name for name, theirs in case.aliases.items()}, {}
     for scenario, inputs in case.scenarios.items():
-        with suppress(InputError):
-            values = by_name(case.model, {ours.get(name, name): given for name, given in inputs.items()})
-            if all(in_plant(case, name) for name in inputs_of(case, program, values)):
-                found[scenario] = values
+        found[scenario] = expressed = ModelScenario({}, {})
+        for theirs, given in inputs.items():
+            name = ours.get(theirs, theirs)
+            if reason := _obstacle(case, program, name, given):
+                expressed.left_out[theirs] = reason
+            else:
+                expressed.inputs.update(by_name(case.model, {name: given}))
     return found
+
+
+def _obstacle(case: Case, program: Program, name: str, given: object) -> str:
+    """Why the model cannot take this value from a scenario. Empty if it can."""
+    if not isinstance(given, Real):
+        return "changes with time"
+    try:
+        names = inputs_of(case, program, [name])
+    except InputError:
+        return "is not an input of the model"
+    return "" if all(in_plant(case, own) for own in names) else "means something else in a model of another structure"
 
 
 def checked_ranges(
@@ -74,8 +117,14 @@ def checked_ranges(
             low = checked(f"The low end of {name}", ends[0], -math.inf)
             found[name] = low, checked(f"The high end of {name}", ends[1], low, strict=True)
     if ranges is None:
-        for inputs in model_scenarios(case, program).values():
-            for name, number in inputs.items():
+        for label, scenario in model_scenarios(case, program).items():
+            if scenario.left_out:
+                words = (
+                    f"The gain leaves out {'part of ' if scenario.inputs else ''}scenario {label!r}: {scenario.reasons}. "
+                    "Give ranges= for the model's inputs that would follow it."
+                )
+                warnings.append(Notice("scenario-left-out", words))
+            for name, number in scenario.inputs.items():
                 ends = [number, *found.get(name, [overrides.get(name, value_of(program, name))])]
                 found[name] = min(ends), max(ends)
         if not (found := {name: (low, high) for name, (low, high) in found.items() if low < high}):

@@ -95,6 +95,18 @@ class FitAnalysis:
             sigmas = self.fit.noise(np.append(self.readings, self.fit.prior.means)).sigmas[: len(self.readings)]
         return np.where(np.isnan(self.readings), np.nan, sigmas * math.sqrt(self.variance_factor))
 
+    @property
+    def all_observable(self) -> bool:
+        """An optimum that is strict with no pin or bound in the way is unique, and that takes no factorization."""
+        solution = self.solution
+        if (
+            solution.strict
+            and self.fit.weighs_readings
+            and not (self.classes.pinned.size or solution.active.inequalities.size)
+        ):
+            return True
+        return not self.linear.undetermined.size
+
     def observable(self, quantities: Quantities) -> np.ndarray:
         return self.linear.observable(self._slopes(quantities))
 
@@ -107,7 +119,7 @@ class FitAnalysis:
     def values(self, quantities: Quantities) -> np.ndarray:
         """NaN where unobservable, like the next two."""
         values = quantities.values(self.solution)
-        return np.where(self.observable(quantities), values, np.nan) if self.linear.undetermined.size else values
+        return values if self.all_observable else np.where(self.observable(quantities), values, np.nan)
 
     def deviations(self, quantities: Quantities) -> np.ndarray:
         slopes = self._slopes(quantities)

@@ -124,8 +124,8 @@ def bootstrap(analysis: FitAnalysis, columns: np.ndarray, samples: int, seed: in
                 failures += 1
         if failures > _FAILING * samples:
             raise SolveError(
-                f"No bootstrap interval: {failures} of the first {failures + len(estimates)} fits of simulated readings "
-                'have no solution. Give the parameters bounds, or use method="profile".'
+                f"No bootstrap interval: {failures} of the first {failures + len(estimates)} fits of simulated "
+                'readings have no solution. Give the parameters bounds, or use method="profile".'
             )
     return np.array(estimates)
 

@@ -68,8 +68,8 @@ class LeastSquares(Formulation):
         return self._checked(request, near, found)
 
     def _direct(self, request: Request, start: Solution | None) -> Solution:
-        classes = None if request.bounds else self.classifier.known.get(request.missing.tobytes())
-        if classes is None or classes.held.size or classes.pinned.size:
+        classes = self.classifier.known.get(self.classifier.key(request.missing, request.p, request.bounds))
+        if classes is None or request.bounds or classes.held.size or classes.pinned.size:
             return self.classifier.solve(request, start)
         return solve_weighted(self, classes, request.p, start, request.noise)
 

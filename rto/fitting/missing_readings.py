@@ -32,7 +32,7 @@ _PUSHING = 1e-6  # A scaled multiplier above this shows that a fixed variable do
 
 
 class Request(NamedTuple):
-    """What `LeastSquares.fit` was asked, with the readings in p. On a `plateau`, parameters are pinned where they are."""
+    """What `LeastSquares.fit` was asked, with the readings in p. On a `plateau`, pins go where parameters are."""
 
     missing: np.ndarray
     p: np.ndarray
@@ -54,11 +54,17 @@ class Classifier:
         # A solution whose rank was checked, with the linearization that did it.
         self.latest: tuple[Solution, WeightedLinearization] | None = None
 
+    def key(self, missing: np.ndarray, p: np.ndarray, bounds: Mapping[int, float]) -> bytes:
+        """What a classification depends on: which readings are missing, which are idle, and the bounds."""
+        key = missing.tobytes() + self.fit.terms.is_idle(p[: len(missing)]).tobytes()
+        return key + np.array(list(bounds.items())).tobytes() if bounds else key
+
     def solve(self, request: Request, start: Solution | None) -> Solution:
         fit, (missing, p, bounds, *_) = self.fit, request
-        key = _key(missing, bounds)
+        key = self.key(missing, p, bounds)
         classes, near = self.known.get(key), start or fit.solver.last
-        trusted = classes is not None or near is not None
+        # A line that has gone idle hides what only acts through it, so the rank nearby says nothing then.
+        trusted = classes is not None or (near is not None and not fit.terms.is_idle(p[: len(missing)]).any())
         classes = classes or self._analysed(request, near.x if near else first_guess(fit, p, missing))[0]
         # Of many pins at the model's initial values, some are sure to be in the way.
         solution = self._attempt(request, classes, start) if trusted or len(classes.pinned) < _MANY else None
@@ -83,7 +89,7 @@ class Classifier:
 
     def adopt(self, request: Request, solution: Solution) -> None:
         """Take the classification of a solution that was found some other way. A plateau's holds for it alone."""
-        key, classes = _key(request.missing, request.bounds), classification_of(solution)
+        key, classes = self.key(request.missing, request.p, request.bounds), classification_of(solution)
         if classes.plateau:
             self.known.pop(key, None)
         else:
@@ -96,8 +102,10 @@ class Classifier:
 
     def expect(self, solution: Solution, missing: np.ndarray, bounds: Mapping[int, float]) -> None:
         """Prepare for a solution's readings less some redundant ones, which changes no rank but the redundancy."""
-        old, key = classification_of(solution), _key(missing, bounds)
-        if self.fit.weighs_readings and key not in self.known and self.known.get(_key(old.missing, bounds)) is old:
+        old, key = classification_of(solution), self.key(missing, solution.p, bounds)
+        idle = self.fit.terms.is_idle(solution.p[: len(missing)])
+        is_current = self.known.get(self.key(old.missing, solution.p, bounds)) is old
+        if self.fit.weighs_readings and key not in self.known and is_current and not idle.any():
             redundancy = old.redundancy - int(missing.sum() - old.missing.sum())
             new = self.plain(Request(missing, solution.p, bounds, None))
             new = replace(new, free=old.free, held=old.held, pinned=old.pinned, redundancy=redundancy)
@@ -240,7 +248,3 @@ class Classifier:
             return _NONE
         scaling = solution.active.bounds.scaling
         return columns[np.abs(solution.multipliers[columns] * scaling.items[columns]) > _PUSHING * scaling.objective]
-
-
-def _key(missing: np.ndarray, bounds: Mapping[int, float]) -> bytes:
-    return missing.tobytes() + (np.array(list(bounds.items())).tobytes() if bounds else b"")

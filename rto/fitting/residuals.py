@@ -15,6 +15,8 @@ from solvers.compile.nlp import Nlp
 from solvers.linalg.symmetric_inverse import Inverse
 
 _NEWTON_STEPS = 12
+_SHUT = 1e-6  # Of its size: a variable that reads zero, and is fitted below this, is zero.
+_ROUND_OFF = 1e-9  # So then is any unmeasured one below this.
 _HINT_ABOVE = 1000  # Rows and columns.
 
 
@@ -50,6 +52,13 @@ class Residuals:
     ) -> WeightedLinearization:
         """At the stated errors, unless `noise` is given. For `equation_error`, see `WeightedLinearization`."""
         slopes, misfit = self.at(x, p)
+        if (idle := self.idle(x, p)).size:  # A flow that is only round-off would seem to reveal what it multiplies.
+            roles = self._roles
+            zero = np.abs(x) < _ROUND_OFF * roles.sizes
+            zero[roles.measured] = zero[roles.parameters] = False
+            zero[idle] = True
+            x = np.where(zero, 0.0, x)
+            slopes = self.at(x, p)[0]
         sensors = len(self._stated.sensors)
         tangent = Tangent(x, self.rows, self.columns, slopes, misfit, self._roles, sensors, self._adjusts)
         used, free = classes.used, classes.free
@@ -75,6 +84,12 @@ class Residuals:
         if not np.isfinite(slopes).all():
             slopes = np.nan_to_num(slopes, posinf=1e30, neginf=-1e30)
         return slopes, misfit
+
+    def idle(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The variables that are as good as zero, both as they are read and in x."""
+        roles, terms = self._roles, self._stated
+        read = roles.measured[terms.is_idle(p[: self._count])[roles.meters]]
+        return read[np.abs(x[read]) < _SHUT * roles.sizes[read]]
 
     def errors(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
         """The errors whose weighted squares the method minimizes, and their Jacobian."""

@@ -171,7 +171,8 @@ class FitResult(Solved):
             )
         if (unobservable := self.unobservable) and not self._analysis.classes.plateau:
             yield Notice("unobservable", f"Unobservable, and so NaN: {listing(unobservable)}.")
-        if stopped := self.at_bounds:
+        idle = self._items(self._program.residuals.idle(self._solution.x, self._solution.p))
+        if stopped := [name for name in self.at_bounds if name not in idle]:
             yield Notice("on-bound", f"On a bound: {listing(stopped)}. Sigmas and tests take no account of bounds.")
 
     @property

@@ -17,9 +17,8 @@ from rto.model.units import as_read
 from solvers.errors import InputError
 
 # On an idle line a relative sigma would vanish, and that one reading would outweigh all the others.
-_IDLE = 1e-6  # A reading below this share of the model's own value is that of an idle line.
+_IDLE = 1e-10  # A reading below this share of the model's own value is that of an idle line.
 _NO_FLOW = 1e-4  # Its sigma is the one at this share.
-_ZERO = 1e-11  # A model's value this small is round-off, and gives no size. One stands in for it.
 
 
 class Terms:
@@ -33,6 +32,7 @@ class Terms:
         read: the same, in the sensor's units.
         exact: whether each term has no error.
         nominal: each term's reading in the model as it stands.
+        sizes: of those readings, or one where they are zero.
         relative: whether some sigma depends on its reading.
     """
 
@@ -46,8 +46,8 @@ class Terms:
         self.read = [as_read(*pair) for pair in zip(self.all, self.quantities, strict=True)]
         self.exact = (self.stated.sigma == 0) & (self.stated.relative == 0)
         self.nominal = np.array([*map(_own_value, self.read[: len(self.sensors)]), *prior.means])
-        self._sizes = np.where(np.abs(self.nominal) < _ZERO, 1.0, np.abs(self.nominal))
-        self._idle_below = _IDLE * self._sizes
+        self.sizes = np.where(self.nominal == 0, 1.0, np.abs(self.nominal))
+        self._idle_below = _IDLE * self.sizes
         self.relative = bool(self.stated.relative.any())
 
     def __len__(self) -> int:
@@ -58,7 +58,7 @@ class Terms:
         if not self.relative:
             return Noise(self.stated.sigma, self.correlation)
         readings = p[: len(self)]
-        readings = np.where(self.is_idle(readings), _NO_FLOW * self._sizes, readings)
+        readings = np.where(self.is_idle(readings), _NO_FLOW * self.sizes, readings)
         return Noise(self.stated.sigmas(readings), self.correlation)
 
     def is_idle(self, readings: np.ndarray) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 With the parameters at theta, the best fit of everything else leaves the weighted errors r(theta). Minimizing r'r is
 then a small least-squares problem with bounds, as in variable projection (Golub and Pereyra 1973). Its exact Jacobian
-takes one back-solve a parameter. SciPy's trust-region reflective method (Branch, Coleman and Li 1999) chooses the steps.
+takes one back-solve a parameter. SciPy's trust-region reflective method (Branch, Coleman and Li 1999) does the rest.
 
-Unlike the steps of an interior-point method, each one keeps the model's equations met and lowers the objective.
+Unlike a step of an interior-point method, each one keeps the model's equations met and lowers the objective.
 """
 
 from __future__ import annotations

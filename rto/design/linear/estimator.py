@@ -14,6 +14,7 @@ from rto.design.linear.loop import Unusable
 from rto.fitting.least_squares import LeastSquares
 from rto.model.sensors import noise_of
 from solvers.errors import Notice, listing
+from solvers.newton.active_set import FREE
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
@@ -28,17 +29,10 @@ def estimator_gain(
     Raises `Unusable` if they depend on a parameter that the readings leave open.
     """
     count, p, classification = len(fit.sensors), solution.p, fit.classification(solution)
-    weights, relative = fit.weights.entries, noise_of(fit.sensors).relative
-    moves_weights = fit.weighs_readings and relative.any()
     stuck = np.concatenate([classification.pinned, classification.held, solution.active.inequalities])
-    parameters = np.arange(weights.stop if moves_weights else count)
-    in_p, in_bounds = adjoint(Linearization(solution), of, parameters, stuck)
-    gain = in_p[:, :count].copy()
-    if moves_weights:  # A reading moves its own sigma, and so the weights.
-        variances = fit.noise(p).sigmas ** 2
-        slopes = relative**2 * p[:count] / np.where(variances > 0, variances, 1.0)
-        for ends in fit.weights.pairs:
-            np.subtract.at(gain.T, ends, (in_p[:, weights] * p[weights] * slopes[ends]).T)
+    rows = fit.weights.entries.stop if fit.terms.relative else count
+    in_p, in_bounds = adjoint(Linearization(solution), of, np.arange(rows), stuck)
+    gain = in_p[:, :count] + in_p @ fit.weights.slopes(p, rows) if fit.terms.relative else in_p
 
     moves = np.abs(in_bounds) * solution.active.bounds.scaling.items[stuck] / sizes[:, None]
     matters = stuck[(moves > _MATTERS).any(axis=0)]
@@ -55,7 +49,20 @@ def estimator_gain(
     if names := mattering(solution.active.inequalities):
         words = f"The fit ends on a bound of {names}. The linear figure takes it to stay there under noise."
         faults.append(Notice("on-bound", words))
+    if names := _near_bounds(fit, solution, (np.abs(gain) / sizes[:, None]).max(axis=0)):
+        words = f"The fit cuts off the noise of {names} at a bound, and the linear figure does not. Simulate to check."
+        faults.append(Notice("noise-cut-off", words))
     return gain, faults
+
+
+def _near_bounds(fit: LeastSquares, solution: Solution, effects: np.ndarray) -> str:
+    """The free variables on a bound whose readings are noisy and matter. `effects` are those on the setpoints."""
+    columns, meters = fit.roles.measured, fit.roles.meters
+    sigmas = noise_of(fit.sensors).sigmas(solution.p[: len(effects)])
+    bounds = solution.active.bounds
+    gaps = np.abs(bounds.values[:, columns] - solution.x[columns]).min(axis=0)
+    touching = (gaps < _MATTERS * bounds.scaling.items[columns]) & (solution.active.side[columns] == FREE)
+    return listing(map(fit.nlp.item_name, columns[touching & ((effects * sigmas)[meters] > _MATTERS)]))
 
 
 def criterion_derivatives(fit: LeastSquares, solution: Solution) -> tuple[np.ndarray, np.ndarray]:

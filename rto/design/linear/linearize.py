@@ -12,7 +12,7 @@ from rto.design.linear.adjoint import adjoint
 from rto.design.linear.estimator import estimator_gain
 from rto.design.linear.limits import along_limits, priced_limits, ridden_bounds
 from rto.design.linear.loop import LinearLoop, Unusable, spectral_radius
-from rto.design.linear.response import HeldPlant, Response
+from rto.design.linear.response import HeldPlant, Response, true_values
 from rto.fitting.estimation import Estimation
 from rto.fitting.problem import fit_of
 from rto.model.case import Case, PlantView
@@ -131,7 +131,7 @@ class Linearizer:
 
     def cycle(self, conditions: Conditions, setpoints: np.ndarray, last: Cycle | None = None) -> Cycle:
         plant = self._hold(conditions, setpoints, last)
-        readings = self._spans * self.plant.quantities(self._measured).values(plant) + self._zeros
+        readings = self._spans * true_values(self.plant.quantities(self._measured), plant) + self._zeros
         fit = self.fit.fit(readings, conditions.fit)
         if not fit.strict:
             raise Unusable(

@@ -7,6 +7,7 @@ derivatives Z' W Z, where W is the Hessian of f + m'h and the multipliers m make
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Param
@@ -15,15 +16,17 @@ from scipy import sparse
 from rto.design.linear.adjoint import respond
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Component
-from rto.problems.program import Program
+from rto.problems.program import Program, Quantities
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp
 from solvers.errors import SensitivityError
 from solvers.linalg.blocks import column_blocks
+from solvers.newton.active_set import Bounds
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 _LEAST_STEP = 1e-2
+_ROUND_OFF = 1e-9  # As a share of a variable's scale.
 
 
 class HeldPlant(Program):
@@ -80,11 +83,15 @@ class HeldPlant(Program):
 
 
 class Response:
-    """The plant's derivatives in its setpoints at one steady state."""
+    """The plant's derivatives in its setpoints at one steady state.
+
+    They are those of its equations. Where a variable is on a bound, as the flow through a shut valve is, they hold on
+    the open side; `limits` prices the other.
+    """
 
     def __init__(self, plant: HeldPlant, solution: Solution) -> None:
         self._plant, self._solution = plant, solution
-        self._linear = linear = Linearization(solution)
+        self._linear = linear = unbounded(solution)
         count, moves = len(plant.sent), []
         sizes = solution.active.bounds.scaling.items[: plant.nlp.n, None]
         for changes in column_blocks(count, len(sizes)):
@@ -119,3 +126,21 @@ class Response:
         half = rows.hessian(x, p, weights) + nlp.rows.hessian(x, p, np.append(multipliers, 0.0))
         whole = half + half.T - sparse.diags_array(half.diagonal())
         return (self._moves.T @ (whole @ self._moves)).toarray()
+
+
+def unbounded(state: Solution) -> Linearization:
+    """A simulated steady state, linearized as if no variable had bounds. Its equations alone determine it."""
+    old = state.active.bounds
+    values = np.where(old.lower == old.upper, old.values, [[-np.inf], [np.inf]])
+    active = Bounds(old.n, values, old.scaling, old.override).active_set(np.zeros_like(state.active.side))
+    # A held bound repeats an equation, which is all that may have kept the state from being strict.
+    return Linearization(replace(state, active=active, strict=state.strict or bool(state.active.inequalities.size)))
+
+
+def true_values(quantities: Quantities, state: Solution) -> np.ndarray:
+    """The values of these quantities, with zero for each that is only round-off, as the flow in a shut line may be."""
+    values = quantities.values(state)
+    if not (small := np.abs(values) < _ROUND_OFF * np.abs(state.x).max(initial=0.0)).any():
+        return values
+    sizes = abs(quantities.jacobians(state)[0]) @ state.active.bounds.scaling.items[: state.nlp.n]
+    return np.where(small & (np.abs(values) < _ROUND_OFF * sizes), 0.0, values)

@@ -88,6 +88,7 @@ class InstrumentLosses:
             loop,
             self._sensors,
             *criterion_derivatives(linearizer.fit, cycle.fit),
+            sizes=linearizer.fit.terms.sizes,
             candidates=len(self._owners),
             optimal=linearizer.fit.weighs_readings,
             noise=assumed.noise,

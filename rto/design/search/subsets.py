@@ -26,6 +26,7 @@ class Subsets:
     Args:
         loop, sensors: with every sensor installed. The candidates come last.
         slope, curvature: half the gradient and Hessian of the fit's least criterion, in the readings.
+        sizes: the usual size of each reading, for those that are zero here.
         candidates: how many of the sensors are.
         optimal: whether the estimator weighs the readings by their true covariance.
 
@@ -40,6 +41,7 @@ class Subsets:
         slope: np.ndarray,
         curvature: np.ndarray,
         *,
+        sizes: np.ndarray,
         candidates: int,
         optimal: bool,
         noise: float,
@@ -48,7 +50,7 @@ class Subsets:
     ) -> None:
         self._loop, self._margin, self._count = loop, margin, len(loop.settled)
         sigmas, correlation = np.sqrt(loop.noise.diagonal()), noise_of(sensors).correlation.toarray()
-        scale = np.where(sigmas > 0, sigmas, 1e-2 * np.abs(loop.readings) + (loop.readings == 0))
+        scale = np.where(sigmas > 0, sigmas, 1e-2 * np.where(loop.readings == 0, sizes, np.abs(loop.readings)))
         root = np.linalg.cholesky(correlation)
         curvature = curvature * np.outer(scale, scale)
         size = 1.0 if optimal else max(np.diag(curvature).max(), 1e-300)

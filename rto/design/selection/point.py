@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from rto.design.linear.optimum import CompiledModel, Optimum
+from rto.design.linear.response import true_values, unbounded
 from rto.design.selection.measures import Gains
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
@@ -16,7 +17,6 @@ from rto.model.units import conversion
 from rto.problems.program import Program
 from rto.problems.simulation import SimulationResult
 from solvers.errors import InputError
-from solvers.sensitivity import Linearization
 
 _NOTHING = 1e-12
 _EXACT = 1e-6  # The relative sigma that stands in for an exact reading.
@@ -70,8 +70,8 @@ class OperatingPoint:
         else:
             program, state = model, model.solve(inputs)
             self.warnings = SimulationResult(program, state).warnings
-        values = program.quantities(roles.measured).values(state)
-        slopes = program.derivatives(Linearization(state), roles.measured, [*roles.sources, *roles.metered])
+        values = true_values(program.quantities(roles.measured), state)
+        slopes = program.derivatives(unbounded(state), roles.measured, [*roles.sources, *roles.metered])
         slopes = roles.spans[:, None] * slopes
         self.values = program.quantities([program.names.find(name) for name in roles.sources]).values(state)
         sizes = np.abs(roles.spans * values)

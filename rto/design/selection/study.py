@@ -66,7 +66,7 @@ def select_parameters(
 
     solved: dict[str, OperatingPoint] = {}
     failures: list[SolveError] = []
-    for name, inputs in _points(case, program, points).items():
+    for name, inputs in _points(case, program, points, warnings).items():
         try:
             solved[name] = OperatingPoint(roles, model, {**shared, **inputs}, given)
         except SolveError as error:
@@ -130,9 +130,16 @@ def _scales(roles: Roles, scales: Mapping[Reference, float] | None) -> tuple[dic
     return sources, outputs
 
 
-def _points(case: Case, program: Program, points: Points) -> dict[str, dict[str, float]]:
-    known = {NOMINAL: {}, **model_scenarios(case, program)}
+def _points(case: Case, program: Program, points: Points, warnings: list[Notice]) -> dict[str, dict[str, float]]:
+    scenarios = model_scenarios(case, program)
+    known = {NOMINAL: {}, **{name: scenario.inputs for name, scenario in scenarios.items() if not scenario.left_out}}
     if points is None:
+        for name, scenario in scenarios.items():
+            if scenario.left_out:
+                words = (
+                    f"Scenario {name!r} is left out: {scenario.reasons}. Give points= with the model's inputs for it."
+                )
+                warnings.append(Notice("scenario-left-out", words))
         return known
     if not isinstance(points, Mapping):
         points = {str(name): name for name in ([points] if isinstance(points, str) else points)}
@@ -140,7 +147,7 @@ def _points(case: Case, program: Program, points: Points) -> dict[str, dict[str,
         raise InputError("points= is empty. Give at least one, or leave it out.")
     for name in (given for given in points.values() if isinstance(given, str) and given not in known):
         if name in case.scenarios:
-            raise InputError(f"Scenario {name!r} is no operating point: its inputs move, or are the plant's own.")
+            raise InputError(f"Scenario {name!r} is no operating point: {scenarios[name].reasons}.")
         raise unknown("scenario", name, known)
     return {str(k): known[v] if isinstance(v, str) else by_name(case.model, v) for k, v in points.items()}
 
