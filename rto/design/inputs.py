@@ -97,7 +97,7 @@ def _obstacle(case: Case, program: Program, name: str, given: object) -> str:
     try:
         names = inputs_of(case, program, [name])
     except InputError:
-        return "is not an input of the model"
+        return "is the plant's own"
     return "" if all(in_plant(case, own) for own in names) else "means something else in a model of another structure"
 
 
@@ -119,8 +119,9 @@ def checked_ranges(
     if ranges is None:
         for label, scenario in model_scenarios(case, program).items():
             if scenario.left_out:
+                part = "part of " if scenario.inputs else ""
                 words = (
-                    f"The gain leaves out {'part of ' if scenario.inputs else ''}scenario {label!r}: {scenario.reasons}. "
+                    f"The gain leaves out {part}scenario {label!r}: {scenario.reasons}. "
                     "Give ranges= for the model's inputs that would follow it."
                 )
                 warnings.append(Notice("scenario-left-out", words))

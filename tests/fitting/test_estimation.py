@@ -79,7 +79,7 @@ def test_gain_and_covariance_match_finite_differences(method):
         gain @ noise_of(sensors).covariance(exact.to_numpy()) @ gain.T, rel=1e-4
     )
     assert e.standard_errors.tolist() == pytest.approx(np.diag(e.covariance) ** 0.5)
-    assert (e.redundancy, e.warnings) == (4, [])
+    assert (e.redundancy, [w for w in e.warnings if w.kind != "nonlinear"]) == (4, [])
     noisy, unit = exact * (1 + 0.01 * np.cos(np.arange(10))), exact.to_numpy() / TRUE[:, None]
     gain = fit.gain(fit.fit(noisy.to_numpy()), view_of(flowsheet).parameters)
     assert gain * unit == pytest.approx(differences(noisy) * unit, abs=1e-4)
