@@ -6,6 +6,7 @@ from rto.checks.checker import assert_checks_pass, check
 from rto.checks.findings import CheckResult
 from rto.data.plant_data import PlantData
 from rto.data.reader import read_data
+from rto.data.reading import Reading
 from rto.data.screening import screen
 from rto.data.sensor_table import read_sensors
 from rto.data.steady_periods import SteadyPeriods, steady_periods
@@ -39,6 +40,7 @@ from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.cycle import Cycle
 from rto.loop.driver import Loop
 from rto.loop.plant import Plant
+from rto.loop.plants.console import FrozenLink, Laboratory, ManualSetpoint, RefusedMoves
 from rto.loop.plants.dynamic import DynamicPlant
 from rto.loop.plants.faults import SensorBias, SensorFailure
 from rto.loop.plants.lagged import LaggedPlant
@@ -46,6 +48,7 @@ from rto.loop.plants.replay import ReplayPlant
 from rto.loop.plants.steady import SteadyPlant
 from rto.loop.result import LoopResult
 from rto.loop.signals import Ramp, Step, Wander
+from rto.loop.snapshot import Snapshot
 from rto.loop.stages import Stage
 from rto.loop.store import load_run
 from rto.loop.update.kalman import KalmanFilter
@@ -76,16 +79,19 @@ __all__ = [
     "EstimationResult",
     "Feasibility",
     "Flowsheet",
+    "FrozenLink",
     "GlrResult",
     "HistoryResult",
     "InputError",
     "Instrument",
     "KalmanFilter",
     "KalmanGain",
+    "Laboratory",
     "LaggedPlant",
     "Loop",
     "LoopComparison",
     "LoopResult",
+    "ManualSetpoint",
     "MovingAverageTest",
     "Optimization",
     "OptimizationResult",
@@ -95,8 +101,10 @@ __all__ = [
     "Prediction",
     "Ramp",
     "RatioTest",
+    "Reading",
     "Reconciliation",
     "ReconciliationResult",
+    "RefusedMoves",
     "ReplayPlant",
     "SensitivityError",
     "Sensor",
@@ -108,6 +116,7 @@ __all__ = [
     "SimulatedSsdc",
     "Simulation",
     "SimulationResult",
+    "Snapshot",
     "SolveError",
     "Ssdc",
     "SsdcResult",

@@ -50,7 +50,14 @@ CATALOG: dict[str, dict[str, str]] = {
         "replay": "plants.replay:ReplayPlant",
     },
     "signal": {"step": "signals:Step", "ramp": "signals:Ramp", "wander": "signals:Wander"},
-    "fault": {"bias": "plants.faults:SensorBias", "failure": "plants.faults:SensorFailure"},
+    "fault": {
+        "bias": "plants.faults:SensorBias",
+        "failure": "plants.faults:SensorFailure",
+        "laboratory": "plants.console:Laboratory",
+        "manual": "plants.console:ManualSetpoint",
+        "refusal": "plants.console:RefusedMoves",
+        "frozen-link": "plants.console:FrozenLink",
+    },
 }
 
 _KINDS: dict[str, Any] = {
@@ -75,7 +82,11 @@ def build(kind: str, given: Any, base: type) -> Any:
     if name not in CATALOG[kind]:
         raise unknown(kind, name, CATALOG[kind])
     module, _, attribute = CATALOG[kind][name].partition(":")
-    made = getattr(import_module(f"rto.loop.{module}"), attribute)
+    return from_options(getattr(import_module(f"rto.loop.{module}"), attribute), kind, name, options)
+
+
+def from_options(made: Any, kind: str, name: str, options: Mapping[str, Any]) -> Any:
+    """An object of this dataclass, from options that a file or a flag gave."""
     known = {field.name: field for field in fields(made) if field.init}
     for option in options.keys() - known:
         raise unknown(f"{name} option", option, known)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from rto.loop.noise import generator
+from rto.loop.observation import Observation
 from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.uncertainty import Uncertainty, propagated
@@ -133,10 +134,11 @@ class Cycle:
 
     def record(self, columns: str | tuple[str, ...], values: Any) -> None:
         """Put a number in a column of the table, or an array in several. Other cycles show NaN there."""
-        self._context.record[columns][self.number] = values
+        record = self._context.record
+        record[columns][self.number - record.first] = values
 
     def past(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The setpoints in force and the validated readings of up to `count` earlier cycles, oldest first."""
+        """The operating points and the validated readings of up to `count` earlier cycles, oldest first."""
         return self._context.record.past(self.number, count)
 
     def random(self, key: str) -> np.random.Generator:
@@ -170,6 +172,8 @@ class CycleContext:
     covariance: np.ndarray | None = None  # Of the estimates, once a stage has set it or asked for it.
     uncertainty: Uncertainty | None = None  # Likewise, of the optimum.
     near: Solution | None = None  # A better start for the model's own optimization than its last solution.
+    observation: Observation | None = None
+    window: tuple[np.ndarray, np.ndarray] | None = None  # The least and most that a watched plant may be sent.
     earlier: EarlierState | None = None
     # For an update that follows the plant in time: each late sample's cycle, sensor and value; and how many cycles late
     # one may yet come.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from copy import copy
 from dataclasses import replace
 from functools import cache
@@ -19,6 +20,7 @@ from rto.loop.problems import Optimizer, Problems
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
 from rto.loop.run import LoopParts, Run
+from rto.loop.safeguards.pipeline import assemble
 from rto.loop.stages import Monitor, NoUpdate, Stage, Traits, traits_of
 from rto.loop.store import Store
 from rto.loop.warm_starts import WarmStarts
@@ -101,7 +103,7 @@ class Loop(FixedOptions):
         programs = [value.program if isinstance(value, Optimizer) else value for value in held]
         starts = WarmStarts([program for program in programs if isinstance(program, Program)])
         link = link_to(self.plant, problems)
-        self._parts = LoopParts(problems, self.plant, link, stages, starts)
+        self._parts = LoopParts(problems, self.plant, link, stages, assemble(problems, link, stages), starts)
         chosen = {**stages, "plant": {"name": name_of(self.plant), **options_of(self.plant), **link.identity()}}
         self._settings = {"case": case.description, "method": method, **described(chosen)}
         self._fingerprint = problems.fingerprint(link.programs())
@@ -159,13 +161,14 @@ class Loop(FixedOptions):
             implementation_error=bool(implementation_error),
             warmup=counted("warmup", warmup, 0, cycles - 1),
         )
-        run = Run(self._parts, conditions)
-        about = self._about(conditions, run.record)
-        if out is None:
-            return run.finish(about, None, progress)
-        store = Store(out)
-        with store.claimed():
-            if head := store.earlier(about, resume):
+        with ExitStack() as ending:
+            store = None if out is None else Store(out)
+            if store:  # Before the plant is touched, which another run may be moving.
+                ending.enter_context(store.claimed())
+            ending.callback(self._parts.link.stop)
+            run = Run(self._parts, conditions)
+            about = self._about(conditions, run.record)
+            if store and (head := store.earlier(about, resume)):
                 run.resume(store, head)
             return run.finish(about, store, progress)
 

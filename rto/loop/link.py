@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rto.loop.cycle import Cycle
+from rto.loop.journal import Journal
 from rto.problems.program import Program
 
 
@@ -38,6 +39,13 @@ class Link(ABC):
     interval = 1.0  # The same for signals, which count cycles if it has none.
     length: int | None = None  # The most cycles that it can serve.
     clock: str | None = None  # If the "time" it records is in seconds since 1970: the time zone, or "".
+    has_samples: bool | None = None  # Whether the steady-state stages get any, if a plant that needs them can lack them.
+    may_miss = False  # Whether readings can be missing.
+    is_watched = False  # Whether samples can be old or late, or operators can intervene. Each read is then observed.
+    is_real = (
+        False  # Whether it lives outside this program, so that its future is unknown and its moves cannot be undone.
+    )
+    journal: Journal | None = None  # Of a real plant's moves, while the run is stored.
 
     @abstractmethod
     def start(self, conditions: Conditions) -> np.ndarray:
@@ -45,7 +53,10 @@ class Link(ABC):
 
     @abstractmethod
     def read(self, cycle: Cycle) -> None:
-        """Set the cycle's readings, and its samples if there are any."""
+        """Set the cycle's readings, and its samples if there are any.
+
+        A watched link also sets the setpoints in force, and leaves an `Observation` in the cycle's context.
+        """
 
     @abstractmethod
     def send(self, cycle: Cycle) -> None:
@@ -57,6 +68,14 @@ class Link(ABC):
 
     def wait(self, cycle: Cycle) -> None:
         """Let the time pass until the next cycle, and record what is known of the truth."""
+        return
+
+    def resume(self, first: np.ndarray, last: np.ndarray) -> None:
+        """Go on from a stored run, which began with the setpoints `first` and knew `last` to be in force at its end."""
+        return
+
+    def stop(self) -> None:
+        """The run has ended, in whatever way."""
         return
 
     def programs(self) -> list[Program]:

@@ -93,15 +93,15 @@ class Problems:
         ranges = np.array([(-np.inf, np.inf) if item is None else bounds[:, item] for item in items])
         self.lower, self.upper = ranges.reshape(-1, 2).T.copy()
 
-    def follow_choice(self, current: np.ndarray) -> None:
-        """Take the units to be on or off as in these setpoints: in the fit, and as what switching costs count from."""
+    def follow_choice(self, current: np.ndarray, operating_point: np.ndarray) -> None:
+        """Switching costs count from the units that are on now; the fit takes those that were on for its readings."""
         solver = self.optimizer.program.solver
         assert isinstance(solver, ChoiceSolver)
         solver.current = np.rint(current[self._whole_order])
         self.fit_inputs = self.fit_inputs.copy()
         for setpoint, row in self._unread:
-            if not np.isnan(current[setpoint]):
-                self.fit_inputs[row] = np.rint(current[setpoint])
+            if not np.isnan(operating_point[setpoint]):
+                self.fit_inputs[row] = np.rint(operating_point[setpoint])
 
     def setpoints_read(self, readings: np.ndarray) -> np.ndarray:
         """The setpoints as their sensors read them, in the model's units. NaN for one that has no reading."""

@@ -33,15 +33,20 @@ class Record(dict):
     """Blocks of columns, a row a cycle, by the column's name or a tuple of names. A block is made on first use.
 
     Attributes:
-        start: the setpoints before the first cycle.
+        first: the number of the cycle in the first row. It is zero, unless the run is endless.
+        start: the setpoints before that cycle.
         setpoints, estimates, readings: the names of the driver's own blocks.
+        in_force, sampled_at: those for the setpoints that a watched plant showed, and had at a late sample's time.
     """
 
     seed: int = 0
+    first: int = 0
     start: np.ndarray
     setpoints: tuple[str, ...] = ()
     estimates: tuple[str, ...] = ()
     readings: tuple[str, ...] = ()
+    in_force: tuple[str, ...] = ()
+    sampled_at: tuple[str, ...] = ()
 
     def __init__(self, cycles: int) -> None:
         self.cycles = cycles
@@ -54,20 +59,34 @@ class Record(dict):
 
     def put(self, name: str, rows: slice, column: np.ndarray) -> None:
         """Take back part of a stored column."""
-        for block in (self.setpoints, self.estimates, self.readings):
+        for block in (self.setpoints, self.estimates, self.readings, self.in_force, self.sampled_at):
             if name in block:
                 self[block][rows, block.index(name)] = column
                 return
         self[name][rows] = column
 
     def past(self, now: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        first = max(now - count, 0)
-        sent = self[self.setpoints]
-        in_force = sent[first - 1 : now - 1].copy() if first else np.vstack([self.start, sent[:now]])[:now]
-        return in_force, self[self.readings][first:now].copy()
+        end = now - self.first
+        begin, sent = max(end - count, 0), self[self.setpoints]
+        points = sent[begin - 1 : end - 1].copy() if begin else np.vstack([self.start, sent[:end]])[:end]
+        for block in (self.in_force, self.sampled_at):
+            if block in self:
+                known = self[block][begin:end]
+                points = np.where(np.isnan(known), points, known)
+        return points, self[self.readings][begin:end].copy()
+
+    def forget(self, count: int) -> None:
+        """Make room for more cycles, by letting this many of the oldest go."""
+        self.start = self[self.setpoints][count - 1].copy()
+        for block in self.values():
+            block[:-count] = block[count:]
+            block[-count:] = np.nan
+        for name in TEXTS:
+            setattr(self, name, getattr(self, name)[count:] + [""] * count)
+        self.first += count
 
     def contents(self, first: int, end: int) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
-        """The numbers and the texts of these cycles, by column."""
+        """The numbers and the texts of these rows, by column."""
         found: dict[str, np.ndarray] = {}
         for names, block in self.items():
             rows = block[first:end]

@@ -94,16 +94,73 @@ class Schedule:
             for i, part in enumerate(inputs[name] if isinstance(inputs[name], list | tuple) else [inputs[name]]):
                 if isinstance(part, Signal | Mapping):
                     column[:] = build("signal", part, Signal)(times, column, generator(seed, f"input {name}", i))
+                elif callable(part):
+                    column[:] = [_called(name, part, time) for time in times.tolist()]
                 else:
-                    column[:] = (
-                        [number(name, part(t)) for t in times.tolist()] if callable(part) else number(name, part)
-                    )
+                    column[:] = number(name, part)
             if not np.isfinite(column).all():
                 raise InputError(f"{name} has no value to start from. Put one first: [value, signal].")
         self.changes = b"\0" + (self.table[1:] != self.table[:-1]).any(axis=1).tobytes()
 
     def __getitem__(self, time: int) -> dict[str, float]:
         return {**self._constant, **dict(zip(self.moving, self.table[time].tolist(), strict=True))}
+
+
+class Overrides:
+    """A run's overrides, cycle by cycle. Most are worked out beforehand.
+
+    Args:
+        count: how many cycles there are, or None if there is no end.
+        is_real: whether the plant is. A function of time may then look at the world, so it is called in its own cycle.
+
+    Attributes:
+        changes: for each cycle, whether one that was worked out beforehand differs from the cycle before.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any],
+        base: Callable[[str], float],
+        *,
+        count: int | None,
+        interval: float,
+        seed: int,
+        is_real: bool,
+    ) -> None:
+        moving = {name: given for name, given in inputs.items() if is_real and _moves(given)}
+        self._asked = {name: given for name, given in moving.items() if count is None or _has_function(given)}
+        self._bases = {name: base(name) for name in self._asked}
+        self._interval, self._seed, self._count = interval, seed, count or 1
+        planned = {name: given for name, given in inputs.items() if name not in self._asked}
+        self.planned = Schedule(planned, base, interval * np.arange(self._count), seed)
+        self.changes = self.planned.changes
+
+    def __getitem__(self, cycle: int) -> dict[str, float]:
+        """NaN for a function that has no number to give."""
+        overrides, now = self.planned[min(cycle, self._count - 1)], np.array([cycle * self._interval])
+        for name, given in self._asked.items():
+            try:
+                overrides |= Schedule({name: given}, self._bases.__getitem__, now, self._seed + cycle)[0]
+            except _NoNumber:
+                overrides[name] = math.nan
+        return overrides
+
+
+class _NoNumber(InputError):
+    """What a function of time returned is not a finite number."""
+
+
+def _called(name: str, function: Callable[[float], Any], time: float) -> float:
+    value = function(time)
+    try:
+        return number(name, value)
+    except InputError as error:
+        raise _NoNumber(str(error)) from None
+
+
+def _has_function(value: Any) -> bool:
+    parts = value if isinstance(value, list | tuple) else [value]
+    return any(_moves(part) and not isinstance(part, Signal | Mapping) for part in parts)
 
 
 def _moves(value: Any) -> bool:

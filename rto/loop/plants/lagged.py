@@ -83,13 +83,14 @@ class LaggedLink(SteadyLink):
         self._instruments.origin = self._history
         self.sensed, self.time = self._truth.outputs[: len(self._sensors)], 0
         # The plant was steady before the run.
-        self.samples = np.array([self._instruments.read(self.sensed, i) for i in range(self._history)])
+        self.samples = np.array([self._sample(time) for time in range(-self._history, 0)])
         return self.reached
 
     def read(self, cycle: Cycle) -> None:
         self._outputs: list[np.ndarray] = []
         self._best: list[float] = []
         cycle.samples, cycle.readings = self.samples, self.samples[-1]
+        self._observe(cycle, round((self.time - 1) * self._step, 9), self._step)
 
     def read_again(self, cycle: Cycle) -> np.ndarray | None:
         self._advance(cycle, self._late)
@@ -100,6 +101,7 @@ class LaggedLink(SteadyLink):
         super().send(cycle)
 
     def wait(self, cycle: Cycle) -> None:
+        self._operate(cycle)
         self._advance(cycle, self._samples)
         outputs, at = np.array(self._outputs), self._objective
         summary = outputs[-1].copy()
@@ -109,6 +111,10 @@ class LaggedLink(SteadyLink):
         summary[at + 1 :] = limits[worst, :, np.arange(len(worst))].T.ravel()
         self._truth.record(cycle, summary, float(np.mean(self._best)))
         cycle.record("time", cycle.number * self.interval)
+
+    def _sample(self, time: int) -> np.ndarray:
+        """The readings, this many samples into the run."""
+        return self._shown(self.sensed, self._history + time, round(time * self._step, 9))
 
     def _advance(self, cycle: Cycle, until: int) -> None:
         """Run on until this many samples into the cycle."""
@@ -123,7 +129,7 @@ class LaggedLink(SteadyLink):
                 truth.settle(self.reached, self.centres)
             true = truth.outputs[: len(self._sensors)]
             self.sensed = true + self._stale * np.nan_to_num(self.sensed - true)
-            new.append(self._instruments.read(self.sensed, self._history + time))
+            new.append(self._sample(time))
             self._outputs.append(truth.outputs)
             self._best.append(truth.best[len(targets)])
             self.time = time + 1

@@ -10,17 +10,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rto.loop.catalog import build
-from rto.loop.cycle import FAILED, Cycle
+from rto.loop.cycle import FAILED, Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.link import Conditions, Link
 from rto.loop.plant import Plant
-from rto.loop.plants.faults import Fault
+from rto.loop.plants.console import Console, Episode, Laboratory, RefusedMoves
+from rto.loop.plants.faults import Fault, SensorFailure
 from rto.loop.plants.instruments import Instruments
 from rto.loop.plants.truth import Truth
 from rto.loop.problems import Problems
-from rto.model.sensors import noise_of
+from rto.model.sensors import delay_of, noise_of
 from rto.problems.program import Program
-from solvers.errors import SolveError
+from solvers.errors import Notice, SolveError, listing
 
 
 @dataclass(kw_only=True)
@@ -28,22 +29,32 @@ class SteadyPlant(Plant):
     """The case's plant, simulated. It settles between one cycle and the next.
 
     Args:
-        faults: `SensorBias` and `SensorFailure` objects.
+        faults: those of sensors (`SensorBias`, `SensorFailure`), and what a control system adds (`Laboratory`,
+            `ManualSetpoint`, `RefusedMoves`, `FrozenLink`).
         autocorrelation: of each sensor's noise from one sample to the next. The variance stays as stated.
     """
 
-    faults: Sequence[Fault | Mapping[str, Any]] = ()
+    faults: Sequence[Fault | Episode | Mapping[str, Any]] = ()
     autocorrelation: float = 0.0
 
     def prepare(self, problems: Problems) -> None:
         checked("autocorrelation", self.autocorrelation, -1, 1, strict=True)
         self._link = self._simulated(problems)
 
+    def warnings(self) -> list[Notice]:
+        if not (prompt := self._link.not_delayed):
+            return []
+        words = (
+            f"This simulated plant reports {listing(prompt)} at once, though the sensor has a delay. To rehearse that, "
+            "add faults=[rto.Laboratory(tag, every=..., delay=...)], in the plant's own unit of time."
+        )
+        return [Notice("delay-not-simulated", words)]
+
     def state(self) -> dict[str, Any]:
         return {**super().state(), **self._link.state()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        own = self._link.state().keys()
+        own = self._link.state().keys() & state.keys()
         self._link.restore({name: state[name] for name in own})
         super().restore({name: value for name, value in state.items() if name not in own})
 
@@ -57,24 +68,37 @@ class SteadyPlant(Plant):
 class SteadyLink(Link):
     """Attributes:
     setpoints, centres: what the controllers were last sent, and the centres of the design's windows.
+    console: the control system, if the plant's faults call for one.
+    not_delayed: the tags whose sensor has a delay that is not simulated.
     """
 
     memory: ClassVar[tuple[str, ...]] = ("setpoints", "centres")  # The attributes that a stored run keeps.
 
     def __init__(self, plant: SteadyPlant, problems: Problems, truth: Truth) -> None:
         faults = plant.faults if isinstance(plant.faults, list | tuple) else [plant.faults]
-        self._faults = [build("fault", fault, Fault) for fault in faults]
+        built = [fault if isinstance(fault, Episode) else build("fault", fault, Fault) for fault in faults]
+        self._faults = [fault for fault in built if isinstance(fault, Fault)]
+        episodes = [episode for episode in built if isinstance(episode, Episode)]
+        self.console = Console(episodes, problems) if episodes else None
+        self.is_watched = bool(episodes)
+        self.may_miss = self.is_watched or any(isinstance(fault, SensorFailure) for fault in built)
+        slow = {episode.tag for episode in episodes if isinstance(episode, Laboratory)}
+        self.not_delayed = [sensor.tag for sensor in problems.sensors if delay_of(sensor) and sensor.tag not in slow]
         for fault in self._faults:
             noise_of(problems.sensors).index(fault.tag)
         self._truth, self._sensors, self._autocorrelation = truth, problems.sensors, plant.autocorrelation
 
     def state(self) -> dict[str, Any]:
         memory = {name: getattr(self, name) for name in self.memory}
+        if self.console:
+            memory["console"] = self.console.state()
         return {**memory, "truth": self._truth.state(), "last": self._instruments.last}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._truth.restore(state["truth"])
         self._instruments.last = state["last"]
+        if self.console:
+            self.console.restore(state["console"])
         for name in self.memory:
             setattr(self, name, state[name])
 
@@ -87,21 +111,43 @@ class SteadyLink(Link):
     def _begin(self, conditions: Conditions, times: np.ndarray, interval: float) -> np.ndarray:
         seed, noise = conditions.seed, conditions.noise
         self._instruments = Instruments(self._sensors, self._faults, seed, noise, self._autocorrelation, interval)
+        if self.console:
+            self.console.start()
         self._imperfect = conditions.implementation_error
         self.setpoints, self.centres = self._truth.start(conditions, times)
         return self.setpoints
 
     def read(self, cycle: Cycle) -> None:
-        cycle.readings = self._instruments.read(self._truth.outputs[: len(self._sensors)], cycle.number)
+        cycle.readings = self._shown(self._truth.outputs[: len(self._sensors)], cycle.number, cycle.number)
+        self._observe(cycle, cycle.number, 0.0)
 
     def send(self, cycle: Cycle) -> None:
+        if self.console and self.console.is_in(RefusedMoves, cycle.number * self.interval):
+            cycle.record("unreached", 1.0)
+            raise PermissionError("The control system refused the move.")
         self.setpoints = cycle.setpoints
         if self.centres is not None and cycle.optimum is not None:
             self.centres = cycle.optimizer.windows.values(cycle.optimum)
 
     def wait(self, cycle: Cycle) -> None:
+        self._operate(cycle)
         self._settle(cycle, cycle.number, cycle.number + 1)
         self._truth.record(cycle, self._truth.outputs)
+
+    def _shown(self, true: np.ndarray, sample: int, time: float) -> np.ndarray:
+        readings = self._instruments.read(true, sample)
+        return self.console.show(readings, time) if self.console else readings
+
+    def _observe(self, cycle: Cycle, time: float, spacing: float) -> None:
+        """Give the cycle what a control system tells besides the readings. The last of those is from `time`."""
+        if self.console:
+            observation = self.console.observe(cycle.number * self.interval, time, self.interval, spacing)
+            context_of(cycle).observation = observation
+            cycle.current = cycle.setpoints = self.setpoints
+
+    def _operate(self, cycle: Cycle) -> None:
+        if self.console:
+            cycle.setpoints = self.setpoints = self.console.operate(self.setpoints, cycle.number * self.interval)
 
     def _settle(self, cycle: Cycle, time: int, sample: int) -> None:
         """Find the steady state under the inputs at this time, as the controllers will see it at this sample."""

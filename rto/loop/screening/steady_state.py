@@ -100,8 +100,8 @@ class StillSteady(_SteadyStateStage):
     def step(self, cycle: Cycle) -> None:
         if cycle.samples is None or (later := context_of(cycle).plant.read_again(cycle)) is None:
             return
-        later = np.where(np.isnan(cycle.readings), np.nan, later) if self.key_tags is None else later
         before = self._level(cycle.samples)
+        later = np.where(np.isnan(cycle.readings + before), np.nan, later) if self.key_tags is None else later
         allowed = self.shift * noise_of(cycle.problems.sensors).sigmas(before) + 1e-6 * np.abs(before)
         shifted = self._keys[(np.abs(np.median(later[-_RECENT:], axis=0) - before) > allowed)[self._keys]]
         if shifted.size:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from rto.model.case import Case, as_case
 from rto.model.names import Reference
 from solvers.errors import InputError, Notice, listing
 
+_MOST_CYCLES, _MOST_NUMBERS = 1500, 20_000_000  # Kept for late samples: cycles, and the entries of their covariances.
 Belief = tuple[np.ndarray | None, np.ndarray, int]  # The mean, its covariance, and the cycle that last updated them.
 
 
@@ -77,8 +79,17 @@ class KalmanFilter(Stage):
         self.mean: np.ndarray | None = None  # The states, then the tracked inputs.
         self.spread = np.zeros(0)  # Their covariance, in `AugmentedState.sizes`.
         self.updated = 0
-        # Recent cycles, while a sample may yet come for them: number, p, readings, and the belief before them.
-        self.recent: list[tuple[int, np.ndarray, np.ndarray, Belief]] = []
+        # Recent cycles, for which a sample may yet come: number, p, readings, and the belief before them.
+        self._recent: list[tuple[int, np.ndarray, np.ndarray, Belief]] = []
+        self._needed_from = 0
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "recent": [past for past in self._recent if past[0] >= self._needed_from]}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        memory = dict(state)
+        self._recent = memory.pop("recent", [])
+        super().restore(memory)
 
     def step(self, cycle: Cycle) -> None:
         model, problems = self._model, self._problems
@@ -95,7 +106,9 @@ class KalmanFilter(Stage):
         context = context_of(cycle)
         for number, inputs, readings in [*self._rewind(context.late), (cycle.number, p, cycle.readings)]:
             mean, spread, misfit = self._filter(number, inputs, readings, period)
-        self.recent = [past for past in self.recent if past[0] > cycle.number - context.lateness]
+        kept = min(_MOST_CYCLES, _MOST_NUMBERS // spread.size) if context.observation else 0
+        del self._recent[: max(len(self._recent) - kept, 0)]
+        self._needed_from = cycle.number + 1 - context.lateness
 
         covariance = spread * np.outer(model.sizes, model.sizes)
         cycle.estimates = problems.given.copy()
@@ -115,19 +128,19 @@ class KalmanFilter(Stage):
         else:
             mean, spread = self._model.predict(p, self.mean, self.spread, period, number - self.updated)
         mean, spread, misfit = self._model.correct(p, mean, spread, readings)
-        self.recent.append((number, p, readings, (self.mean, self.spread, self.updated)))
+        self._recent.append((number, p, readings, (self.mean, self.spread, self.updated)))
         self.mean, self.spread, self.updated = mean, spread, number
         return mean, spread, misfit
 
     def _rewind(self, late: Sequence[tuple[int, int, float]]) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """Go back to before the earliest late sample. Returns the cycles since, with the samples among the readings."""
         sampled = {number for number, _, _ in late}
-        first = next((i for i, past in enumerate(self.recent) if past[0] in sampled), None)
+        first = next((i for i, past in enumerate(self._recent) if past[0] in sampled), None)
         if first is None:
             return []
-        self.mean, self.spread, self.updated = self.recent[first][3]
-        again = {number: (p, readings.copy()) for number, p, readings, _ in self.recent[first:]}
-        del self.recent[first:]
+        self.mean, self.spread, self.updated = self._recent[first][3]
+        again = {number: (p, readings.copy()) for number, p, readings, _ in self._recent[first:]}
+        del self._recent[first:]
         for number, sensor, value in late:
             if number in again:
                 again[number][1][sensor] = value
