@@ -19,6 +19,7 @@ from rto.fitting.prior import Prior
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Names, items
 from rto.model.sensors import SensorSet
+from rto.model.snapshot import as_built
 from rto.problems.program import SIDES
 from solvers.compile.nlp import own_bounds
 from solvers.compile.scaling import declared_sizes
@@ -48,7 +49,7 @@ class MultipleStates:
         self._copies: list[dict[int, Any]] = [{} for _ in range(count)]
         source, model = view_of(single.flowsheet), self._model
         model.scaling_factor, model.named, model.equation = Suffix(), Expression(AnySet), ConstraintList()
-        with PauseGC():
+        with PauseGC(), as_built(single.flowsheet):
             self._copy_symbols()
             constraints = [self._copy_constraint(c, state) for state in range(count) for c in single.constraints]
             for expression in single.everything[1].expressions:

@@ -6,9 +6,11 @@ or off, or adds or removes one. So references to what each component holds are a
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
+from itertools import chain
 from operator import attrgetter, is_
 from typing import Any
 
@@ -18,6 +20,10 @@ from pyomo.core.expr.numvalue import native_types
 from rto.model.names import Component
 
 _EDITABLE = (Var, Param, Constraint, Expression, Objective, Block)
+_restoring = threading.RLock()
+
+# For each component or member, the values of its `_fields`.
+Held = list[tuple[Any, ...]]
 
 
 class BlockState:
@@ -25,25 +31,39 @@ class BlockState:
 
     def __init__(self, model: Component) -> None:
         self.model = model
-        # Each block, with its components and their names.
-        self._contents = [
-            (block, [(component.local_name, component) for component in block.component_objects(descend_into=False)])
-            for block in model.block_data_objects()
-        ]
-        editable = [c for _, named in self._contents for _, c in named if _is_editable(c)]
-        self._members = [(component, dict(_data(component))) for component in editable if component.is_indexed()]
-        self._holders = editable + [member for _, members in self._members for member in members.values()]
-        self._held = [_getter(type(holder))(holder) for holder in self._holders]
-        self._named = [member for c in editable if c.ctype in (Expression, Objective) for member in _data(c).values()]
-        self._formulas = [member.expr for member in self._named]
+        self._contents = [(c, block, c.local_name) for block, c in _contents(model)]
+        self._holders = _holders([component for component, _, _ in self._contents])
+        self._held = _read(self._holders)
+        self._named = [h for h in self._holders if h.ctype in (Expression, Objective) and not h.is_indexed()]
+        self._formulas = [named.expr for named in self._named]
 
-    def same_as(self, other: BlockState) -> bool:
-        ours, theirs = list(self._references()), list(other._references())
-        return len(ours) == len(theirs) and all(map(is_, ours, theirs))
+    def is_current(self) -> bool:
+        """Whether nothing has been edited, added or removed."""
+        components = [component for _, component in _contents(self.model)]
+        recorded = [component for component, _, _ in self._contents]
+        return _same(components, recorded) and _same(_holders(components), self._holders) and self.is_held()
+
+    def is_held(self) -> bool:
+        """Whether each recorded component still holds what it did."""
+        return all(map(is_, chain.from_iterable(_read(self._holders)), chain.from_iterable(self._held)))
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Let each recorded component hold what it did, and then give back any edits. An unedited model is not touched."""
+        with _restoring:
+            pairs = zip(self._holders, self._held, _read(self._holders), strict=True)
+            edits = [(holder, then, now) for holder, then, now in pairs if not _same(then, now)]
+            try:
+                for holder, then, _ in edits:
+                    _write(holder, then)
+                yield
+            finally:
+                for holder, _, now in edits:
+                    _write(holder, now)
 
     def as_they_were(self, expressions: Sequence[Component]) -> Sequence[Component]:
         """The expressions, with each named expression in them standing for the formula that it had."""
-        if all(member.expr is formula for member, formula in zip(self._named, self._formulas, strict=True)):
+        if _same([named.expr for named in self._named], self._formulas):
             return expressions
         formulas, rebuilt = dict(zip(map(id, self._named), self._formulas, strict=True)), {}
 
@@ -65,65 +85,50 @@ class BlockState:
 
     def removed(self) -> list[Component]:
         """The components that have since left the model."""
-        return [c for _, named in self._contents for _, c in named if c.model() is not self.model]
-
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        """Undo later edits for a while. This is for a private copy, unpickled together with the record."""
-        now = BlockState(self.model)
-        self.restore()
-        try:
-            yield
-        finally:
-            if not now.same_as(self):
-                now.restore()
-
-    def restore(self) -> None:
-        """Undo later edits in a private copy."""
-        for block, named in self._contents:
-            present = list(block.component_objects(descend_into=False))
-            if list(map(id, present)) != [id(component) for _, component in named]:
-                for component in present:  # All of them, because their order is that of the equations.
-                    block.del_component(component)
-                for name, component in named:
-                    block.add_component(name, component)
-        for component, members in self._members:
-            _data(component).clear()
-            _data(component).update(members)
-        for holder, held in zip(self._holders, self._held, strict=True):
-            for field, value in zip(_fields(type(holder)), held, strict=True):
-                object.__setattr__(holder, field, value)
-
-    def _references(self) -> Iterator[Any]:
-        yield from (component for _, named in self._contents for _, component in named)
-        yield from self._holders
-        yield from (value for held in self._held for value in held)
+        return [component for component, _, _ in self._contents if component.model() is not self.model]
 
     @cached_property
     def _places(self) -> dict[int, tuple[Component, str]]:
-        return {id(component): (block, name) for block, named in self._contents for name, component in named}
+        return {id(component): (block, name) for component, block, name in self._contents}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_places"}
 
 
-def _is_editable(component: Component) -> bool:
-    is_constant = component.ctype is Param and not component.mutable
-    return component.ctype in _EDITABLE and not (is_constant or component.is_reference())
+def _contents(model: Component) -> Iterator[tuple[Component, Component]]:
+    for block in model.block_data_objects():
+        yield from ((block, component) for component in block.component_objects(descend_into=False))
 
 
-def _data(component: Component) -> dict[Any, Component]:
-    return component._data  # noqa: SLF001  Pyomo's public ways to the members create those that are missing.
+def _holders(components: list[Component]) -> list[Component]:
+    """The components that can be edited, and their members."""
+    editable = [c for c in components if c.ctype in _EDITABLE and not c.is_reference()]
+    editable = [c for c in editable if c.ctype is not Param or c.mutable]
+    return editable + [member for c in editable if c.is_indexed() for member in c.values()]
+
+
+def _read(holders: list[Component]) -> Held:
+    return [_getter(type(holder))(holder) for holder in holders]
+
+
+def _write(holder: Component, values: tuple[Any, ...]) -> None:
+    for field, value in zip(_fields(type(holder)), values, strict=True):
+        object.__setattr__(holder, field, value)
+
+
+def _same(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+    """By identity, because `==` between Pyomo's objects makes an equation."""
+    return len(ours) == len(theirs) and all(map(is_, ours, theirs))
 
 
 @cache
 def _fields(kind: Any) -> tuple[str, ...]:
     """The attributes in which a component, or one of its members, keeps what can be edited."""
-    slots = [slot for slot in kind.__auto_slots__.slots if slot not in ("_stale", "_index")]
+    slots = [slot for slot in kind.__auto_slots__.slots if slot != "_stale"]
     return tuple(slots or (["_active"] if hasattr(kind, "deactivate") else []))
 
 
 @cache
-def _getter(kind: Any) -> Any:
+def _getter(kind: Any) -> Callable[[Component], tuple[Any, ...]]:
     fields = _fields(kind)
     return attrgetter(*fields) if len(fields) > 1 else lambda holder: tuple(getattr(holder, f) for f in fields)

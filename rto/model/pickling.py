@@ -11,7 +11,7 @@ import pickle
 import weakref
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import cloudpickle
 from pyomo.common.config import ConfigBase
@@ -20,12 +20,10 @@ from pyomo.core.base.component import Component, ComponentBase
 from pyomo.core.base.global_set import GlobalSetBase
 from pyomo.core.base.units_container import _PyomoUnit, units
 
-from solvers.errors import InputError
 
 _RULES = {"_rule", "_rule_init", "_rule_bounds", "_private_data"}
 _BLOCK_FIELDS = {*vars(ScalarBlock()), "_active", "statistics", "config", "solutions"}
 
-T = TypeVar("T")
 
 # What `dumps` returns in place of `__reduce__`, for a class that only it can pickle, and for the subclasses.
 recipes: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
@@ -45,17 +43,6 @@ class Portable:
         twin = _empty(type(self))
         vars(twin).update(vars(self))
         return twin
-
-
-def copied(value: T) -> T:
-    """A deep copy, even of a model that Pyomo cannot clone or pickle."""
-    try:
-        return pickle.loads(dumps(value))
-    except (pickle.PicklingError, TypeError, RecursionError) as error:
-        raise InputError(
-            f"The block has been edited since this problem was built, and cannot be copied ({error}). "
-            "Build the problem again."
-        ) from error
 
 
 def dumps(value: Any) -> bytes:

@@ -1,15 +1,16 @@
 """A flowsheet as it was when a problem was built. Later edits of the block reach neither that nor its results.
 
 A problem compiles its equations at once, but much else only when it is asked for. By then the block may have changed.
-Names, limits and named expressions come from the snapshot. Whatever needs the whole model gets a private copy in which
-the edits are undone. That copy is made only if there were any, so the usual case costs no more than the record.
+So names, equations, limits and named expressions come from the snapshot, and a further problem is compiled inside
+`as_built`. A copy of the model would do the same, but takes as long to make as the problem does to compile.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import fields
-from typing import TypeVar
 
 from pyomo.core import Expression, Param, Var
 from pyomo.core.base.component_namer import index_repr
@@ -17,18 +18,17 @@ from pyomo.core.base.component_namer import index_repr
 from rto.model.block_state import BlockState
 from rto.model.flowsheet import Flowsheet, FlowsheetView, view_of, with_view
 from rto.model.names import Component, Names
-from rto.model.pickling import copied
+from rto.model.case import Case
 from solvers.compile.components import Bounded, require_known
 from solvers.errors import InputError, listing
 
-T = TypeVar("T")
 
 
 class Snapshot(FlowsheetView):
     """A view whose answers never change.
 
     Attributes:
-        flowsheet: the original's twin, with this as its view.
+        flowsheet: the *frozen* flowsheet: the original's twin, with this as its view.
         state: the record of the block's whole model.
     """
 
@@ -56,32 +56,36 @@ class Snapshot(FlowsheetView):
     def inputs(self) -> list[Component]:
         return list(self._inputs)
 
-    def is_current(self) -> bool:
-        """Whether the block is still as it was."""
-        return self.state.same_as(BlockState(self.state.model))
-
 
 def snapshot_of(flowsheet: Flowsheet) -> Snapshot:
     """The flowsheet as it is now. It is the same object for as long as the block is not edited."""
     view = view_of(flowsheet)
     if isinstance(view, Snapshot):
-        if not view.is_current():
+        if not view.state.is_held():
             raise InputError("The block has been edited since this problem was built. Build the problem again.")
         return view
-    if not (isinstance(view.latest, Snapshot) and view.latest.is_current()):
-        view.latest = Snapshot(flowsheet)
-    assert isinstance(view.latest, Snapshot)
-    return view.latest
+    latest = view.latest
+    if not (isinstance(latest, Snapshot) and latest.state.is_current()):
+        view.latest = latest = Snapshot(flowsheet)
+    return latest
 
 
-def as_it_was(thing: T, *snapshots: Snapshot) -> T:
-    """Something that refers to these snapshots' blocks: itself if they are unedited, else a copy without the edits."""
-    if all(snapshot.is_current() for snapshot in snapshots):
-        return thing
-    twin, states = copied((thing, [snapshot.state for snapshot in snapshots]))
-    for state in states:
-        state.restore()
+def frozen(case: Case) -> Case:
+    """The case with snapshots for its flowsheets."""
+    twin = copy(case)
+    twin.model = snapshot_of(case.model).flowsheet
+    twin.plant = twin.model if case.plant is case.model else snapshot_of(case.plant).flowsheet
     return twin
+
+
+@contextmanager
+def as_built(*flowsheets: Flowsheet) -> Iterator[None]:
+    """Within this, the blocks of these frozen flowsheets read as they did. Compile from them here, and nothing else."""
+    with ExitStack() as stack:
+        for view in {id(view): view for view in map(view_of, flowsheets)}.values():
+            if isinstance(view, Snapshot):
+                stack.enter_context(view.state.restored())
+        yield
 
 
 def _require_present(view: FlowsheetView) -> None:

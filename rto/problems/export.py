@@ -10,13 +10,22 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core import Block, Constraint, Objective, Reals, Var, maximize, minimize
 from pyomo.core.expr import replace_expressions
 
+from rto.model.snapshot import as_built
 from rto.problems.program import Program
+from solvers.errors import InputError, listing
 from solvers.solution import Solution
 
 
 def pyomo_model(program: Program, solution: Solution | None = None) -> Any:
     """A copy of the flowsheet's model that states this problem; as last solved, if a solution is given."""
-    program = program.as_built()
+    if removed := program.snapshot.state.removed():
+        names = listing(program.names.of_each(removed))
+        raise InputError(f"{names} has been removed from the block since this problem was built. Build it again.")
+    with as_built(program.flowsheet):
+        return _exported(program, solution)
+
+
+def _exported(program: Program, solution: Solution | None) -> Any:
     nlp, memo = program.nlp, {}  # type: ignore[var-annotated]
     model = program.flowsheet.block.model().clone(memo)
     for component in model.component_data_objects((Constraint, Objective), active=True):

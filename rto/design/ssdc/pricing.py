@@ -20,6 +20,7 @@ from rto.loop.lifecycle import checked
 from rto.model.case import Case, Design, as_case
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
+from rto.model.snapshot import as_built, frozen
 from rto.problems.optimization import Optimization, economics_of
 from rto.problems.program import Program
 from solvers.errors import InputError, unknown
@@ -83,7 +84,7 @@ class Pricing:
     def __init__(
         self, case: Case, method: str, *, closed_loop: bool = True, benchmark: str | None = None, alpha: float = 0.05
     ) -> None:
-        self.case, self.method, self.benchmark = as_case(case), method, benchmark
+        self.case, self.method, self.benchmark = frozen(as_case(case)), method, benchmark
         if method not in METHODS:
             raise unknown("method", method, METHODS)
         self.closed_loop = flag("closed_loop", closed_loop)
@@ -126,7 +127,8 @@ class Pricing:
         self._last = None
 
     def _compiled(self, case: Case) -> Linearizer:
-        return Linearizer(case, self.method, self._optimizer, self._plant_optimizer, self._plants)
+        with as_built(case.model, case.plant):
+            return Linearizer(case, self.method, self._optimizer, self._plant_optimizer, self._plants)
 
     def _linearized(
         self, linearizer: Linearizer, overrides: dict[str, float], inputs: Mapping[str, float]

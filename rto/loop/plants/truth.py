@@ -20,6 +20,7 @@ from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from rto.model.names import Component
 from rto.model.sensors import noise_of
+from rto.model.snapshot import as_built, frozen
 from rto.model.units import conversion
 from rto.problems.program import SIDES, Program
 from rto.problems.simulation import Simulation, program_of
@@ -42,7 +43,7 @@ class Truth:
     centres: np.ndarray | None
 
     def __init__(self, case: Case) -> None:
-        self.case, plant, sensors = case, case.plant, list(case.sensors)
+        self.case, plant, sensors = frozen(case), case.plant, list(case.sensors)
         self.names = names = list(case.design.setpoints or ())
         sent = [PlantView(case).component(name) for name in names]
         self.economics = economics(plant)
@@ -83,7 +84,8 @@ class Truth:
     @cached_property
     def simulation(self) -> Program:
         """The plant at its own setpoints. Most runs never need it."""
-        program = program_of(Simulation(self.case.plant))
+        with as_built(self.case.plant):
+            program = program_of(Simulation(self.case.plant))
         self._anchor(program)
         return program
 
@@ -228,7 +230,8 @@ class Truth:
 
     def _nearest_program(self) -> Settling:
         if self._nearest is None:
-            self._nearest = Settling(self.case, self.sigmas, direct=False)
+            with as_built(self.case.plant):
+                self._nearest = Settling(self.case, self.sigmas, direct=False)
             self._nearest.set(self._inputs)
         return self._nearest
 
