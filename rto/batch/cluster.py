@@ -8,11 +8,9 @@ from typing import Any
 from uuid import uuid4
 
 import pandas as pd
-import pyarrow as pa
 from distributed import Client, KilledWorker
 
-from rto.batch.shipping import pack, run_chunk
-from rto.batch.study import Study
+from rto.batch.shipping import Chunk, Job, pack, run_chunk
 from solvers.errors import InputError, SolveError
 
 _RECOUNT_SECONDS = 2.0
@@ -20,12 +18,12 @@ _RECOUNT_SECONDS = 2.0
 
 class Cluster:
     """Args:
-    study: what to run.
+    job: what to run.
     scheduler: an address, or a client, which is left open.
     """
 
-    def __init__(self, study: Study, scheduler: Any) -> None:
-        packed = pack(study, with_modules=True)
+    def __init__(self, job: Job, scheduler: Any) -> None:
+        packed = pack(job, with_modules=True)
         self._owned = not isinstance(scheduler, Client)
         try:
             self._client = Client(scheduler, set_as_default=False) if self._owned else scheduler
@@ -43,17 +41,19 @@ class Cluster:
         # The surplus lets an adaptive cluster see that there is work to grow for.
         return 2 * self._threads + 4
 
-    def submit(self, points: pd.DataFrame) -> Future[pa.Table]:
+    def submit(self, points: pd.DataFrame) -> Future[Chunk]:
         if self._client.status != "running":
             raise _lost()
         # Dask would take an argument that equals a task's key for that task's result.
         return self._executor.submit(run_chunk, f"{self._key}-compiled", self._packed, points)
 
-    def result(self, future: Future[pa.Table]) -> pa.Table:
+    def result(self, future: Future[Chunk]) -> Chunk:
         try:
             return future.result()
         except CancelledError:
             raise _lost() from None
+        except ModuleNotFoundError as error:
+            raise InputError(f"A worker cannot import {error.name}. Install it on every worker.") from error
         except KilledWorker as error:
             raise SolveError(f"Workers keep dying on the same points, perhaps for lack of memory. {error}") from None
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from typing import Any
 
 import pandas as pd
@@ -11,8 +12,10 @@ import pyarrow as pa
 from rto.batch.plan import Plan
 from rto.batch.points import as_points
 from rto.batch.result import SweepResult
-from rto.batch.rows import POINT
-from rto.batch.store import Folder, Memory
+from rto.batch.rows import POINT, Rows
+from rto.batch.shipping import Job
+from rto.batch.store import Memory
+from rto.batch.stored_sweep import StoredSweep
 from rto.batch.study import VERDICT, Study
 from rto.batch.workers import check_workers, finished
 from rto.report.files import PathLike
@@ -26,6 +29,7 @@ def run_study(
     workers: Any = 1,
     store: PathLike | None = None,
     progress: Callable[[int], object] | None = None,
+    restart: bool = False,
 ) -> SweepResult:
     """Sweep a study. The arguments are those of `rto.sweep`."""
     workers = 1 if workers is None else workers
@@ -36,24 +40,31 @@ def run_study(
     points = study.prepare(points)
     inputs = _columns(points)
     plan = Plan.of(points, study.most_points)
-    chunks: Folder | Memory = Memory()
-    if store is not None:
-        chunks = Folder(store, {"study": study.title, **study.settings(), "points": [points, plan.size]})
-    done = chunks.done()
+    stored = None if store is None else StoredSweep(store, study, [points, plan.size], restart)
+    done, memory = stored.done if stored else {}, Memory()
+    warnings = [*study.warnings, *(stored.warnings if stored else ())]
     count = resumed = sum(done.values())
     progress = progress or (lambda _: None)
     progress(count)
 
+    job = Job(study, watched=stored is not None and stored.fingerprint.has_own_code)
     left = (((number, rows), points.take(rows)) for number, rows in plan.chunks(done))
-    with finished(study, left, workers if count < len(points) else 1) as tables:
-        for (number, rows), table in tables:
+    with (
+        closing(stored) if stored else nullcontext(),
+        finished(job, left, workers if count < len(points) else 1) as new,
+    ):
+        for (number, rows), chunk in new:
             # The inputs make a stored chunk readable on its own.
             given = {POINT: rows} | {name: column.take(rows) for name, column in inputs.items()}
-            found = {name: table[name] for name in table.column_names if name not in given}
-            chunks.write(number, pa.table(given | found))
+            found = {name: chunk.table[name] for name in chunk.table.column_names if name not in given}
+            if stored:
+                stored.write(number, pa.table(given | found), chunk.outside)
+            else:
+                memory.write(number, pa.table(given | found))
+            warnings += [warning for warning in chunk.warnings if warning not in warnings]
             count += len(rows)
             progress(count)
-    return SweepResult(study, plan, chunks, resumed)
+    return SweepResult(study.title, Rows(plan, stored.chunks if stored else memory), resumed, warnings)
 
 
 def _columns(points: pd.DataFrame) -> dict[str, pa.Array]:

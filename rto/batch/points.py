@@ -98,7 +98,10 @@ def _spread(name: str, over: Any, fractions: np.ndarray) -> Any:
         if not -math.inf < low <= high < math.inf:
             raise InputError(f"The range of {name} must be (low, high), both finite; got {over!r}.")
         return low + (high - low) * fractions
-    choices = _levels(name, over)
+    if isinstance(over, range) and abs(over.start) < 2**62 > abs(over.stop) and over:
+        choices = pd.Index(over)  # However long it is, it takes no memory.
+    else:
+        choices = _levels(name, over)
     return choices.take(np.minimum((fractions * len(choices)).astype(int), len(choices) - 1)).array.copy()
 
 
@@ -111,6 +114,8 @@ def _names(inputs: Any) -> list[Any]:
 def _levels(name: str, values: Any) -> pd.Index:
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [values]
+    elif isinstance(values, range):
+        check_size((values.stop - values.start) // values.step, 1)  # Python's `len` overflows.
     elif isinstance(values, Set):
         values = sorted(values, key=lambda value: (0, value) if isinstance(value, Real) else (1, str(value)))
     try:

@@ -17,11 +17,9 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 import cloudpickle
 import pandas as pd
 import psutil
-import pyarrow as pa
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
-from rto.batch.shipping import pack, run_chunk
-from rto.batch.study import Study
+from rto.batch.shipping import Chunk, Job, pack, run_chunk
 from solvers.errors import SolveError
 
 _TRIES = 3
@@ -33,8 +31,8 @@ _packed = b""  # In a worker: the study that it runs.
 class Processes:
     """A thread here tends each worker, and replaces it if it dies."""
 
-    def __init__(self, study: Study, count: int) -> None:
-        self._packed, self._count = pack(study), count
+    def __init__(self, job: Job, count: int) -> None:
+        self._packed, self._count = pack(job), count
         self._threads = ThreadPoolExecutor(count)
         self._workers: dict[int, ProcessPoolExecutor] = {}  # By the thread that tends each.
         self._starting, self._closed = threading.Lock(), False
@@ -42,10 +40,10 @@ class Processes:
     def capacity(self) -> int:
         return 2 * self._count
 
-    def submit(self, points: pd.DataFrame) -> Future[pa.Table]:
+    def submit(self, points: pd.DataFrame) -> Future[Chunk]:
         return self._threads.submit(self._run, points)
 
-    def result(self, future: Future[pa.Table]) -> pa.Table:
+    def result(self, future: Future[Chunk]) -> Chunk:
         return future.result()
 
     def close(self) -> None:
@@ -55,7 +53,7 @@ class Processes:
                 worker.shutdown(kill_workers=True)
         self._threads.shutdown(cancel_futures=True)
 
-    def _run(self, points: pd.DataFrame) -> pa.Table:
+    def _run(self, points: pd.DataFrame) -> Chunk:
         for _ in range(_TRIES):
             try:
                 return self._send(points).result()
@@ -67,7 +65,7 @@ class Processes:
             f"A worker died {_TRIES} times on the same points. It may have run out of memory: try fewer workers."
         ) from death
 
-    def _send(self, points: pd.DataFrame) -> Future[pa.Table]:
+    def _send(self, points: pd.DataFrame) -> Future[Chunk]:
         """Give a chunk to this thread's worker, which is started if there is none."""
         thread = threading.get_ident()
         with self._starting:
@@ -96,7 +94,7 @@ def _end_with(client: int) -> None:
         os._exit(0)
 
 
-def _work(points: pd.DataFrame) -> pa.Table:
+def _work(points: pd.DataFrame) -> Chunk:
     try:
         return run_chunk("", _packed, points)
     except Exception as error:

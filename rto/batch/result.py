@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.batch.plan import Plan
 from rto.batch.report import output_chart, sweep_parts
 from rto.batch.rows import Rows
-from rto.batch.store import Folder, Memory
-from rto.batch.study import FAILED, VERDICT, Study
+from rto.batch.study import FAILED, VERDICT
 from rto.report.description import Part
 from rto.report.files import PathLike, make_folder
 from rto.report.reported import Reported
@@ -35,8 +33,8 @@ class SweepResult(Reported):
     _rows: Rows
     resumed: int
 
-    def __init__(self, study: Study, plan: Plan, chunks: Folder | Memory, resumed: int) -> None:
-        vars(self).update(_subject=study.title, _warnings=study.warnings, _rows=Rows(plan, chunks), resumed=resumed)
+    def __init__(self, subject: str, rows: Rows, resumed: int, warnings: list[Notice]) -> None:
+        vars(self).update(_subject=subject, _warnings=warnings, _rows=rows, resumed=resumed)
 
     @property
     def table(self) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from rto.batch.plan import Plan
 from rto.batch.store import Folder, Memory
 from rto.batch.study import VERDICT
-from rto.report.files import replacing, spreadsheet_safe
+from rto.report.files import CSV_ENCODING, replacing, spreadsheet_safe
 from solvers.errors import InputError
 
 # In a chunk: each row's position among the points.
@@ -51,7 +51,7 @@ class Rows:
         columns = [*self.inputs, *VERDICT, *self.outputs]
         with replacing(path) as temporary:
             if path.suffix == ".csv":
-                with temporary.open("w", encoding="utf-8", newline="") as file:
+                with temporary.open("w", encoding=CSV_ENCODING, newline="") as file:
                     for rows, block in self._blocks(columns):
                         frame = block.to_pandas().set_axis(points.index[rows])
                         frame = frame.reset_index(allow_duplicates=True) if labelled else frame

@@ -3,69 +3,128 @@
 from __future__ import annotations
 
 import pickle
-import site
+import platform
 import sys
-import sysconfig
 import threading
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib.metadata import version
 from types import ModuleType
 
 import cloudpickle
 import pandas as pd
 import pyarrow as pa
 
+from rto.batch.digest import Digest
+from rto.batch.module_state import ModuleState
+from rto.batch.outside import Outside, watching
+from rto.batch.own_code import is_own
 from rto.batch.study import Study
 from rto.model.pickling import dumps
-from solvers.errors import InputError
+from solvers.errors import InputError, Notice, listing
 
-# Workers have these, even where they are installed from a working copy.
-_INSTALLED = {"rto", "solvers", "flowsheets", "pyomo", "idaes"}
-_LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages())
 _KEPT = 4  # Studies in a worker, which several clients may share.
+# A pickled study means something else, or nothing, to another version of these.
+_MUST_MATCH = ("Python", "pyomo-rto", "pyomo")
+# These can change its numbers.
+_SHOULD_MATCH = ("casadi", "idaes-pse", "numpy", "scipy", "pandas", "pyarrow", "cloudpickle")
 
-_studies: dict[str, Study] = {}
+_jobs: dict[str, tuple[Job, list[Notice]]] = {}
 _lock = threading.Lock()
 
 
-def pack(study: Study, *, with_modules: bool = False) -> bytes:
-    """The study as bytes. What the user's script or notebook defines goes with it, and on request their own modules."""
-    registered = cloudpickle.list_registry_pickle_by_value()
-    modules = [module for module in _own_modules() if module.__name__ not in registered] if with_modules else []
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
+@dataclass(frozen=True)
+class Chunk:
+    """A finished chunk: its rows, what was read to make them, and any doubts about the worker."""
+
+    table: pa.Table
+    outside: Outside
+    warnings: list[Notice] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A study, and whether to watch what it reads from outside."""
+
+    study: Study
+    watched: bool
+
+    def run(self, points: pd.DataFrame) -> Chunk:
+        outside = Outside()
+        with watching(outside) if self.watched else nullcontext():
+            return Chunk(self.study.run(points), outside)
+
+
+def pack(job: Job, *, with_modules: bool = False) -> bytes:
+    """The job as bytes. What the user's script or notebook defines goes with it.
+
+    Args:
+        with_modules: whether the user's modules go too, for a worker that has not got their files.
+    """
+    found = Digest(job.study)
+    state = ModuleState.of(found) if found.needs_imports or not with_modules else None
     try:
-        return zlib.compress(dumps(study), 1)
+        with _by_value(_own_modules() if with_modules else []):
+            body = zlib.compress(dumps(job), 1)
     except (pickle.PicklingError, TypeError, RecursionError) as error:
         raise InputError(
-            f"The study cannot be sent to workers: {error}. Open files, locks and compiled problems cannot "
-            "travel: make them inside the function or stage that uses them, or use one worker."
+            f"The study cannot be sent to workers: {error}. Open files, connections and locks cannot travel: make "
+            "them inside the function or stage that uses them, or use one worker."
         ) from error
+    # The versions must be readable by a worker that could read nothing else.
+    return pickle.dumps((_versions(), pickle.dumps(state), body), protocol=4)
+
+
+def run_chunk(key: str, packed: bytes, points: pd.DataFrame) -> Chunk:
+    """What a worker does. Its threads take turns, because a compiled study and Ipopt both hold state."""
+    with _lock:
+        job, warnings = _jobs[key] = _jobs.pop(key) if key in _jobs else _unpack(packed)
+        if len(_jobs) > _KEPT:
+            del _jobs[next(iter(_jobs))]
+        return replace(job.run(points), warnings=warnings)
+
+
+def _unpack(packed: bytes) -> tuple[Job, list[Notice]]:
+    versions, modules, body = pickle.loads(packed)
+    warnings = compare_versions(versions, _versions())
+    if state := pickle.loads(modules):
+        state.apply()
+    return pickle.loads(zlib.decompress(body)), warnings
+
+
+def compare_versions(client: dict[str, str], worker: dict[str, str]) -> list[Notice]:
+    """Raise if a worker cannot run the client's study, and warn if it may get other numbers."""
+    others = {name: f"{name} {worker[name]} (here {client[name]})" for name in worker if worker[name] != client[name]}
+    if unfit := [words for name, words in others.items() if name in _MUST_MATCH]:
+        raise InputError(f"A worker has {listing(unfit)}. Install the same versions on every worker.")
+    return [Notice("other-versions", f"A worker has {listing(others.values())}.")] if others else []
+
+
+@cache
+def _versions() -> dict[str, str]:
+    found = dict.fromkeys((*_MUST_MATCH, *_SHOULD_MATCH), "none")
+    for name in found:
+        with suppress(ImportError):
+            found[name] = ".".join(platform.python_version_tuple()[:2]) if name == "Python" else version(name)
+    return found
+
+
+@contextmanager
+def _by_value(modules: list[ModuleType]) -> Iterator[None]:
+    registered = cloudpickle.list_registry_pickle_by_value()
+    added = [module for module in modules if module.__name__ not in registered]
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
     finally:
-        for module in modules:
+        for module in added:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def run_chunk(key: str, packed: bytes, points: pd.DataFrame) -> pa.Table:
-    """What a worker does. Its threads take turns, because a compiled study and Ipopt both hold state."""
-    with _lock:
-        _studies[key] = _studies.pop(key) if key in _studies else pickle.loads(zlib.decompress(packed))
-        if len(_studies) > _KEPT:
-            del _studies[next(iter(_studies))]
-        return _studies[key].run(points)
-
-
-def is_installed(module: str) -> bool:
-    """Whether a module can be expected on another machine. The user's script and its neighbours cannot."""
-    if module.partition(".")[0] in _INSTALLED:
-        return True
-    if module == "__main__" or module not in sys.modules:
-        return False
-    file = getattr(sys.modules[module], "__dict__", {}).get("__file__") or ""
-    return not file.endswith(".py") or file.startswith(_LIBRARIES) or "site-packages" in file
-
-
 def _own_modules() -> list[ModuleType]:
-    named = [
-        module for name, module in list(sys.modules.items()) if type(module) is ModuleType and module.__name__ == name
-    ]
-    return [module for module in named if module.__name__ != "__main__" and not is_installed(module.__name__)]
+    modules = {name: module for name, module in list(sys.modules.items()) if type(module) is ModuleType}
+    return [module for name, module in modules.items() if module.__name__ == name != "__main__" and is_own(name)]

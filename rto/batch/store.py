@@ -3,33 +3,23 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rto.batch.digest import digest
-from rto.report.files import PathLike, as_folder, make_folder, replacing, write_json
-from solvers.errors import InputError, listing
+from rto.batch.outside import Outside
+from rto.report.files import replacing
+from solvers.errors import InputError
 
-FORMAT, VERSION = "rto-sweep", 1
-
-
-class ChangedSettings(InputError):
-    """A folder holds another sweep than the one asked for."""
+_MARK, _OUTSIDE = b"rto-sweep", b"rto-outside"
 
 
 class Memory:
     def __init__(self) -> None:
         self._tables: dict[int, pa.Table] = {}
-
-    def done(self) -> dict[int, int]:
-        """How many rows each finished chunk has, by its number."""
-        return {number: len(table) for number, table in self._tables.items()}
 
     def write(self, number: int, table: pa.Table) -> None:
         self._tables[number] = table
@@ -44,48 +34,36 @@ class Memory:
 
 
 class Folder:
-    """`sweep.json` says what is swept, and `chunks/` holds a Parquet file for each finished chunk.
+    """A Parquet file for each finished chunk.
 
     Args:
-        path: a new folder, or that of an earlier run of the same sweep.
-        settings: all that the results depend on, by a name for messages.
+        path: where the files are.
+        mark: a code that each of them carries, so that two sweeps which were started on one folder at once cannot mix.
     """
 
-    def __init__(self, path: PathLike, settings: Mapping[str, Any]) -> None:
-        self.path = as_folder(path).absolute()
-        self._chunks, manifest = self.path / "chunks", self.path / "sweep.json"
-        digests = {name.strip("_").replace("_", " "): digest(value) for name, value in settings.items()}
-        # Each chunk carries this, so two sweeps that were started on one folder at once cannot mix.
-        self._mark = {FORMAT.encode(): digest(digests).encode()}
-        stored = _stored_settings(manifest) if manifest.exists() else None
-        if stored == digests:
-            return
-        if any(self._chunks.glob("*.parquet")):
-            if stored is None:
-                raise InputError(f"{path} has chunks but no sweep.json to say what they are. Choose another folder.")
-            changed = [name for name in digests | stored if digests.get(name) != stored.get(name)]
-            raise ChangedSettings(
-                f"{path} holds a sweep with other settings. Changed: {listing(changed)}. Resume it as it was, or "
-                "choose another folder."
-            )
-        make_folder(path)
-        write_json({"format": FORMAT, "version": VERSION, "rto": version("pyomo-rto"), "settings": digests}, manifest)
+    def __init__(self, path: Path, mark: str) -> None:
+        self.path, self.mark = path, mark
 
-    def done(self) -> dict[int, int]:
-        """How many rows each finished chunk has, by its number. A damaged file does not count, and so is done again."""
-        counts = {}
-        for file in self._chunks.glob("[0-9]*.parquet"):
+    def files(self) -> list[Path]:
+        return sorted(self.path.glob("[0-9]*.parquet"))
+
+    def finished(self) -> tuple[dict[int, int], Outside]:
+        """How many rows each chunk has, by its number, and what they read. A damaged file does not count."""
+        counts, outside = {}, Outside()
+        for file in self.files():
             try:
                 with pq.ParquetFile(file, page_checksum_verification=True) as chunk:
-                    if chunk.schema_arrow.metadata == self._mark:
+                    if self._is_ours(chunk):
+                        read = Outside.from_data(json.loads(chunk.schema_arrow.metadata.get(_OUTSIDE, "{}")))
                         counts[int(file.stem)] = len(chunk.read(use_threads=False))
+                        outside.add(read)
             except (OSError, ValueError, pa.ArrowException):
                 continue
-        return counts
+        return counts, outside
 
-    def write(self, number: int, table: pa.Table) -> None:
+    def write(self, number: int, table: pa.Table, outside: Outside) -> None:
         texts = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
-        table = table.replace_schema_metadata(self._mark)
+        table = table.replace_schema_metadata({_MARK: self.mark, _OUTSIDE: json.dumps(outside.to_data())})
         with replacing(self._file(number)) as temporary:
             pq.write_table(table, temporary, use_dictionary=texts, write_statistics=False, write_page_checksum=True)
 
@@ -104,37 +82,14 @@ class Folder:
     def _open(self, number: int) -> Iterator[pq.ParquetFile]:
         try:
             with pq.ParquetFile(self._file(number)) as chunk:
-                if chunk.schema_arrow.metadata != self._mark:
+                if not self._is_ours(chunk):
                     raise OSError("another sweep has written it")
                 yield chunk
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"Cannot read {self._file(number)}: {error}. Run the sweep again to replace it.") from None
 
+    def _is_ours(self, chunk: pq.ParquetFile) -> bool:
+        return (chunk.schema_arrow.metadata or {}).get(_MARK) == self.mark.encode()
+
     def _file(self, number: int) -> Path:
-        return self._chunks / f"{number:08}.parquet"
-
-
-def discard(path: Path) -> None:
-    """Remove a stored sweep, and no other file."""
-    if (manifest := path / "sweep.json").exists():
-        _stored_settings(manifest)
-        written = [path / name for name in ("table.csv", "table.parquet", "report.html")]
-        for file in (*(path / "chunks").glob("[0-9]*.parquet"), *written, manifest):
-            file.unlink(missing_ok=True)
-
-
-def _stored_settings(manifest: Path) -> dict[str, str]:
-    try:
-        document = json.loads(manifest.read_text(encoding="utf-8"))
-        is_ours, is_newer = document["format"] == FORMAT, document["version"] > VERSION
-        settings = {} if is_newer else dict(document["settings"])
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
-        is_ours = False
-    if not is_ours:
-        raise InputError(f"{manifest} is damaged, or does not describe a sweep. Choose another folder.")
-    if is_newer:
-        raise InputError(
-            f"{manifest} has version {document['version']} of the sweep format, and this pyomo-rto reads up to "
-            f"version {VERSION}. Upgrade pyomo-rto."
-        )
-    return settings
+        return self.path / f"{number:08}.parquet"

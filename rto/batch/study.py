@@ -41,6 +41,10 @@ class Study:
         """All that the results depend on besides the points, by a name for messages. A resumed sweep must match it."""
         return self.__getstate__()
 
+    def settings_in_v1(self) -> Mapping[str, Any]:
+        """What version 1 of the stored format hashed in their place."""
+        return self.settings()
+
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
         """One point's figures, by column. They must not depend on the points solved before.
 

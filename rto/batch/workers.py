@@ -12,25 +12,24 @@ from numbers import Integral
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
-import pyarrow as pa
 
-from rto.batch.study import Study
+from rto.batch.shipping import Chunk, Job
 from solvers.errors import InputError
 
 MOST_PROCESSES = 512
 
 Label = TypeVar("Label")
-Chunks = Iterator[tuple[Label, pd.DataFrame]]
-Tables = Generator[tuple[Label, pa.Table], None, None]
+Waiting = Iterator[tuple[Label, pd.DataFrame]]
+Finished = Generator[tuple[Label, Chunk], None, None]
 
 
 class Pool(Protocol):
     def capacity(self) -> int:
         """How many chunks to keep under way."""
 
-    def submit(self, points: pd.DataFrame) -> Future[pa.Table]: ...
+    def submit(self, points: pd.DataFrame) -> Future[Chunk]: ...
 
-    def result(self, future: Future[pa.Table]) -> pa.Table: ...
+    def result(self, future: Future[Chunk]) -> Chunk: ...
 
     def close(self) -> None:
         """Abandon whatever is under way."""
@@ -46,21 +45,21 @@ def check_workers(workers: Any) -> None:
         )
 
 
-def finished(study: Study, chunks: Chunks[Label], workers: Any) -> AbstractContextManager[Tables[Label]]:
-    """A context that gives each chunk's label and table as it finishes. Leaving it stops the workers."""
-    return closing(_here(study, chunks) if workers == 1 else _elsewhere(study, chunks, workers))
+def finished(job: Job, chunks: Waiting[Label], workers: Any) -> AbstractContextManager[Finished[Label]]:
+    """A context that gives each chunk's label and rows as it finishes. Leaving it stops the workers."""
+    return closing(_here(job, chunks) if workers == 1 else _elsewhere(job, chunks, workers))
 
 
-def _here(study: Study, chunks: Chunks[Label]) -> Tables[Label]:
+def _here(job: Job, chunks: Waiting[Label]) -> Finished[Label]:
     for label, points in chunks:
         with _insisting_on_interrupts():
-            table = study.run(points)
-        yield label, table
+            chunk = job.run(points)
+        yield label, chunk
 
 
-def _elsewhere(study: Study, chunks: Chunks[Label], workers: Any) -> Tables[Label]:
-    with closing(_pool(study, workers)) as pool:
-        running: dict[Future[pa.Table], Label] = {}
+def _elsewhere(job: Job, chunks: Waiting[Label], workers: Any) -> Finished[Label]:
+    with closing(_pool(job, workers)) as pool:
+        running: dict[Future[Chunk], Label] = {}
         while True:
             for label, points in islice(chunks, max(pool.capacity() - len(running), 0)):
                 running[pool.submit(points)] = label
@@ -73,14 +72,14 @@ def _elsewhere(study: Study, chunks: Chunks[Label], workers: Any) -> Tables[Labe
                 yield running.pop(future), pool.result(future)
 
 
-def _pool(study: Study, workers: Any) -> Pool:
+def _pool(job: Job, workers: Any) -> Pool:
     if isinstance(workers, Integral):
         from rto.batch.processes import Processes
 
-        return Processes(study, int(workers))
+        return Processes(job, int(workers))
     from rto.batch.cluster import Cluster
 
-    return Cluster(study, workers)
+    return Cluster(job, workers)
 
 
 @contextmanager

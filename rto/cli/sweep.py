@@ -13,7 +13,6 @@ import pandas as pd
 
 from rto.batch.points import LABELS, METHODS, check_size, grid, sample
 from rto.batch.result import FORMATS, rows_of
-from rto.batch.store import ChangedSettings, discard
 from rto.batch.study import FAILED
 from rto.cli import common
 from rto.cli.flags import read_table, table_options
@@ -103,15 +102,18 @@ def command(
     folder = common.results_folder(out, case_name, "sweep")
     try:
         with common.progress("Points", len(points)) as advance:
-            if restart:
-                discard(folder)
             where = int(workers) if workers.isdecimal() else workers
             result = sweep(
-                subject, points, outputs=outputs, options=options, workers=where, out=folder, progress=advance
+                subject,
+                points,
+                outputs=outputs,
+                options=options,
+                workers=where,
+                out=folder,
+                progress=advance,
+                restart=restart,
             )
         report = result.save(folder, format=kind)
-    except ChangedSettings as error:
-        raise InputError(f"{error} --out names the folder, and --restart discards what it holds.") from None
     except KeyboardInterrupt:
         click.echo(f"\nStopped. The finished points are in {folder}, and the same command resumes.", err=True)
         raise SystemExit(130) from None

@@ -18,6 +18,7 @@ from rto.fitting.least_squares import LeastSquares
 from rto.fitting.prior import Prior
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Names, items
+from rto.model.pickling import recipes
 from rto.model.sensors import SensorSet
 from rto.model.snapshot import as_built
 from rto.problems.program import SIDES
@@ -74,6 +75,7 @@ class MultipleStates:
             equations=None if single.chooses_equations else constraints,
             linked=None if linked is None else [linked + state * size for state in range(count)],
         )
+        self.fit.part_of, self.arguments = (self, "fit"), (single, count, linked)
 
     def copies(self, *components: Any) -> list[Any]:
         """The copies of each component: one if it is shared, else one for each state."""
@@ -163,6 +165,9 @@ class MultipleStates:
         lists = ([values[i] for i in sources] for values in (prior.means, prior.sigmas, prior.follows))
         correlation = {(sources.index(i), sources.index(j)): value for (i, j), value in prior.correlation.items()}
         return Prior(copies, *lists, correlation=correlation)  # type: ignore[arg-type, misc]
+
+
+recipes[MultipleStates] = lambda states: (MultipleStates, states.arguments)  # Its copies are kept by `id`.
 
 
 class _CopyNames(Names):

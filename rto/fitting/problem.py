@@ -16,7 +16,6 @@ from rto.fitting.robust_losses import Loss, as_loss
 from rto.fitting.serial_elimination import eliminate
 from rto.model.flowsheet import Flowsheet, as_flowsheet
 from rto.model.options import FixedOptions
-from rto.model.pickling import Portable
 from rto.model.sensors import SensorSet
 from rto.problems.export import pyomo_model
 from solvers.errors import InputError
@@ -32,7 +31,7 @@ class FitOptions:
     scale_sigmas: bool = False
 
 
-class FitProblem(FixedOptions, Portable):
+class FitProblem(FixedOptions):
     """A flowsheet and its sensors, ready for readings. Subclasses build `_program`."""
 
     _program: LeastSquares

@@ -49,7 +49,7 @@ class BlockState:
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """Let each recorded component hold what it did, and then give back any edits. An unedited model is not touched."""
+        """Let each component hold what it did, and then give back the edits. An unedited model is not touched."""
         with _restoring:
             pairs = zip(self._holders, self._held, _read(self._holders), strict=True)
             edits = [(holder, then, now) for holder, then, now in pairs if not _same(then, now)]

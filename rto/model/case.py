@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
-from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
+from rto.model.flowsheet import Flowsheet, as_flowsheet, too_late, view_of
 from rto.model.names import Component, Reference, items
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, listing, unknown
@@ -84,6 +84,12 @@ class Case:
         case = object.__new__(type(self))
         vars(case).update(vars(self), design=self.designs[design] if isinstance(design, str) else self._checked(design))
         return case
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """A case's own attributes can be changed, for the problems that are built from it afterwards."""
+        if type(self) is Case and "scenarios" in vars(self) and not hasattr(self, name):
+            raise too_late(self, name)
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         counts = f"{len(self.sensors)} sensors, {len(self.designs)} designs, {len(self.scenarios)} scenarios"

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
+from inspect import signature
 from typing import Any
 
 from pyomo.core import Constraint, Expression, Param, Var
@@ -14,14 +15,13 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr.numvalue import NumericValue
 
 from rto.model.names import Component, Names, Reference, items
-from rto.model.options import FixedOptions
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
 from rto.model.whole_numbers import checked_switching_costs, whole_numbered
 from solvers.compile.components import Bounded, require_known, symbols_in, with_data_as_bound
 from solvers.errors import InputError, listing
 
 
-class Flowsheet(FixedOptions):
+class Flowsheet:
     """A Pyomo block or IDAES flowsheet, ready for every study. The block is never modified.
 
     With setpoints, disturbances and parameters given, the block's equations should determine everything else. Each
@@ -108,6 +108,11 @@ class Flowsheet(FixedOptions):
     def limits(self) -> list[str]:
         """The names of the limits."""
         return self._view.names.of_each(self._view.limits)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_view" in vars(self) and name in (*signature(Flowsheet).parameters, "objective"):
+            raise too_late(self, name)
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         roles = {role: getattr(self, role) for role in ("setpoints", "disturbances", "parameters", "limits")}
@@ -213,6 +218,12 @@ def with_view(flowsheet: Flowsheet, view: FlowsheetView) -> Flowsheet:
     twin = copy(flowsheet)
     twin._view = view  # noqa: SLF001
     return twin
+
+
+def too_late(built: object, option: str) -> AttributeError:
+    """The error for an assignment that nothing would read."""
+    kind = type(built).__name__
+    return AttributeError(f"Setting {option} on a built {kind} would have no effect. Build another {kind} instead.")
 
 
 def as_flowsheet(flowsheet: object) -> Flowsheet:

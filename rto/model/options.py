@@ -1,18 +1,26 @@
-"""Objects that read their options once, when they are built."""
+"""What every problem does with its arguments: it reads them once, and remembers them as they were."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from copy import copy
 from functools import wraps
+from inspect import signature
 from typing import Any
 
+from rto.model.case import Case
+from rto.model.flowsheet import Flowsheet, too_late
+from rto.model.pickling import Portable, recipes
+from rto.model.snapshot import as_built, frozen, snapshot_of
 
-class FixedOptions:
+
+class FixedOptions(Portable):
     """Refuses an assignment that could have no effect, such as `problem.prior = ...` after it was compiled.
 
-    A user's own subclass may still add attributes of its own.
+    It is pickled as its arguments, and built again from them. A user's own subclass may add attributes of its own.
     """
 
-    _is_built = False
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None  # Once it is built.
 
     def __init_subclass__(cls) -> None:
         if "__init__" not in vars(cls):
@@ -21,23 +29,59 @@ class FixedOptions:
 
         @wraps(build)
         def __init__(self: FixedOptions, *arguments: Any, **options: Any) -> None:
-            self._is_built = False
+            arguments, options = tuple(map(_listed, arguments)), {k: _listed(v) for k, v in options.items()}
+            self._arguments = None
             build(self, *arguments, **options)
-            self._is_built = type(self).__init__ is __init__  # Not while a subclass is still at work.
+            if type(self).__init__ is __init__:  # Not while a subclass is still at work.
+                self._arguments = tuple(map(_as_it_is, arguments)), {k: _as_it_is(v) for k, v in options.items()}
 
         cls.__init__ = __init__  # type: ignore[method-assign]
 
     def __setattr__(self, name: str, value: object) -> None:
-        if self._is_built and not name.startswith("_") and not self._may_set(name):
-            kind = type(self).__name__
-            raise AttributeError(
-                f"Setting {name} on a {kind} that is already built would have no effect. Build another {kind} with "
-                "the options that you want."
-            )
+        if self._arguments is not None and not name.startswith("_") and not self._may_set(name):
+            raise too_late(self, name)
         super().__setattr__(name, value)
 
     def _may_set(self, name: str) -> bool:
         if callable(getattr(type(self), name, None)):
             return True  # A method can be replaced.
         ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("rto."))
-        return ours is not type(self) and name not in ours.__init__.__wrapped__.__annotations__  # type: ignore[misc]
+        return ours is not type(self) and name not in signature(ours).parameters
+
+
+def arguments_of(problem: FixedOptions) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Those with which it was built, with each flowsheet and case frozen."""
+    return problem._arguments or ((), {})  # noqa: SLF001
+
+
+def case_of(problem: FixedOptions) -> Case:
+    """The case of a loop or a design study, as it was when that was built."""
+    arguments, options = arguments_of(problem)
+    cases = (given for given in (*arguments, *options.values()) if isinstance(given, Case))
+    return next(cases, None) or frozen(problem.case)  # type: ignore[attr-defined]  # A subclass may make its own.
+
+
+def _listed(argument: Any) -> Any:
+    return list(argument) if isinstance(argument, Iterator) else argument
+
+
+def _as_it_is(argument: Any) -> Any:
+    if isinstance(argument, Flowsheet):
+        return snapshot_of(argument).flowsheet
+    if isinstance(argument, Case):
+        return frozen(argument)
+    return copy(argument) if isinstance(argument, dict | list) else argument
+
+
+def _recipe(problem: FixedOptions) -> tuple[Any, ...]:
+    return _built_again, (type(problem), *arguments_of(problem))
+
+
+def _built_again(kind: type, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    given = [*arguments, *options.values()]
+    of_cases = [flowsheet for case in given if isinstance(case, Case) for flowsheet in (case.model, case.plant)]
+    with as_built(*of_cases, *(flowsheet for flowsheet in given if isinstance(flowsheet, Flowsheet))):
+        return kind(*arguments, **options)
+
+
+recipes[FixedOptions] = _recipe

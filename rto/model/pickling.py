@@ -20,7 +20,6 @@ from pyomo.core.base.component import Component, ComponentBase
 from pyomo.core.base.global_set import GlobalSetBase
 from pyomo.core.base.units_container import _PyomoUnit, units
 
-
 _RULES = {"_rule", "_rule_init", "_rule_bounds", "_private_data"}
 _BLOCK_FIELDS = {*vars(ScalarBlock()), "_active", "statistics", "config", "solutions"}
 
@@ -45,6 +44,14 @@ class Portable:
         return twin
 
 
+def reduced(value: Any) -> Any:
+    """What to build an object again from, in the form of `__reduce__`."""
+    for kind in type(value).__mro__:
+        if kind in recipes:
+            return recipes[kind](value)
+    return (_empty, (type(value),), value.__getstate__()) if isinstance(value, Portable) else value.__reduce_ex__(4)
+
+
 def dumps(value: Any) -> bytes:
     with io.BytesIO() as file:
         _Pickler(file).dump(value)
@@ -53,10 +60,8 @@ def dumps(value: Any) -> bytes:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, Portable):
-            return _empty, (type(value),), value.__getstate__()
-        if isinstance(value, tuple(recipes)):
-            return next(recipes[kind] for kind in type(value).__mro__ if kind in recipes)(value)
+        if isinstance(value, (Portable, *recipes)):
+            return reduced(value)
         if isinstance(value, Block | BlockData):
             return _block(value)
         if isinstance(value, Component) and not isinstance(value, GlobalSetBase):

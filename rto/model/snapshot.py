@@ -16,12 +16,11 @@ from pyomo.core import Expression, Param, Var
 from pyomo.core.base.component_namer import index_repr
 
 from rto.model.block_state import BlockState
+from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, FlowsheetView, view_of, with_view
 from rto.model.names import Component, Names
-from rto.model.case import Case
 from solvers.compile.components import Bounded, require_known
 from solvers.errors import InputError, listing
-
 
 
 class Snapshot(FlowsheetView):

@@ -13,7 +13,6 @@ import pandas as pd
 from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
 from rto.model.names import Reference, items
 from rto.model.options import FixedOptions
-from rto.model.pickling import Portable
 from rto.model.whole_numbers import relaxed
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
@@ -28,7 +27,7 @@ from solvers.prediction import predict
 from solvers.solution import Solution
 
 
-class Optimization(FixedOptions, Portable):
+class Optimization(FixedOptions):
     """Moves a flowsheet's setpoints to the best profit or cost within its limits.
 
     Args:

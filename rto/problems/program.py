@@ -16,7 +16,7 @@ from scipy import sparse
 from rto.model.block_state import BlockState
 from rto.model.flowsheet import Flowsheet
 from rto.model.names import Component, Reference, items
-from rto.model.pickling import copied, recipes
+from rto.model.pickling import recipes
 from rto.model.snapshot import snapshot_of
 from rto.problems.closures import split_closures
 from rto.problems.curve_ranges import outside_curves
@@ -47,9 +47,11 @@ class Program:
     Attributes:
         snapshot, flowsheet, names: the flowsheet as it was when this was built.
         arguments: those with which this, or a subclass, was built. A program is pickled as these, and built again.
+        part_of: or else the object that builds it when that is unpickled, and its attribute there.
     """
 
     arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    part_of: tuple[object, str] | None = None
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         program = super().__new__(cls)
@@ -93,21 +95,6 @@ class Program:
         self._rows: dict[str, tuple[int, ...]] = {}
         self._named: dict[str, Quantities] = {}
         self._quantities: dict[tuple[int, ...], Quantities] = {}
-
-    def as_built(self) -> Self:
-        """This program if its block is unedited, else its twin on a copy of the block as it was.
-
-        Start from this to compile anything more that reads the block itself.
-        """
-        if self.snapshot.is_current():
-            return self
-        return self._twin
-
-    @cached_property
-    def _twin(self) -> Self:
-        twin = copied(self)
-        twin.snapshot.state.restore()
-        return twin
 
     def solve(self, overrides: Any = None) -> Solution:
         p, bounds = self.apply(overrides)
@@ -262,7 +249,10 @@ _owners: weakref.WeakKeyDictionary[Nlp, weakref.ref[Program]] = weakref.WeakKeyD
 
 
 def _recipe(program: Program) -> tuple[Any, ...]:
+    if program.part_of:
+        return getattr, program.part_of
     arguments, options = program.arguments
+    arguments = tuple(program.flowsheet if isinstance(given, Flowsheet) else given for given in arguments)
     # An `id` means nothing in a copy, so the bounds go with their variables.
     bounds = [(v, options["bounds"][id(v)]) for v in program.nlp.variables if id(v) in (options.get("bounds") or ())]
     return _rebuilt, (type(program), arguments, options, bounds, program.snapshot.state, program.solver.options)
@@ -282,14 +272,15 @@ def _part_of_its_program(nlp: Nlp) -> tuple[Any, ...]:
     return getattr, (program, "nlp")
 
 
-recipes.update({Program: _recipe, Nlp: _part_of_its_program})
+recipes[Program], recipes[Nlp] = _recipe, _part_of_its_program
+recipes[Linearization] = lambda linear: (Linearization, (linear.solution,))
 
 
 class Quantities:
     """Values and derivatives of some variables, parameters or expressions at a solution."""
 
     def __init__(self, nlp: Nlp, expressions: Sequence[Component]) -> None:
-        self._nlp, self.expressions = nlp, list(expressions)
+        self.nlp, self.expressions = nlp, list(expressions)
         # A plain symbol needs no compiling.
         self._source = np.array([nlp.position.get(id(e), -1) for e in expressions], dtype=int)
         computed = np.flatnonzero(self._source < 0)
@@ -321,7 +312,10 @@ class Quantities:
 
     def _describe(self, row: int) -> str:
         expression = self.expressions[row]
-        return self._nlp.name(expression) if hasattr(expression, "parent_block") else "An expression"
+        return self.nlp.name(expression) if hasattr(expression, "parent_block") else "An expression"
+
+
+recipes[Quantities] = lambda quantities: (Quantities, (quantities.nlp, quantities.expressions))
 
 
 def number(name: object, value: Any) -> float:

@@ -13,7 +13,6 @@ from pyomo.core import ConcreteModel, Constraint, Param, value
 from rto.model.flowsheet import Flowsheet, as_flowsheet, view_of
 from rto.model.names import Reference, several
 from rto.model.options import FixedOptions
-from rto.model.pickling import Portable
 from rto.problems.degrees_of_freedom import require_square
 from rto.problems.export import pyomo_model
 from rto.problems.limits import violations
@@ -22,7 +21,7 @@ from rto.problems.result import Differentiable
 from solvers.errors import Notice, listing
 
 
-class Simulation(FixedOptions, Portable):
+class Simulation(FixedOptions):
     """Solves a flowsheet's equations with its setpoints, disturbances and parameters given. Limits do not bind.
 
     Args:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,9 @@ from solvers.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+CSV_ENCODING = "utf-8-sig"  # Without the byte-order mark, Excel reads the system's code page.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 0.0)  # Seconds.
+_HELD = "It is read-only, or open in another program such as Excel: close it there, and try again."
 # A spreadsheet takes a cell that starts with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
@@ -36,7 +40,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
+        if not _patiently(lambda: temporary.replace(path)):
+            kept = temporary.replace(path.with_stem(f"{path.stem}-new-{uuid.uuid4().hex[:4]}"))
+            raise InputError(f"Cannot replace {path}. {_HELD} The new contents are in {kept.name}, beside it.")
     except OSError as error:
         raise _unwritable(path, error) from None
     finally:
@@ -44,11 +50,27 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
+def remove(path: Path) -> None:
+    """Remove a file, if it is there."""
+    if not _patiently(lambda: path.unlink(missing_ok=True)):
+        raise InputError(f"Cannot remove {path}. {_HELD}")
+
+
+def _patiently(change: Callable[[], object]) -> bool:
+    """Whether a change to a file succeeds. Windows refuses while it is open: briefly, if only a scanner has it."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            change()
+            return True
+        time.sleep(pause)
+    return False
+
+
 def make_folder(path: PathLike) -> Path:
     """Create a folder for results. Call it before long work, so that a bad path costs nothing."""
     with replacing(as_folder(path) / ".writable") as probe:
         probe.touch()
-    (Path(path) / ".writable").unlink(missing_ok=True)
+    remove(Path(path, ".writable"))
     return Path(path)
 
 
@@ -69,14 +91,14 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
             table.to_parquet(temporary, index=labelled)
         else:
             flat = table.reset_index(allow_duplicates=True) if labelled else table
-            spreadsheet_safe(flat).to_csv(temporary, index=False)
+            spreadsheet_safe(flat).to_csv(temporary, index=False, encoding=CSV_ENCODING)
 
 
 def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
     """The table with an apostrophe before any header or text that a spreadsheet would run as a formula."""
     safe = table.rename(columns=_as_text)
     for i, dtype in enumerate(table.dtypes):
-        if dtype.kind == "O":
+        if dtype.kind not in "biufcmM":  # Text can also be categorical, or Arrow's.
             safe.isetitem(i, table.iloc[:, i].astype(object).map(_as_text))
     return safe
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import is_dataclass, replace
 from functools import cached_property
@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from rto.batch import digest_v1
 from rto.batch.study import Study, numbers
 from rto.design.ssdc.cost import Ssdc, pricing_of
 from rto.loop.cycle import FAILED as FAILED_CYCLE
@@ -22,6 +23,8 @@ from rto.loop.result import log_of
 from rto.loop.warm_starts import restart
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
+from rto.model.options import case_of
+from rto.model.snapshot import as_built
 from rto.problems.optimization import Optimization, economics_of
 from rto.problems.program import Program
 from solvers.errors import InputError, SolveError, listing, unknown
@@ -49,7 +52,13 @@ class _CaseStudy(Study):
             raise unknown("option", name, sorted(known))
 
     def settings(self) -> Mapping[str, Any]:
-        case = {name: value for name, value in vars(self.case).items() if name != "description"}
+        return self._settings(vars(self.case))
+
+    def settings_in_v1(self) -> Mapping[str, Any]:
+        return self._settings(digest_v1.CASE)
+
+    def _settings(self, attributes: Iterable[str]) -> dict[str, Any]:
+        case = {name: getattr(self.case, name) for name in attributes if name != "description"}
         return {"model": [case.pop("model"), case.pop("plant")], "case": case, **self.build, **self.options}
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
@@ -106,7 +115,8 @@ class _CaseStudy(Study):
 
     @cached_property
     def _model(self) -> Program:
-        return economics_of(Optimization(self.case.model))
+        with as_built(self.case.model):
+            return economics_of(Optimization(self.case.model))
 
     @cached_property
     def _built(self) -> dict[Any, Any]:
@@ -122,7 +132,11 @@ class LoopStudy(_CaseStudy):
         parts = parts_of(loop)
         stages = {kind: list(map(_unprepared, chosen)) for kind, chosen in parts.stages.items()}
         build = {"method": parts.problems.method, **stages, "plant": _unprepared(loop.plant)}
-        super().__init__(loop.case, build, options)
+        super().__init__(case_of(loop), build, options)
+        self._data = parts.link.identity()  # Such as the contents of a file that is replayed.
+
+    def settings(self) -> Mapping[str, Any]:
+        return {**super().settings(), "plant": [self.build["plant"], self._data]}
 
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
         arguments = self._arguments(point)
@@ -130,7 +144,8 @@ class LoopStudy(_CaseStudy):
         key = (design if isinstance(design, str | None) else id(design), method)
         if key not in self._built:
             case = self.case if design is None else self.case.with_design(design)
-            self._built[key] = Loop(case, **self.build | {"method": method})
+            with as_built(case.model, case.plant):
+                self._built[key] = Loop(case, **self.build | {"method": method})
         run = self._built[key].run(**arguments)
         table, counts = run.table.iloc[log_of(run).warmup :], run.counts
         if counts[FAILED_CYCLE] == len(table):
@@ -152,7 +167,7 @@ class CostStudy(_CaseStudy):
 
     def __init__(self, cost: Ssdc, options: Mapping[str, Any]) -> None:
         build = {name: getattr(cost, name) for name in ("method", "closed_loop", "benchmark", "alpha")}
-        super().__init__(cost.case, build, options)
+        super().__init__(case_of(cost), build, options)
 
     def run(self, points: pd.DataFrame) -> pa.Table:
         for cost in self._built.values():
@@ -165,7 +180,8 @@ class CostStudy(_CaseStudy):
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
         arguments = self._arguments(point)
         if (method := arguments.pop("method")) not in self._built:
-            self._built[method] = Ssdc(self.case, **self.build | {"method": method})
+            with as_built(self.case.model, self.case.plant):
+                self._built[method] = Ssdc(self.case, **self.build | {"method": method})
         cost = self._built[method].solve(**arguments)
         figures = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss", "weighted")
         limits = cost.limits

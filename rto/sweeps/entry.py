@@ -29,6 +29,7 @@ def sweep(
     workers: Any = 1,
     out: PathLike | None = None,
     progress: Callable[[int], object] | None = None,
+    restart: bool = False,
 ) -> SweepResult:
     """Run a study at many points. A point that has no solution is marked, and any other error stops the sweep.
 
@@ -43,9 +44,10 @@ def sweep(
         workers: how many processes to use on this machine, or a Dask scheduler's address, or a Dask client.
         out: a folder in which finished points are kept as the sweep goes. The same call resumes from it.
         progress: called with the number of points done, now and then.
+        restart: whether to replace the sweep in `out`, and not resume it. It is kept until a new point is finished.
     """
     recipe = _recognized(study, outputs, dict(items(options, "options")))
-    return run_study(recipe, points, workers=workers, store=out, progress=progress)
+    return run_study(recipe, points, workers=workers, store=out, progress=progress, restart=restart)
 
 
 def _recognized(study: Any, outputs: Iterable[Reference] | None, options: dict[str, Any]) -> Study:

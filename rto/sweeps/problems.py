@@ -12,16 +12,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyomo.core import Expression
+from pyomo.core import Expression, Param, Var
 
 from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference, several
+from rto.model.snapshot import as_built
+from rto.problems.input_bounds import outside_bounds
 from rto.problems.optimization import Optimization, active_items, economics_of, label
 from rto.problems.program import Quantities
 from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation, program_of
 from rto.sweeps.extrapolation import Trend
+from solvers.compile.nlp import Nlp
 from solvers.discrete.choice import Chosen
 from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import ActiveSet, Override
@@ -75,7 +78,17 @@ class ProblemStudy(Study):
         return points
 
     def settings(self) -> Mapping[str, Any]:
-        nlp = self._solver.nlp
+        return {"model": self._program, "outputs": list(self._outputs)}
+
+    def settings_in_v1(self) -> Mapping[str, Any]:
+        now = self._program.nlp
+        with as_built(self.flowsheet):  # Compiled as it was then: each limit in Pyomo's form, and no unused data.
+            inside = set(map(id, self._program.names.members(Var, Param)))
+            given = [c for c in now.parameters if id(c) in inside or c.model() is self._program.extra]
+            free = [c for c in self._program.snapshot.setpoints if self._program.item(c) is not None]
+            nlp = Nlp(
+                now.constraints, now.objective, free=free, fixed=given, name=now.name, bounds=self._program.bounds
+            )
         compiled = [list(map(nlp.name, nlp.variables)), nlp.p, nlp.x, nlp.bounds(nlp.p)]
         return {"model": [self.flowsheet, compiled], "outputs": list(self._outputs)}
 
@@ -126,6 +139,10 @@ class ProblemStudy(Study):
         }
         solved = (np.array(status) == OK)[kinds]
         values = np.where(solved, self._reader.values_many(xs, ps).T, np.nan)
+        outside = self._program.input_bounds.broken(ps)
+        if outside.any():
+            names = np.array([self._program.nlp.name(symbol) for symbol in self._program.nlp.parameters])
+            table["reason"] = _joined(table["reason"], _worded(names, outside.T, outside_bounds))
         if len(limits := values[len(self._outputs) :]):
             table |= self._limit_columns(table, *np.split(limits, 3))
         return pa.table(table | dict(zip(self._outputs, values, strict=False)))
@@ -149,14 +166,8 @@ class ProblemStudy(Study):
         """Limits do not bind a simulation, so those that it reaches count as active, and exceeding one is a remark."""
         excess = np.maximum(lower - value, value - upper) / np.maximum(np.abs(value), 1e-2)
         names = np.array(self.flowsheet.limits)
-
-        def worded(flags: np.ndarray, words: Callable[[list[str]], str]) -> pa.Array:
-            kinds, which = np.unique(flags, axis=1, return_inverse=True)
-            return pa.array([words(names[kind].tolist()) if kind.any() else "" for kind in kinds.T]).take(which.ravel())
-
-        remark = worded(excess > 1e-8, lambda exceeded: f"Limits exceeded: {listing(exceeded)}.")
-        reason = pc.utf8_trim_whitespace(pc.binary_join_element_wise(table["reason"], remark, " "))
-        return {"reason": reason, "active": worded(excess > -1e-8, ", ".join)}
+        remark = _worded(names, excess > 1e-8, lambda exceeded: f"Limits exceeded: {listing(exceeded)}.")
+        return {"reason": _joined(table["reason"], remark), "active": _worded(names, excess > -1e-8, ", ".join)}
 
     @cached_property
     def _start(self) -> Solution | None:
@@ -190,6 +201,19 @@ class ProblemStudy(Study):
             taken = name in (*VERDICT, "point") or chosen.get(name, component) is not component
             chosen[f"{name} (model)" if taken else name] = component
         return chosen
+
+
+def _worded(names: np.ndarray, flags: np.ndarray, words: Callable[[list[str]], str]) -> pa.Array:
+    """For each column of flags, the words about the names that it marks. Each pattern is worded only once."""
+    names, flags = names[flags.any(axis=1)], flags[flags.any(axis=1)]
+    if not len(names):
+        return pa.array([""] * flags.shape[1])
+    kinds, which = np.unique(flags, axis=1, return_inverse=True)
+    return pa.array([str(words(names[kind].tolist())) if kind.any() else "" for kind in kinds.T]).take(which.ravel())
+
+
+def _joined(first: pa.Array, second: pa.Array) -> pa.Array:
+    return pc.utf8_trim_whitespace(pc.binary_join_element_wise(first, second, " "))
 
 
 @contextmanager

@@ -115,7 +115,7 @@ def test_version_1_resumes(parabola, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(json.dumps({"format": "rto-sweep", "version": 2}), "Upgrade"), ("{", "damaged"), ("[]", "damaged")],
+    [(json.dumps({"format": "rto-sweep", "version": 3}), "Upgrade"), ("{", "damaged"), ("[]", "damaged")],
 )
 def test_a_newer_or_damaged_store_is_refused(parabola, tmp_path, text, message):
     (tmp_path / "sweep.json").write_text(text)

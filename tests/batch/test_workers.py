@@ -20,6 +20,7 @@ from distributed import Client
 import rto
 from rto.batch.digest import digest
 from rto.model import pickling
+from rto.model.snapshot import snapshot_of
 
 posix = pytest.mark.skipif(os.name != "posix", reason="Sends signals.")
 
@@ -214,5 +215,5 @@ def test_a_modellers_own_units_travel(scheduler):
 
 @pytest.mark.parametrize("name", ["heat-exchangers", "williams-otto-plant"])
 def test_idaes_blocks_and_expanded_arcs_travel_unchanged(name):
-    model = rto.load_case(name).model
+    model = snapshot_of(rto.load_case(name).model).flowsheet
     assert digest(pickle.loads(pickling.dumps(model))) == digest(model)

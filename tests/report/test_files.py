@@ -19,7 +19,7 @@ def test_formulas_stay_text_in_csv_and_unchanged_in_parquet(tmp_path):
     table = pd.DataFrame({"=1+1": [-1.5], "note": ["@cmd"]}, index=pd.Index(["+tag"], name="tag"))
     write_table(table, tmp_path / "table.csv")
     write_table(table, tmp_path / "table.parquet")
-    assert (tmp_path / "table.csv").read_text().split() == ["tag,'=1+1,note", "'+tag,-1.5,'@cmd"]
+    assert (tmp_path / "table.csv").read_text("utf-8-sig").split() == ["tag,'=1+1,note", "'+tag,-1.5,'@cmd"]
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "table.parquet"), table)
 
 
