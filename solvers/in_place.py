@@ -6,7 +6,6 @@ import logging
 import re
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from solvers.compile.nlp import Nlp
 from solvers.compile.types import Component
 from solvers.errors import InputError, SolveError
 from solvers.ipopt import backend
+from solvers.options import typed_options
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -29,8 +29,6 @@ _CONDITIONS = {
 }
 # Scaling is ours, the linear solver is the one that Ipopt was built with, and there is no AMPL interface.
 _IGNORED = re.compile(r"nlp_scaling_method|linear_solver|linear_system_scaling|ma\d\d_.*|halt_on_ampl_error|wantsol")
-# Ipopt's executable reads 60 as 60.0 where it needs a real number. Its library does not.
-_REAL = re.compile(r".*(tol|_time|_init|_push|_frac|_factor|_gradient|_target|_inf|_val|_value|mu_max|mu_min)")
 _TOLERANCE = 1e-9
 
 
@@ -65,20 +63,13 @@ def solve_in_place(block: Component, options: Mapping[str, Any], load: bool) -> 
 
 
 def _for_ipopt(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options written for Ipopt's executable, as its library takes them."""
-    converted = {}
-    for key, value in options.items():
-        name = key.removeprefix("OF_")
-        if value is None or _IGNORED.fullmatch(name):
-            continue
-        if not name.endswith("_file"):
-            with suppress(TypeError, ValueError):
-                value = float(value)
-                value = int(value) if value.is_integer() and not _REAL.fullmatch(name) else value
-        # Every answer is verified to our own tolerance, so a looser one could only make it fail.
-        if name != "tol" or not (isinstance(value, float) and value > _TOLERANCE):
-            converted[name] = value
-    return converted
+    """Options written for Ipopt's executable, without those that have no meaning here."""
+    named = {key.removeprefix("OF_"): value for key, value in options.items() if value is not None}
+    kept = typed_options({name: value for name, value in named.items() if not _IGNORED.fullmatch(name)})
+    # Every answer must pass the certificate, so a looser tolerance could only make it fail.
+    if isinstance(kept.get("tol"), float) and kept["tol"] > _TOLERANCE:
+        del kept["tol"]
+    return kept
 
 
 def _values(solution: Solution) -> list[float]:

@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from solvers.compile.nlp import Nlp
-from solvers.errors import InputError
+from solvers.errors import InputError, listing
 from solvers.newton.active_set import Bounds
 
-_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 500, "bound_relax_factor": 1e-10}
+# Unless told not to, Ipopt would read an ipopt.opt that happens to lie in the working folder.
+_OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 1e-10, "option_file_name": ""}
 _WARM = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-6,
     "max_iter": 100,
     **{f"warm_start_{name}": 1e-8 for name in ("bound_push", "bound_frac", "mult_bound_push", "slack_bound_push")},
 }
-_SOLVED = {0, 1, 6}
+# Ipopt has not converged, and may never, if its scaled x stays within this distance for this many iterations.
+_STALL_DISTANCE, _STALL_ITERATIONS = 1e-4, 50
+# Its linear solver keeps global state.
+_ONE_AT_A_TIME = threading.RLock()
+
+_SOLVED, _STOPPED, _INVALID_OPTION = {0, 1, 6}, 5, -12
 _CASADI_STATUS = {
     "Solve_Succeeded": 0,
     "Solved_To_Acceptable_Level": 1,
     "Infeasible_Problem_Detected": 2,
     "Diverging_Iterates": 4,
+    "User_Requested_Stop": _STOPPED,
+    "Invalid_Option": _INVALID_OPTION,
     "Feasible_Point_Found": 6,
     "Maximum_Iterations_Exceeded": -1,
     "Maximum_CpuTime_Exceeded": -4,
@@ -70,6 +81,11 @@ class Attempt:
         return self.status in _SOLVED
 
     @property
+    def stopped(self) -> bool:
+        """Whether it was stopped for stalling."""
+        return self.status == _STOPPED
+
+    @property
     def reason(self) -> str:
         return _REASONS.get(self.status, "the solver stalled")
 
@@ -80,24 +96,66 @@ class Attempt:
 
 
 def run_ipopt(
-    nlp: Nlp, p: np.ndarray, bounds: Bounds, x: np.ndarray, multipliers: np.ndarray | None, options: Mapping[str, Any]
+    nlp: Nlp,
+    p: np.ndarray,
+    bounds: Bounds,
+    x: np.ndarray,
+    multipliers: np.ndarray | None,
+    options: Mapping[str, Any],
+    patient: bool = True,
 ) -> Attempt:
-    """Run Ipopt from x on the scaled problem: warm if multipliers are given."""
-    problem = _Scaled(nlp, p, bounds)
+    """Run Ipopt from x on the scaled problem: warm if multipliers are given. Unless `patient`, stop it if it stalls."""
+    problem = _Scaled(nlp, p, bounds, patient)
     size, objective = bounds.scaling.items, bounds.scaling.objective
     settings = {**_OPTIONS, **({} if multipliers is None else _WARM), **options}
     duals = np.zeros(len(size)) if multipliers is None else multipliers * size / objective
     run = _run_cyipopt if backend() == "cyipopt" else _run_casadi
-    with np.errstate(all="ignore"):
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"), _postponing(problem.raised):
         scaled, duals, status = run(problem, bounds.values / size, x / problem.size, duals, settings)
-    return Attempt(scaled * problem.size, duals * objective / size, status, problem.iterations)
+    if status == _INVALID_OPTION:
+        given = listing(f"{name}={value!r}" for name, value in options.items())
+        raise InputError(f"This Ipopt cannot run with the options {given}. It may lack that linear solver.")
+    return Attempt(scaled * problem.size, duals * objective / size, status, max(problem.iterations, 0))
+
+
+@contextmanager
+def _postponing(raised: list[BaseException]) -> Iterator[None]:
+    """Put what Ctrl-C raises into the list, and raise its first entry at the end.
+
+    An exception cannot pass through Ipopt: CasADi takes it for a failed evaluation, and goes on.
+    """
+    handler = signal.getsignal(signal.SIGINT)
+    ours = callable(handler) and threading.current_thread() is threading.main_thread()
+
+    def postpone(number: int, frame: object) -> None:
+        try:
+            handler(number, frame)  # type: ignore[misc, operator, arg-type]
+        except BaseException as error:
+            raised.append(error)
+
+    if ours:
+        signal.signal(signal.SIGINT, postpone)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, handler)
+        if raised:
+            raise raised[0]
 
 
 class _Scaled:
-    """The callbacks of the scaled problem, under the names that cyipopt expects."""
+    """The callbacks of the scaled problem, under the names that cyipopt expects.
 
-    def __init__(self, nlp: Nlp, p: np.ndarray, bounds: Bounds) -> None:
-        self.n, self.m, self.iterations = nlp.n, nlp.m, 0
+    Attributes:
+        raised: the exceptions that wait for Ipopt to stop.
+    """
+
+    def __init__(self, nlp: Nlp, p: np.ndarray, bounds: Bounds, patient: bool) -> None:
+        self.n, self.m, self.iterations = nlp.n, nlp.m, -1
+        self.raised: list[BaseException] = []
+        self._patient, self._moved_at = patient, 0
+        self._latest = self._anchor = np.full(nlp.n, np.nan)
         self._rows, self._p = nlp.rows, p
         self.size = size = bounds.scaling.items[: nlp.n]
         self._factor = np.append(1 / bounds.scaling.items[nlp.n :], nlp.sign / bounds.scaling.objective)
@@ -106,7 +164,15 @@ class _Scaled:
         self._jacobian_factor = (self._factor[jacobian.rows] * size[jacobian.columns])[: self._count]
         self._hessian_factor = size[hessian.rows] * size[hessian.columns]
 
+    def intermediate(self, *_: object) -> bool:
+        """Whether to go on. Called at the start, and after each iteration."""
+        self.iterations += 1
+        if not (np.abs(self._latest - self._anchor) < _STALL_DISTANCE).all():
+            self._anchor, self._moved_at = self._latest, self.iterations
+        return not self.raised and (self._patient or self.iterations < self._moved_at + _STALL_ITERATIONS)
+
     def objective(self, x: np.ndarray) -> float:
+        self._latest = x.copy()
         return self._rows.values.vector(x * self.size, self._p)[-1] * self._factor[-1]
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
@@ -118,9 +184,13 @@ class _Scaled:
         return (self._rows.values.vector(x * self.size, self._p) * self._factor)[:-1]
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.m and not self._count:  # cyipopt refuses constraints that have no entry.
+            return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
         return self._rows.jacobian.rows[: self._count], self._rows.jacobian.columns[: self._count]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
+        if self.m and not self._count:
+            return np.zeros(1)
         return _finite(self._rows.jacobian.entries(x * self.size, self._p)[: self._count] * self._jacobian_factor)
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +198,6 @@ class _Scaled:
         return np.maximum(hessian.rows, hessian.columns), np.minimum(hessian.rows, hessian.columns)
 
     def hessian(self, x: np.ndarray, multipliers: np.ndarray, objective_weight: float) -> np.ndarray:
-        self.iterations += 1
         weights = np.append(multipliers, objective_weight) * self._factor
         return _finite(self._rows.hessian.entries(x * self.size, self._p, weights) * self._hessian_factor)
 
@@ -148,7 +217,7 @@ def _run_cyipopt(
     for name, value in options.items():
         try:
             solver.add_option(name, value)
-        except TypeError:
+        except (TypeError, OverflowError):
             raise InputError(f"Ipopt does not accept the option {name}={value!r}.") from None
     x, info = solver.solve(x, list(duals[n:]), list(np.maximum(-duals[:n], 0)), list(np.maximum(duals[:n], 0)))
     return x, np.concatenate([info["mult_x_U"] - info["mult_x_L"], info["mult_g"]]), info["status"]
@@ -161,13 +230,16 @@ def _run_casadi(
     jacobian, in_jacobian = _pattern((m, n), *problem.jacobianstructure())
     hessian, in_hessian = _pattern((n, n), *problem.hessianstructure()[::-1])
     point, one = [dense(n), dense(0)], dense(1)
+    callback = partial(_Callback, problem.raised)
+    iterate = [dense(n), one, dense(m), dense(n), dense(m), dense(0)]
     callbacks = {
-        "nlp": _Callback(point, [one, dense(m)], lambda x, _: (problem.objective(x), problem.constraints(x))),
-        "grad_f": _Callback(point, [one, dense(n)], lambda x, _: (problem.objective(x), problem.gradient(x))),
-        "jac_g": _Callback(
+        "iteration_callback": callback(iterate, [one], lambda *_: [not problem.intermediate()]),
+        "nlp": callback(point, [one, dense(m)], lambda x, _: (problem.objective(x), problem.constraints(x))),
+        "grad_f": callback(point, [one, dense(n)], lambda x, _: (problem.objective(x), problem.gradient(x))),
+        "jac_g": callback(
             point, [dense(m), jacobian], lambda x, _: (problem.constraints(x), in_jacobian(problem.jacobian(x)))
         ),
-        "hess_lag": _Callback(
+        "hess_lag": callback(
             [*point, one, dense(m)], [hessian], lambda x, _, w, y: [in_hessian(problem.hessian(x, y, w[0]))]
         ),
     }
@@ -192,11 +264,13 @@ def _pattern(shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray) -> t
 
 
 class _Callback(ca.Callback):
-    """A Python function of arrays, as CasADi wants it."""
+    """A Python function of arrays, as CasADi wants it. What it raises goes into `raised`."""
 
-    def __init__(self, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]) -> None:
+    def __init__(
+        self, raised: list[BaseException], inputs: list[Any], outputs: list[Any], function: Callable[..., Any]
+    ) -> None:
         super().__init__()
-        self._inputs, self._outputs, self._function = inputs, outputs, function
+        self._raised, self._inputs, self._outputs, self._function = raised, inputs, outputs, function
         self.construct("callback", {})
 
     def get_n_in(self) -> int:
@@ -219,7 +293,12 @@ class _Callback(ca.Callback):
             np.frombuffer(argument) if argument else np.zeros(pattern.nnz())
             for argument, pattern in zip(arguments, self._inputs, strict=True)
         ]
-        for result, value in zip(results, self._function(*arrays), strict=True):
+        try:
+            values = self._function(*arrays)
+        except BaseException as error:
+            self._raised.append(error)
+            values = [np.nan] * len(results)
+        for result, value in zip(results, values, strict=True):
             if result:
                 np.frombuffer(result)[:] = value
         return 0

@@ -205,14 +205,7 @@ class Linearization:
         return self._dependent(active) if self._factor(active) else np.zeros(0, dtype=int)
 
     def _dependent(self, active: ActiveSet) -> np.ndarray:
-        n = self.nlp.n
-        if not self.system.is_dependent():
-            return np.zeros(0, dtype=int)
-        response = self.system.dual_response()
-        response[:n] = 0.0
-        scaling = active.bounds.scaling
-        response[:n] = (self.matrix @ (response * active.scale))[:n] * scaling.items[:n] / scaling.objective
-        return np.flatnonzero((np.abs(response) > 1e-6 * np.abs(response).max()) & (active.side != FREE))
+        return self.system.dependent_items()
 
     @cached_property
     def _touching(self) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from pyomo.core import Constraint, Objective, maximize
@@ -60,7 +61,7 @@ class Nlp:
             return key in variables or (key not in parameters and symbol.is_variable_type() and not symbol.fixed)
 
         self.ranges = ranges = [read_constraint(constraint, is_free) for constraint in self.constraints]
-        shapes = Shapes([*(body for _, body, _ in ranges), objective], self._describe_row, is_free)
+        self.shapes = shapes = Shapes([*(body for _, body, _ in ranges), objective], self._describe_row, is_free)
         for key, symbol in shapes.symbols.items():
             (variables if is_free(symbol) else parameters)[key] = symbol
         self.variables = list(variables.values())
@@ -96,12 +97,20 @@ class Nlp:
             return cls(constraints)
         return cls(constraints, objectives[0].expr, sign=-1 if objectives[0].sense == maximize else 1)
 
+    @cached_property
+    def has_objective(self) -> bool:
+        """Whether there is anything to optimize. If not, the multipliers are zero."""
+        return bool((self.rows.jacobian.rows == self.m).any())
+
     def entries(self, item: int) -> tuple[int, int]:
         """Where an item's lower and upper bounds stand in the flattened `bounds`."""
         return item, item + self.n + self.m
 
     def item_name(self, item: int) -> str:
         return self.name(self.variables[item] if item < self.n else self.constraints[item - self.n])
+
+    def item_values(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return np.concatenate([x, self.rows.values.vector(x, p)[:-1]])
 
     def read(self, expressions: Sequence[Component], describe: Callable[[int], str]) -> Shapes:
         """More expressions of the same x and p."""

@@ -11,10 +11,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from solvers.compile.nlp import Nlp
+from solvers.compile.round_off import round_off_of
 
 _SMALLEST = 1e-4  # Below this share of its starting size, a value says nothing more about a variable's scale.
+_ZERO = 1e-10  # And below this share, nothing about the scale of the terms beside it.
 _VISIBLE = 1e-2  # Every variable gets at least this much influence on some equation.
 _MOST_RAISED = 1e4  # The slope of a variable that enters nonlinearly may be small by accident, so limit its effect.
+_RESOLVED = 1e-9  # A row whose terms cancel, as in a smooth minimum, is sized so that its round-off is below this.
 _SMALL = 1e-3  # A variable smaller than this may be the remainder of larger ones.
 _REMAINDER = 1e5  # It is, if it moves by this many of its sizes.
 _PROBED_BELOW = 20_000  # Variables. In larger problems that probe costs as much as a solve.
@@ -53,48 +56,105 @@ def declared_sizes(nlp: Nlp) -> np.ndarray:
 
 
 def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray, solved: bool = False) -> Scaling:
-    """Scale by the values and derivatives at x, wherever the modeller has not declared a size."""
-    n, m, jacobian, hessian = nlp.n, nlp.m, nlp.rows.jacobian, nlp.rows.hessian
-    rows, columns, undeclared = jacobian.rows, jacobian.columns, np.isnan(declared[:n])
-    signed = np.nan_to_num(jacobian.entries(x, p), posinf=0.0, neginf=0.0)
-    slopes = np.abs(signed)
-    is_equation = np.append(np.equal(*nlp.bounds(p)[:, n:]), False)
-    # The entries of equations that tie variables to each other.
-    ties = (is_equation & (np.bincount(rows, minlength=m + 1) > 1))[rows]
+    """Scale by the values and derivatives at x, wherever the modeller has not declared a size.
 
-    def row_sizes(size: np.ndarray) -> np.ndarray:
-        return _largest(rows, slopes * size[columns], m + 1)
-
-    # Trace components along a column get one size, and not each its own: a jump between them would hide an equation.
-    start = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
-    size = np.maximum(np.abs(x), _SMALLEST * start)
-    untied = np.bincount(columns[ties], minlength=n) == 0
-    size = np.where(undeclared, np.where((np.abs(x) < size) & (untied | (x == nlp.x)), start, size), declared[:n])
-
-    # A variable that happens to be near zero, such as a duty, takes its size from the terms beside it.
-    influence = _largest(columns, ties * slopes * size[columns] / row_sizes(size)[rows], n)
-    raised = np.maximum(1.0, _VISIBLE / influence)
-    curved = hessian.entries(x, p, np.append(np.linspace(1, 2, m), 0.0)) != 0
-    nonlinear = np.concatenate([hessian.rows[curved], hessian.columns[curved]])
-    raised[nonlinear] = np.minimum(raised[nonlinear], _MOST_RAISED)
-    size = np.where(undeclared, size * raised, size)
-    small = undeclared & (size < _SMALL)
+    If x is `solved`, its terms are the real ones, and overrule what the initial values suggest.
+    """
+    n, terms = nlp.n, _Terms(nlp, x, p)
+    if solved:
+        terms.least = round_off_of(nlp).of_rows(x, p) / _RESOLVED
+    undeclared = np.isnan(declared[:n])
+    size = np.where(undeclared, terms.own_sizes(solved), declared[:n])
+    size = np.where(undeclared, np.minimum(terms.made_visible(size), np.maximum(terms.greatest, np.abs(x))), size)
     # Not for Ipopt's start, which would push such a variable far from its bound.
-    # The probe cannot show more than about ten orders of magnitude at a time.
-    for least in (_REMAINDER, 1e2, 1e2) if solved and n < _PROBED_BELOW and small.any() else ():
-        scaled = signed * size[columns] / row_sizes(size)[rows]
-        response = _response(sparse.csr_array((scaled, (rows, columns)), (m + 1, n))[np.flatnonzero(is_equation)])
-        if not (small := small & (response > least)).any():
-            break
-        size = np.where(small, np.minimum(response * size, 1.0), size)
+    if solved and n < _PROBED_BELOW:
+        size = terms.with_remainders(size, undeclared & (size < _SMALL))
+    row_sizes = np.where(np.isnan(declared[n:]), terms.row_sizes(size)[:-1], declared[n:])
+    return Scaling(np.concatenate([size, row_sizes]), terms.objective_size(size))
 
-    # Near an optimum the gradient may vanish, and the curvature sets the objective's size.
-    curvature = np.abs(hessian.entries(x, p, nlp.weights(np.zeros(m)))) * size[hessian.rows] * size[hessian.columns]
-    curvature = curvature[np.isfinite(curvature) & (curvature > 0)]
-    slope = (slopes * size[columns])[rows == m].max(initial=0.0)
-    objective = max(slope, np.median(curvature) if curvature.size else 0.0) or 1.0
-    row_size = np.where(np.isnan(declared[n:]), row_sizes(size)[:m], declared[n:])
-    return Scaling(np.concatenate([size, row_size]), objective)
+
+class _Terms:
+    """The slopes of the rows at a point, of which the objective is the last. A *term* is a slope times a size."""
+
+    def __init__(self, nlp: Nlp, x: np.ndarray, p: np.ndarray) -> None:
+        self.nlp, self.x, self.p = nlp, x, p
+        jacobian, hessian, bounds = nlp.rows.jacobian, nlp.rows.hessian, nlp.bounds(p)
+        self.least = np.zeros(nlp.m + 1)  # Of each row's size.
+        self.rows, self.columns = jacobian.rows, jacobian.columns
+        self.signed = np.nan_to_num(jacobian.entries(x, p), posinf=0.0, neginf=0.0)
+        self.slopes = np.abs(self.signed)
+        self.is_equation = np.append(np.equal(*bounds[:, nlp.n :]), False)
+        # The entries of equations that tie variables to each other.
+        self.ties = (self.is_equation & (np.bincount(self.rows, minlength=nlp.m + 1) > 1))[self.rows]
+        greatest = np.abs(bounds[:, : nlp.n]).max(axis=0)
+        self.greatest = np.where(greatest > 0, greatest, np.inf)
+        # The objective's curvature in each variable or, if it is all products of two, in each pair.
+        bends = np.nan_to_num(np.abs(hessian.entries(x, p, nlp.weights(np.zeros(nlp.m)))), posinf=0.0)
+        diagonal = (hessian.rows == hessian.columns) & (bends > 0)
+        kept = diagonal if diagonal.any() else bends > 0
+        self.bends, self.bent = bends[kept], (hessian.rows[kept], hessian.columns[kept])
+
+    def row_sizes(self, size: np.ndarray) -> np.ndarray:
+        return np.maximum(_largest(self.rows, self.slopes * size[self.columns], self.nlp.m + 1, 1.0), self.least)
+
+    def objective_size(self, size: np.ndarray) -> float:
+        """Near an optimum the gradient may vanish, and the curvature sets the size."""
+        slope = (self.slopes * size[self.columns])[self.rows == self.nlp.m].max(initial=0.0)
+        curvature = self.bends * size[self.bent[0]] * size[self.bent[1]]
+        return float(max(slope, np.median(curvature) if curvature.size else 0.0)) or 1.0
+
+    def own_sizes(self, solved: bool) -> np.ndarray:
+        """Each variable's value, unless that is too near zero to show its size."""
+        nlp, value = self.nlp, np.abs(self.x)
+        start = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
+        untied = np.bincount(self.columns[self.ties], minlength=nlp.n) == 0
+        # Trace components along a column get one size, and not each its own: a jump would hide an equation.
+        least = np.where(untied | (self.x == nlp.x), start, _SMALLEST * start)
+        size = np.where(value < _SMALLEST * start, least, value)
+        if not solved:
+            return size
+        shown = np.where(value > _ZERO * start, value, 0.0)
+        near, far = self._rivalling(shown)
+        visible = np.minimum(_VISIBLE * near, _MOST_RAISED * np.where(value > _SMALLEST * start, value, start))
+        return np.maximum(value, np.where(untied & np.isfinite(near), visible, np.minimum(size, far)))
+
+    def made_visible(self, size: np.ndarray) -> np.ndarray:
+        """A variable that happens to be near zero, such as a duty, takes its size from the terms beside it."""
+        nlp, hessian = self.nlp, self.nlp.rows.hessian
+        shares = self.ties * self.slopes * size[self.columns] / self.row_sizes(size)[self.rows]
+        raised = np.maximum(1.0, _VISIBLE / _largest(self.columns, shares, nlp.n, 1.0))
+        if (raised > _MOST_RAISED).any():
+            curved = hessian.entries(self.x, self.p, np.append(np.linspace(1, 2, nlp.m), 0.0)) != 0
+            nonlinear = np.concatenate([hessian.rows[curved], hessian.columns[curved]])
+            raised[nonlinear] = np.minimum(raised[nonlinear], _MOST_RAISED)
+        return size * raised
+
+    def with_remainders(self, size: np.ndarray, small: np.ndarray) -> np.ndarray:
+        """Raise those of the small variables that are differences of large terms."""
+        # The probe cannot show more than about ten orders of magnitude at a time.
+        for least in (_REMAINDER, 1e2, 1e2) if small.any() else ():
+            scaled = self.signed * size[self.columns] / self.row_sizes(size)[self.rows]
+            jacobian = sparse.csr_array((scaled, (self.rows, self.columns)), (self.nlp.m + 1, self.nlp.n))
+            response = _response(jacobian[np.flatnonzero(self.is_equation)])
+            if not (small := small & (response > least)).any():
+                break
+            size = np.where(small, np.minimum(response * size, 1.0), size)
+        return size
+
+    def _rivalling(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The size at which each variable would rival the largest term of some row, and of all; infinite if none."""
+        n, m, (first, second) = self.nlp.n, self.nlp.m, self.bent
+        largest = _largest(self.rows, self.slopes * value[self.columns], m + 1, 0.0)
+        largest[:m] = np.maximum(largest, self.least * (largest > 0))[:m]
+        largest[m] = max(largest[m], (self.bends * value[first] * value[second]).max(initial=0.0))
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(self.slopes / largest[self.rows], posinf=0.0)
+            by_curvature = np.nan_to_num(np.sqrt(self.bends / largest[m]), posinf=0.0) * (first == second)
+            own = self.rows == m
+            in_objective = _largest(np.append(self.columns[own], first), np.append(shares[own], by_curvature), n, 0.0)
+            columns, shares = np.append(self.columns[~own], np.arange(n)), np.append(shares[~own], in_objective)
+            sizes = np.nan_to_num(1 / shares, posinf=0.0)
+            return 1 / _largest(columns, shares, n, 0.0), _largest(columns, sizes, n, np.inf)
 
 
 def _response(jacobian: sparse.csr_array) -> np.ndarray:
@@ -112,8 +172,8 @@ def _response(jacobian: sparse.csr_array) -> np.ndarray:
         return np.ones(n)
 
 
-def _largest(index: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
-    """The largest value at each index, or one where there is none."""
+def _largest(index: np.ndarray, values: np.ndarray, length: int, default: float) -> np.ndarray:
+    """The largest value at each index, or the default where there is none above zero."""
     largest = np.zeros(length)
     np.maximum.at(largest, index, values)
-    return np.where(largest > 0, largest, 1.0)
+    return np.where(largest > 0, largest, default)

@@ -24,6 +24,11 @@ from solvers.compile.external.calls import operation_of
 from solvers.compile.types import Component, Symbolic
 from solvers.errors import InputError
 
+
+def add(*terms: Symbolic) -> Symbolic:
+    return reduce(operator.add, terms)
+
+
 _FUNCTIONS = {
     **{name: getattr(ca, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tan")},
     **{name: getattr(ca, name) for name in ("asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")},
@@ -32,7 +37,7 @@ _FUNCTIONS = {
 # Steps have no useful derivative, so they may act on data only.
 _STEPS = {"floor": ca.floor, "ceil": ca.ceil}
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    nodes.SumExpression: lambda *terms: reduce(operator.add, terms),
+    nodes.SumExpression: add,
     nodes.ProductExpression: operator.mul,
     nodes.DivisionExpression: operator.truediv,
     nodes.NegationExpression: operator.neg,
@@ -44,7 +49,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _WIDE = 64  # A sum over more symbols than this is read term by term, which keeps each Hessian small.
 
 # A shape is a postfix program: an int pushes that symbol, and (function, n) applies to n operands.
-_CONSTANT, _KEEP, _RECALL = "constant", "keep", "recall"
+CONSTANT, _KEEP, _RECALL = "constant", "keep", "recall"
 _SYMBOL, _NUMBER, _NAMED, _OTHER = "symbol", "number", "named", "other"
 Program = tuple[Any, ...]
 
@@ -107,7 +112,7 @@ class Shapes:
                 emit(slots[key])
             elif kind is _NUMBER:
                 constants.append(node if node.__class__ is float else _number(node))
-                emit(_CONSTANT)
+                emit(CONSTANT)
             elif kind is _NAMED:
                 if id(node) in kept:
                     emit((_RECALL, kept[id(node)]))
@@ -156,7 +161,7 @@ def evaluate(program: Program, symbols: Sequence[Symbolic], constants: Sequence[
     for token in program:
         if isinstance(token, int):
             stack.append(symbols[token])
-        elif token is _CONSTANT:
+        elif token is CONSTANT:
             stack.append(ca.SX(next(remaining)))
         elif token is _KEEP:
             kept.append(stack[-1])

@@ -48,6 +48,10 @@ class Bounds:
         self.lower, self.upper = values
         self._sets: dict[bytes, ActiveSet] = {}
 
+    def scaled(self, scaling: Scaling) -> Bounds:
+        """The same bounds under another scaling."""
+        return Bounds(self.n, self.values, scaling, self.override)
+
     def active_set(self, side: np.ndarray) -> ActiveSet:
         """The active set nearest to `side` that these bounds allow."""
         key = side.tobytes()

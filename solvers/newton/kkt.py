@@ -29,7 +29,7 @@ class KktSystem(ABC):
         self.x = self.y[: nlp.n]
         self.p = nlp.p.copy()
         # With nothing to optimize, the multipliers are zero, and so are the Lagrangian's derivatives.
-        self.has_objective = bool((nlp.rows.jacobian.rows == nlp.m).any())
+        self.has_objective = nlp.has_objective
 
     def use(self, active: ActiveSet) -> None:
         self.active = active

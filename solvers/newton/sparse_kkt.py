@@ -1,131 +1,193 @@
-"""The KKT system of a problem of any size, factored by sparse LU."""
+"""The KKT system of a problem of any size, factored with pivoting, and what its factors say of the curvature.
+
+With the Lagrangian's Hessian W and the Jacobian J of the held constraints, the matrix is K = [W J'; J 0]. If the
+columns of Z span the directions that J leaves free, the curvature in them is Z'WZ. It is positive exactly if
+
+- K has one positive eigenvalue a variable (Gould 1985), which dense factors show; or
+- W + rho J'J is positive definite for some rho; or
+- the variables' block of the inverse of K, which is Z (Z'WZ)^-1 Z', has no negative or infinite eigenvalue.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from solvers.linalg.sparse_product import inverse_between
-from solvers.newton.active_set import DUAL_SHIFT
+from solvers.compile.nlp import Nlp
+from solvers.linalg.indefinite import WIDE, DenseFactors, SparseFactors
+from solvers.newton.active_set import DUAL_SHIFT, FREE
 from solvers.newton.kkt import EvaluatedSystem
 
 DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
+FLAT = 1e-12  # Less scaled curvature than this is round-off.
+_DENSE_BELOW = 200  # Unknowns.
+_DENSE_SHARE = 0.1  # Of the entries.
 _SAMPLED_FREEDOM = 60  # Up to this many free directions, the curvature in each is computed.
 _SAMPLING_WORK = 1e9
-_WIDE = 100
-_FLAT = 1e-12
+_HIDING = 1e5  # Beside a direction that yields this much, a sample cannot show the sign of a stiff one.
 
 
 class SparseSystem(EvaluatedSystem):
-    scaled: Any
-    _factors: Any
+    def __init__(self, nlp: Nlp) -> None:
+        super().__init__(nlp)
+        self.release()
 
     def matrix(self) -> sparse.csr_array:
         """The unscaled matrix, with every constraint in it."""
-        rows = self.nlp.rows
-        half = rows.hessian(self.x, self.p, self.weights)
-        jacobian = rows.jacobian(self.x, self.p)[: self.nlp.m]
-        hessian = half + half.T - sparse.diags_array(half.diagonal())
-        return sparse.block_array([[hessian, jacobian.T], [jacobian, None]], format="csr")
+        return _symmetric(self._half()).tocsr()
 
     def factor(self, shift: float = 0.0) -> bool:
-        active, n = self.active, self.n
-        scale = sparse.diags_array(active.scale)
-        diagonal = active.diagonal.copy()
-        diagonal[:n] += shift + 1e-30  # SuperLU can crash on a matrix that is singular by its pattern alone.
-        self.scaled = scale @ self.matrix() @ scale / active.bounds.scaling.objective + sparse.diags_array(diagonal)
-        if not np.isfinite(self.scaled.data).all():
+        if not self.decompose(shift):
+            return False
+        if isinstance(self._factors, DenseFactors):
+            return self._factors.count_above(0.1 * FLAT) == self.n and not self.is_flat()
+        freedom = self.active.freedom
+        if freedom > _SAMPLED_FREEDOM and self._penalized_is_definite():
+            return True
+        if max(freedom, 0) ** 2 * self.n > _SAMPLING_WORK:
+            return False
+        compliance = self._sampled_compliance()
+        if not (compliance[0] > -1e-10 * max(compliance[-1], 1.0) and compliance[-1] < 1 / FLAT):
+            return False
+        if compliance[-1] > _HIDING:
+            stiffer = self.decompose(shift + 10 / _HIDING) and self._sampled_compliance()[0] > -1e-10 * _HIDING
+            return self.decompose(shift) and stiffer
+        return True
+
+    def decompose(self, shift: float = 0.0) -> bool:
+        """Factor, as `factor` does, without judging the curvature. Returns whether the matrix is regular."""
+        self._unscaled, self._shift, size = self._half(), shift, len(self.y)
+        half = self._scaled_half()
+        if not np.isfinite(half.data).all():
             return False
         try:
-            self._factors = _Lu(self.scaled)
-        except RuntimeError:  # Exactly singular.
+            if size < _DENSE_BELOW or 2 * half.nnz > _DENSE_SHARE * size**2:
+                dense = half.toarray()
+                self._factors = DenseFactors(dense + np.tril(dense.T, -1) + np.triu(dense.T, 1))
+            else:
+                self._factors = SparseFactors(_symmetric(half))
+        except RuntimeError:
             return False
-        if active.freedom > _SAMPLED_FREEDOM and self._penalized_is_definite():
-            return True
-        return max(active.freedom, 0) ** 2 * n < _SAMPLING_WORK and self._sampled_is_definite()
+        return True
 
     def solve(self, right: np.ndarray) -> np.ndarray:
+        assert self._factors
         return self._factors.solve(right)
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """The unscaled matrix last factored, with every constraint in it, times a vector."""
+        half = self._unscaled
+        return half @ step + step @ half - half.diagonal() * step
 
     def inverse_between(self, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
         """left @ inverse @ right, unregularized. Only for active constraints that are known to be independent."""
-        exact = self.scaled + sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT))
-        return _Lu(exact).between(left, right)
+        unshift = sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT))
+        return SparseFactors(_symmetric(self._scaled_half()) + unshift).between(left, right)
 
-    def is_dependent(self) -> bool:
-        """Whether some of the active constraints repeat others."""
-        return bool(np.abs(self.dual_response()[self.n :]).max(initial=0.0) > DEPENDENT)
+    def is_flat(self) -> bool:
+        """Whether some direction has no curvature to speak of."""
+        return not np.abs(self.solve(self._random_loads(1, on_rows=False))[: self.n]).max() < 10 / FLAT
 
-    def dual_response(self) -> np.ndarray:
-        """The response to random errors in the active constraints."""
-        probe = np.random.default_rng(0).normal(size=len(self.y)) * (self.active.scale != 0)
-        probe[: self.n] = 0.0
-        return self.solve(probe)
+    def is_semidefinite(self) -> bool:
+        """Whether no direction has negative curvature, beyond the round-off in W. It factors anew."""
+        return self.factor(1e-8 * max(1.0, np.abs(self.y * self._per_scale())[self.n :].max(initial=0.0)))
+
+    def flattest(self, count: int) -> np.ndarray:
+        """Random scaled steps, of length one, along the directions of least curvature: by inverse iteration."""
+        steps = self._random_loads(count, on_rows=False)
+        for _ in range(3):
+            steps[self.n :] = 0.0
+            steps = self.solve(steps)
+            steps /= np.abs(steps[: self.n]).max(axis=0)
+        return steps
+
+    def dependent_items(self) -> np.ndarray:
+        """The held items that repeat each other."""
+        n, active = self.n, self.active
+        response = self.solve(self._random_loads(1, on_rows=True))[:, 0]
+        if not np.abs(response[n:]).max(initial=0.0) > DEPENDENT:
+            return np.zeros(0, dtype=int)
+        response[:n] = 0.0
+        scaling = active.bounds.scaling
+        response[:n] = self.times(response * active.scale)[:n] * scaling.items[:n] / scaling.objective
+        return np.flatnonzero((np.abs(response) > 1e-6 * np.abs(response).max()) & (active.side != FREE))
 
     def release(self) -> None:
-        self.scaled = self._factors = None
+        self._factors: DenseFactors | SparseFactors | None = None
+        self._unscaled, self._shift = sparse.coo_array((0, 0)), 0.0
 
-    def _sampled_is_definite(self) -> bool:
-        """The variables' block of the inverse is Z (Z'WZ)^-1 Z', so enough random loads show all its signs."""
+    def _half(self) -> sparse.coo_array:
+        """One of each pair of mirrored entries, in either triangle."""
+        n, size, jacobian, hessian = self.n, len(self.y), self.nlp.rows.jacobian, self.nlp.rows.hessian
+        count = np.searchsorted(jacobian.rows, self.nlp.m)
+        parts = [(jacobian.entries(self.x, self.p)[:count], n + jacobian.rows[:count], jacobian.columns[:count])]
+        if self.has_objective:
+            parts.append((hessian.entries(self.x, self.p, self.weights), hessian.rows, hessian.columns))
+        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.coo_array((entries, (rows, columns)), (size, size))
+
+    def _scaled_half(self) -> sparse.coo_array:
+        half, active, everyone = self._unscaled, self.active, np.arange(len(self.y), dtype=np.int32)
+        factors = active.scale[half.row] * active.scale[half.col] / active.bounds.scaling.objective
+        kept = factors != 0
+        # SuperLU can crash on a matrix that is singular by its pattern alone.
+        diagonal = active.diagonal + (everyone < self.n) * (self._shift + 1e-30)
+        places = np.append(half.row[kept], everyone), np.append(half.col[kept], everyone)
+        return sparse.coo_array((np.append(half.data[kept] * factors[kept], diagonal), places), half.shape)
+
+    def _per_scale(self) -> np.ndarray:
+        scale = self.active.scale
+        return np.divide(1.0, scale, out=np.zeros(len(scale)), where=scale != 0)
+
+    def _random_loads(self, count: int, on_rows: bool) -> np.ndarray:
+        """Columns of random errors: in the held constraints, or else in the free variables' stationarity."""
+        loaded = (self.active.scale != 0) & ((np.arange(len(self.y)) >= self.n) == on_rows)
+        return np.random.default_rng(0).normal(size=(len(self.y), count)) * loaded[:, None]
+
+    def _sampled_compliance(self) -> np.ndarray:
+        """Eigenvalues, in rising order, that have every sign which those of (Z'WZ)^-1 have."""
         free = np.flatnonzero(self.active.scale[: self.n])
         # Dependent constraints leave more freedom than counting them shows.
-        count = max(self.active.freedom, 0) + 2
+        count, compliance = max(self.active.freedom, 0) + 2, np.zeros(1)
         while len(free):
             loads = np.zeros((len(self.y), min(count, len(free))))
             loads[free] = np.linalg.qr(np.random.default_rng(0).normal(size=(len(free), loads.shape[1])))[0]
-            compliance = np.linalg.eigvalsh(loads.T @ self.solve(loads))
-            noise = 1e-10 * max(compliance[-1], 1.0)
-            if not (compliance[0] > -noise and compliance[-1] < 1 / _FLAT):
-                return False
-            if compliance[0] < noise or count >= len(free) or count > 4 * _SAMPLED_FREEDOM + self.active.freedom:
-                break
-            if not self.is_dependent():  # Then the rest is the dual shift, acting on a long chain of equations.
+            compliance = np.linalg.eigvalsh(np.nan_to_num(loads.T @ self.solve(loads), nan=1 / FLAT))
+            exhausted = compliance[0] < 1e-10 * max(compliance[-1], 1.0) or count >= len(free)
+            # With independent constraints, the rest is the dual shift, acting on a long chain of equations.
+            if exhausted or count > 4 * _SAMPLED_FREEDOM + self.active.freedom or not self.dependent_items().size:
                 break
             count *= 2
-        return True
+        return compliance
 
     def _penalized_is_definite(self) -> bool:
-        """If W + rho J'J is positive definite for some rho, W is so on the null space of J."""
-        hessian, jacobian = self.scaled[: self.n, : self.n], self.scaled[self.n :, : self.n]
+        scaled = _symmetric(self._scaled_half()).tocsr()
+        hessian, jacobian = scaled[: self.n, : self.n], scaled[self.n :, : self.n]
         lengths = np.diff(jacobian.indptr)
         # A wide row, such as an overall balance, makes J'J dense, and the proof seldom needs it.
-        if lengths.max(initial=0) > _WIDE and self._is_definite(hessian, jacobian[lengths <= _WIDE]):
+        if lengths.max(initial=0) > WIDE and _is_definite(hessian, jacobian[lengths <= WIDE]):
             return True
-        return (lengths.astype(float) ** 2).sum() <= 1e8 and self._is_definite(hessian, jacobian)
-
-    @staticmethod
-    def _is_definite(hessian: sparse.csr_array, jacobian: sparse.csr_array) -> bool:
-        normal = jacobian.T @ jacobian
-        for rho in (1e4, 1e8, 1e11):
-            penalized = (hessian + rho * normal).tocsc()
-            try:
-                factors = splu(penalized, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-            except RuntimeError:
-                continue
-            pivots = factors.U.diagonal()[factors.perm_c]
-            if (factors.perm_r == factors.perm_c).all() and (pivots > 1e-14 * np.abs(penalized.diagonal())).all():
-                return True
-        return False
+        return (lengths.astype(float) ** 2).sum() <= 1e8 and _is_definite(hessian, jacobian)
 
 
-class _Lu:
-    """The factors of a matrix. Raises `RuntimeError` if it is singular."""
+def _symmetric(half: sparse.coo_array) -> sparse.coo_array:
+    off = half.row != half.col
+    places = np.append(half.row, half.col[off]), np.append(half.col, half.row[off])
+    return sparse.coo_array((np.append(half.data, half.data[off]), places), half.shape)
 
-    def __init__(self, matrix: sparse.sparray) -> None:
-        matrix = sparse.csr_array(matrix)
-        wide = np.diff(matrix.indptr) > _WIDE
-        # As a pivot, a wide row such as an overall balance would fill the rows below it. Made small, it comes last.
-        self._weights = sparse.diags_array(np.where(wide, 2.0**-30, 1.0)) if wide.any() else None
-        self._factors = splu(self._weighted(matrix).tocsc())
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._factors.solve(self._weighted(right))
-
-    def between(self, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
-        return inverse_between(self._factors, left, self._weighted(right).tocsc())
-
-    def _weighted(self, rows: Any) -> Any:
-        return rows if self._weights is None else self._weights @ rows
+def _is_definite(hessian: sparse.csr_array, jacobian: sparse.csr_array) -> bool:
+    """Whether W + rho J'J is positive definite for some rho."""
+    normal = jacobian.T @ jacobian
+    for rho in (1.0, 1e4, 1e8, 1e11):
+        penalized = (hessian + rho * normal).tocsc()
+        try:
+            factors = splu(penalized, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except RuntimeError:
+            continue
+        pivots = factors.U.diagonal()[factors.perm_c]
+        least = np.maximum(1e-14 * np.abs(penalized.diagonal()), FLAT)
+        if (factors.perm_r == factors.perm_c).all() and (pivots > least).all():
+            return True
+    return False
