@@ -75,11 +75,14 @@ class Optimum:
         return np.maximum(np.abs(np.einsum("ia,ij,ja->a", axes, self.hessian, axes)), _FLATTEST)
 
 
-def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Learned], largest: float, horizon: float) -> np.ndarray:
+def worthwhile_steps(
+    optimum: Optimum, surfaces: Mapping[int, Learned], largest: float, horizon: float, dearest: float = np.inf
+) -> np.ndarray:
     """The steps that beat staying at the optimum, best first.
 
     An error g in the gradient of the Lagrangian loses g' W g / 2 in every cycle, where W is the inverse curvature along
-    the active limits. A probe saves the part of this that its reading explains, for `horizon` cycles.
+    the active limits. A probe saves the part of this that its reading explains, for `horizon` cycles. None may
+    cost more than `dearest` times the whole of that loss in a cycle.
     """
     local, size, active = optimum.local, len(optimum.hessian), optimum.active
     release, prices, along = optimum.release, optimum.prices, optimum.along
@@ -108,6 +111,8 @@ def worthwhile_steps(optimum: Optimum, surfaces: Mapping[int, Learned], largest:
     )
     # Staying teaches something too. A probe must teach twice as much, or the plant would never be left in peace.
     worth = horizon * (savings - 2 * savings[0]) - costs
+    ignorance = np.einsum("ia,ij,ja->a", axes, doubt, axes) @ weights / 2
+    worth[costs / dearest > ignorance] = 0.0
     order = np.argsort(-worth, kind="stable")
     return steps[order[worth[order] > horizon * _WORTHWHILE]]
 
@@ -125,7 +130,7 @@ def _within_limits(optimum: Optimum, surfaces: Mapping[int, Learned], steps: np.
         outside = (excess > 1e-9).any(axis=1)
         if attempt == 5 or not outside.any():
             break
-        steps = steps - 1.2 * (np.maximum(excess, 0.0) / squares) @ gradients
+        steps = np.clip(steps - 1.2 * (np.maximum(excess, 0.0) / squares) @ gradients, -10, 10)
     return steps[~outside]
 
 

@@ -19,6 +19,7 @@ from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.lifecycle import Part
 
+_FARTHEST = 1.5  # After a longer step, in scales, nothing is known of the mismatch but its amplitude.
 _UNLIKELIEST = (
     12.0  # No hypothesis falls further behind in log probability, so each can come back if the plant changes.
 )
@@ -98,6 +99,10 @@ class Belief(Part):
         size, first, filters = self._model.size, self._first, len(PRIOR)
         self.means[:, :size] = self.spreads[:, :size] = self.spreads[:, :, :size] = 0.0
         if not step.any() or not self._channels:
+            return
+        if np.abs(step).max() > _FARTHEST:
+            self.means[:, self._inputs :] = self.spreads[:, self._inputs :] = self.spreads[:, :, self._inputs :] = 0.0
+            self.doubt_mismatch(1.0, mismatch)
             return
         shift, count = self._taylor.shift(step), self._taylor.count
         self.means[:, first:] = (shift @ self.means[:, first:].reshape(filters, count, -1)).reshape(filters, -1)

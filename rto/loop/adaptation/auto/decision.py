@@ -48,13 +48,13 @@ class Planner:
     def __init__(self, model: CorrectedModel, forecast: Forecast, back_off: float) -> None:
         self._model, self._forecast, self._back_off = model, forecast, back_off
 
-    def clearances(self) -> np.ndarray:
-        """How far within its nearer bound each limit is expected to be, with no move, in standard deviations."""
+    def clearances(self, step: np.ndarray) -> np.ndarray:
+        """How far within its nearer bound each limit is expected to be after a step, in standard deviations."""
         forecast = self._forecast
-        values = forecast.expected.values[1:]
+        values = forecast.expected.at(step[None])[0, 1:]
         sides, bounds = self._model.problem.nearer_sides(values)
         slack = np.where(sides == 0, -np.abs(bounds - values), sides * (bounds - values))
-        sigmas = np.sqrt(forecast.variances(np.zeros(self._model.size))[1:])
+        sigmas = np.sqrt(forecast.variances(step)[1:])
         round_off = 1e-8 * np.maximum(np.abs(values), 1e-2)
         return (slack + round_off) / np.maximum(sigmas * np.abs(sides), round_off / 10)
 

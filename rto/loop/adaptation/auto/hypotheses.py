@@ -19,9 +19,10 @@ from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 
 # The kind, the amplitude, and the probability before any reading.
 _HYPOTHESES = (
-    ("parameters", 0.0, 0.40),
+    ("parameters", 0.0, 0.397),
     ("parameters", 0.1, 0.15),
     ("parameters", 0.3, 0.05),
+    ("parameters", 1.0, 0.003),
     ("equations", 0.03, 0.10),
     ("equations", 0.1, 0.15),
     ("equations", 0.3, 0.10),

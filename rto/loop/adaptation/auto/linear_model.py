@@ -91,14 +91,17 @@ class LinearModel:
         values = np.where(self._by_factors, given * np.exp(changes * self._by_factors), given + changes)
         return values, self._sizes * np.where(self._by_factors, values, 1.0)
 
+    def shifts(self, estimates: np.ndarray) -> np.ndarray:
+        """The inverse of `estimates`, with no shift in the setpoints."""
+        given, shifts = self._problems.given, np.zeros(len(self.names))
+        with np.errstate(all="ignore"):
+            shifts[self.order] = np.where(self._by_factors, np.log(estimates / given), estimates - given) / self._sizes
+        return shifts
+
     def bounded(self, shifts: np.ndarray) -> np.ndarray:
         """The nearest shifts that keep every estimate within its bounds."""
-        given, bounds = self._problems.given, np.array([self._lower, self._upper])
-        with np.errstate(all="ignore"):
-            lower, upper = np.where(self._by_factors, np.log(bounds / given), bounds - given) / self._sizes
-        shifts = shifts.copy()
-        shifts[self.order] = np.fmin(np.fmax(shifts[self.order], lower), upper)
-        return shifts
+        within = np.fmin(np.fmax(shifts, self.shifts(self._lower)), self.shifts(self._upper))
+        return np.append(shifts[: self.size], within[self.size :])
 
     def is_plausible(self, shifts: np.ndarray, jumps: np.ndarray) -> bool:
         """Whether inputs could suddenly change so. A meter that fails to zero looks like an input that vanishes."""

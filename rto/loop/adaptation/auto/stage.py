@@ -12,6 +12,7 @@ Each cycle:
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,7 @@ from rto.loop.adaptation.auto.linear_model import LinearModel
 from rto.loop.adaptation.auto.probes import Knowledge
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
+from rto.loop.adaptation.auto.upsets import far_beyond_limits, far_from_setpoints, fitted
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.plant_performance import Basis
 from rto.loop.adaptation.probing import worthwhile_steps
@@ -33,12 +35,13 @@ from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
-from solvers.errors import InputError, Notice, listing
+from solvers.errors import InputError, Notice, SolveError, listing
 
 _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, and at all.
 _SLIGHT = 1e-7  # The least gain that is worth a move, in sizes of the cost.
-_LATITUDE = 0.75  # The share of its back-off that a limit must keep, or the plant is moved whatever that costs.
+_LATITUDE = 0.8  # The share of its back-off that a limit must keep, or the plant is moved whatever that costs.
 _HORIZON = (15, 200)  # A lesson must pay within half the time for which the plant has been unchanged, in these cycles.
+_DEAREST = 3.0  # A probe costs no more than this many cycles of not knowing the slopes.
 _PATIENCE = 3  # Readings.
 
 
@@ -53,7 +56,7 @@ class Auto(Stage):
         scales: by setpoint, a change that alters the plant a great deal. By default they come from the model.
     """
 
-    back_off: float = 2.0
+    back_off: float = 2.33
     move_cost: float = 0.0
     probe: float = 0.2
     scales: Mapping[str, float] = field(default_factory=dict)
@@ -82,6 +85,7 @@ class Auto(Stage):
     def start(self) -> None:
         self._tracker = Tracker(self._model, self._hypotheses, self._taylor, self._corrected.scales)
         self.home: np.ndarray | None = None  # Where the plant belongs, while it is away on a probe.
+        self.origin: np.ndarray | None = None  # The first setpoints, until others have proved better.
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "learned": self._tracker.state()}
@@ -96,12 +100,14 @@ class Auto(Stage):
         return [doubt for basis, doubt in self._corrected.observability.warnings.items() if basis > Basis.EQUATIONS]
 
     def step(self, cycle: Cycle) -> None:
-        problems, corrected, tracker = cycle.problems, self._corrected, self._tracker
+        problems, corrected = cycle.problems, self._corrected
         if (unknown := np.isnan(cycle.current + cycle.operating_point)).any():
             return cycle.hold(
                 f"The plant has given no present value of {listing(np.array(problems.setpoints)[unknown])}."
             )
-        tracker.learn(cycle, cycle.operating_point)
+        if not self._learn(cycle):
+            return None
+        tracker = self._tracker
         home = cycle.current if self.home is None else self.home
         centre = np.clip(tracker.reached(home) if self.home is None else home, problems.lower, problems.upper)
         forecast = self._forecaster.near(centre, tracker)
@@ -110,7 +116,7 @@ class Auto(Stage):
         bold = planner.bold()
         self._report(cycle, forecast, bold)
 
-        close = planner.clearances() < _LATITUDE * self.back_off
+        close = planner.clearances(np.zeros(corrected.size)) < _LATITUDE * self.back_off
         names = listing(np.array(problems.case.model.limits)[close])
         urgency = f"Too near {names}, or beyond." if close.any() else ""
         if not np.allclose(np.clip(home, problems.lower, problems.upper), home, rtol=1e-7, atol=0):
@@ -119,6 +125,8 @@ class Auto(Stage):
         if lacking and not urgency:
             return cycle.hold(lacking)
 
+        if not urgency and self._retreats(cycle, planner, forecast, bold):
+            return None
         plan = bold
         if not self._pays(bold) and (urgency or bold.gain > self._least_gain):
             plan = planner.wary(bold)
@@ -139,12 +147,54 @@ class Auto(Stage):
             say(f"{verdict}, which is not worth a move.")
         return None
 
+    def _learn(self, cycle: Cycle) -> bool:
+        """Take in the readings. If the plant is in an upset, make a two-step move instead, and return false."""
+        is_first = self._tracker.setpoints is None
+        if fit := far_from_setpoints(cycle, self._corrected.scales):
+            upset = "The plant is far from its setpoints"
+        elif is_first and (fit := far_beyond_limits(cycle, self._corrected)):
+            upset = "The plant is beyond a limit and far from any optimum"
+        else:
+            with suppress(SolveError):
+                self._tracker.learn(cycle, cycle.operating_point)
+                if cycle.number == 0:
+                    self.origin = cycle.current
+                return True
+            # With the estimates so far, the model has no steady state where the plant has one.
+            fit, upset = fitted(cycle, cycle.readings), "The model has no steady state at these setpoints"
+            self.start()
+            self._tracker.guess(cycle.problems.estimates.values(fit))
+            with suppress(SolveError):
+                self._tracker.learn(cycle, cycle.operating_point)
+                return True
+        self.start()
+        cycle.fit, cycle.estimates = fit, cycle.problems.estimates.values(fit)
+        cycle.note(f"{upset}, so the model is refitted and optimized as it is.")
+        cycle.optimize()
+        return False
+
     @property
     def _least_gain(self) -> float:
         return max(self.move_cost, _SLIGHT * self._corrected.sizes[0])
 
     def _pays(self, plan: Plan) -> bool:
         return plan.gain - plan.doubt > self._least_gain
+
+    def _retreats(self, cycle: Cycle, planner: Planner, forecast: Forecast, bold: Plan) -> bool:
+        """Operators chose the first setpoints, so a move from them is undone if later readings do not bear it out."""
+        if self.origin is None or not (step := (self.origin - forecast.centre) / self._corrected.scales).any():
+            return False
+        gain = forecast.expected.at(step[None])[0, 0] - forecast.expected.values[0]
+        doubt = np.sqrt(forecast.variances(step, of_change=True)[0])
+        if np.abs(step).max() > 0.5 or gain > 3 * doubt:
+            self.origin = None
+        if self.origin is None or gain > doubt / 2 or self._pays(bold):
+            return False
+        if (planner.clearances(step) < self.back_off).any():
+            return False
+        cycle.setpoints, self.home = self.origin, None
+        cycle.note(f"Back to the first setpoints: the gain over them now looks like {gain:.3g} ± {doubt:.2g}.")
+        return True
 
     def _heed_suspects(self, cycle: Cycle, forecast: Forecast) -> None:
         """A meter that goes on saying that a limit is broken gets the benefit of the doubt, if it may be right."""
@@ -183,10 +233,12 @@ class Auto(Stage):
         step = (home - forecast.centre) / corrected.scales
         if not self.probe or context_of(cycle).plant.advisory or np.abs(step).max() > self.probe / 2:
             return False
+        if self._tracker.age < _PATIENCE:  # The next readings will teach much by themselves.
+            return False
         optimum = corrected.optimum(bold.optimum, home, step, forecast.expected.shifted(step), self.back_off)
         knowledge = {k: Knowledge(forecast, k, size) for k, size in enumerate(corrected.sizes)}
         horizon = np.clip(self._tracker.age / 2, *_HORIZON)
-        steps = worthwhile_steps(optimum, knowledge, self.probe, horizon)
+        steps = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST)
         if (target := corrected.first_feasible(home, steps, forecast.estimates)) is None:
             return False
         self.home = home

@@ -17,6 +17,7 @@ from rto.loop.adaptation.auto.hypotheses import Hypotheses
 from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 from rto.loop.adaptation.auto.surprise import SURPRISE, explain, is_surprising, scores
 from rto.loop.adaptation.auto.taylor import Taylor
+from rto.loop.adaptation.auto.upsets import misses
 from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import Part
 from solvers.errors import SolveError, listing
@@ -68,7 +69,7 @@ class Tracker(Part):
         linear = model.at(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
         mismatch, noise = self._hypotheses.covariances(linear), self.errors(linear)
         if self.setpoints is None:
-            belief.doubt_inputs(model.doubts**2)
+            belief.doubt_inputs(np.append(misses(cycle) / self._scales, model.doubts[size:]) ** 2)
             belief.doubt_mismatch(1.0, mismatch)
             self.setpoints = setpoints
         else:
@@ -82,6 +83,10 @@ class Tracker(Part):
         belief.correct(innovation)
         self._allow(self.drifts, mismatch)
         self.age += 1
+
+    def guess(self, estimates: np.ndarray) -> None:
+        """Before the first reading: start from these parameters and disturbances, in place of the given ones."""
+        self._belief.means[:, : len(self.gains)] = np.clip(self._model.shifts(estimates), -20, 20)
 
     def reached(self, setpoints: np.ndarray) -> np.ndarray:
         """Where the plant runs when it is sent these setpoints, if the readings show that it falls short of them."""
