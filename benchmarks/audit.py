@@ -5,7 +5,6 @@ from collections import Counter
 import numpy as np
 
 import rto
-import solvers.newton.warm_start
 from benchmarks.optimality import faults
 from benchmarks.peers import SameProblem
 from benchmarks.problems import random_problem
@@ -51,6 +50,7 @@ def audit(problems):
     counts = Counter()
     for solver, points in problems:
         peer = SameProblem(solver.last, tol=1e-10)
+        solver.expect(len(points))
         for p in points:
             start = solver.last
             try:
@@ -68,7 +68,6 @@ def audit(problems):
 
 if __name__ == "__main__":
     _, quick = arguments(__doc__, ["all"])
-    solvers.newton.warm_start.OFTEN = 50  # Brings the compiled chord steps in early, so that they are audited too.
     size = 100 if quick else 1000
     rates = {"A[1]": 0.5, "A[2]": 0.8, "A[3]": 0.8, "F_A": 0.2, "price[P]": 0.2}
     feeds = {"F": 0.08, "z[iC4]": 0.15, "z[C3]": 0.3, "heating_price": 0.5, "loss_price": 0.5}

@@ -24,7 +24,7 @@ class WarmIpopt:
 
         self._cold, self._warm = build({}), build({**WARM, "max_iter": 100})
         self._x0, self.bounds = x0, {name: ca.DM(value) for name, value in bounds.items()}
-        self.start = None
+        self.problem, self.start = problem, None
 
     def solve(self, p, start=None):
         """The scaled variables, or NaN if both a warm and a cold start fail."""
@@ -85,11 +85,11 @@ class IpoptAlone:
 class ReactorByHand(WarmIpopt):
     """The Williams-Otto reactor's optimization, written directly in CasADi. Its parameters are A[1], A[2] and A[3]."""
 
-    SIZE = np.array([38_000, 650, 52_000, 0.09, 0.39, 0.015, 0.29, 0.11, 0.11])
+    size = np.array([38_000, 650, 52_000, 0.09, 0.39, 0.015, 0.29, 0.11, 0.11])
 
     def __init__(self):
         x, A = ca.SX.sym("x", 9), ca.SX.sym("A", 3)
-        F_B, T, F_R, XA, XB, XC, XE, XP, XG = ca.vertsplit(x * self.SIZE)
+        F_B, T, F_R, XA, XB, XC, XE, XP, XG = ca.vertsplit(x * self.size)
         F_A = 14_500
         k1, k2, k3 = ca.vertsplit(4640 * A * ca.exp(-ca.DM([12_000, 15_000, 20_000]) / T))
         r1, r2, r3 = k1 * XA * XB, k2 * XB * XC, k3 * XC * XP
@@ -103,12 +103,12 @@ class ReactorByHand(WarmIpopt):
             1.5 * r3 - F_R * XG,
         )
         profit = (0.30 * XP + 0.0068 * XE) * F_R - 0.03 * F_B - 0.02 * F_A
-        lower, upper = np.array([[10_000, 580, 0, *[0] * 6], [80_000, 720, np.inf, *[1] * 6]]) / self.SIZE
+        lower, upper = np.array([[10_000, 580, 0, *[0] * 6], [80_000, 720, np.inf, *[1] * 6]]) / self.size
         bounds = {"lbx": lower, "ubx": upper, "lbg": 0, "ubg": 0}
         super().__init__({"x": x, "p": A, "f": -profit / 1e3, "g": balances / 1e5}, np.ones(9), bounds)
 
     def solve(self, p, start=None):
-        return super().solve(p, start) * self.SIZE
+        return super().solve(p, start) * self.size
 
 
 class StockPyomo:

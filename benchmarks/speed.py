@@ -1,15 +1,19 @@
-"""Re-solves, sweeps, closed-loop cycles and start-up, each beside its peer on one core."""
+"""Re-solves, sweeps, closed-loop cycles and whole commands, each beside its peer on one core."""
 
 import subprocess
 import sys
+import tempfile
 from collections import Counter
-from itertools import cycle, islice
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import rto
+from benchmarks.column import debutanizer
+from benchmarks.compiled_sqp import CompiledSqp
 from benchmarks.peers import ReactorByHand, SameProblem, StockPyomo
 from benchmarks.timing import agreement, arguments, duration, print_table, race, timed
 from rto.problems.optimization import economics_of
@@ -17,40 +21,48 @@ from rto.problems.result import point_of
 from solvers.solver import Solver
 
 REACTOR, COLUMN = "williams-otto-reactor", "deisobutanizer"
-WARM_UP = 1100  # Compiling is not timed, on either side, and we compile once more after 1,000 re-solves.
-# The relative spread of the inputs from one solve to the next.
-SPREADS = {
-    REACTOR: {"A[1]": 0.1, "A[2]": 0.1, "A[3]": 0.1},
-    COLUMN: {"F": 0.03, "z[C3]": 0.03, "z[iC4]": 0.03, "T_F": 0.003},
+SQP, IPOPT, PYOMO = "Compiled SQP", "Warm Ipopt", "Stock Pyomo"
+FIRST = 100
+WARM_UP = 1000  # Solves before the later ones are timed. We compile within these, as the peers do before their first.
+FEED = {"F": 0.03, "z[iC4]": 0.03, "z[nC4]": 0.03, "T_F": 0.003}
+# Each flowsheet, and the relative spread of its inputs from one solve to the next.
+PROBLEMS = {
+    REACTOR: (lambda: rto.load_case(REACTOR).model, {"A[1]": 0.1, "A[2]": 0.1, "A[3]": 0.1}),
+    COLUMN: (lambda: rto.load_case(COLUMN).model, {"F": 0.03, "z[C3]": 0.03, "z[iC4]": 0.03, "T_F": 0.003}),
+    "debutanizer": (partial(debutanizer, switching=False), FEED),
+    "debutanizer, switching": (partial(debutanizer, switching=True), FEED),
 }
 
 
 class Study:
-    """A case's optimization, random points around its nominal one, and the peers."""
+    """An optimization that has been solved once, random points around that solution, and the peers."""
 
     def __init__(self, name, count):
-        self.name, self.problem = name, rto.Optimization(rto.load_case(name).model)
-        self.program = economics_of(self.problem)
-        first, spread = self.problem.solve(), pd.Series(SPREADS[name])
+        build, spread = PROBLEMS[name]
+        self.problem = rto.Optimization(build())
+        self.program, first = economics_of(self.problem), self.problem.solve()
         self.setpoints = list(first.setpoints.index)
         draws = np.random.default_rng(0).normal(size=(count, len(spread))).clip(-3, 3)
-        self.table = pd.DataFrame(1 + draws * spread.to_numpy(), columns=spread.index) * first.values[spread.index]
+        self.table = pd.DataFrame(1 + draws * list(spread.values()), columns=list(spread)) * first.values[list(spread)]
         self.points = self.table.to_dict("records")
-        self.peer = ReactorByHand() if name == REACTOR else SameProblem(point_of(first).solution)
-        for point in islice(cycle(self.points), WARM_UP):
-            self.ours(point)
-        self.casadi(self.points[-1])
+        # The peers are handed their parameters as arrays, made before the clock starts.
+        if name == REACTOR:
+            ipopt, self.parameters = ReactorByHand(), self.table.to_numpy()
+            ipopt.solve(first.values[list(spread)].to_numpy())
+        else:
+            ipopt = SameProblem(point_of(first).solution)
+            self.parameters = [np.nan_to_num(self.program.apply(point)[0]) for point in self.points]
+        self.peers = {SQP: CompiledSqp(ipopt), IPOPT: ipopt}
 
-    def ours(self, point):
-        result = self.problem.solve(point)
+    def ours(self, k):
+        result = self.problem.solve(self.points[k])
         return [result[name] for name in self.setpoints]
+
+    def theirs(self, peer, k):
+        return self.peers[peer].solve(self.parameters[k])[: len(self.setpoints)]
 
     def sweep(self):
         return rto.sweep(self.problem, self.table, outputs=[]).table
-
-    def casadi(self, point):
-        p = list(point.values()) if self.name == REACTOR else self.program.apply(point)[0]
-        return self.peer.solve(p)[: len(self.setpoints)]
 
     def pyomo(self, count):
         """The answers at the first points, and the seconds a point."""
@@ -60,35 +72,47 @@ class Study:
         return answers, seconds
 
 
-def row(case, peer, ours, theirs, difference, routes):
-    fell_back = f"{1 - routes['corrector'] / routes.total():.2%}" if routes else ""
-    return [case, peer, duration(ours), duration(theirs), f"{theirs / ours:.1f}", difference, fell_back]
+def row(case, peer, ours, theirs, remark):
+    return [case, peer, duration(ours), duration(theirs), f"{theirs / ours:.1f}", remark]
+
+
+def compared(ours, theirs):
+    """The SQP method misses a point now and then. Those are counted, and all others must agree."""
+    missed = ~(np.abs(ours / theirs - 1).max(axis=1) < 1e-5)
+    if missed.mean() > 0.01:
+        raise SystemExit(f"{missed.sum()} of {len(missed)} answers differ, so the times cannot be compared.")
+    return agreement(ours[~missed], theirs[~missed]) + (f"; the peer differs at {missed.sum()}" if missed.any() else "")
 
 
 def re_solves(share):
-    for name, count in ((REACTOR, 3000), (COLUMN, 500)):
-        study = Study(name, int(share * count))
-        (routes := study.program.solver.routes).clear()
-        (ours, theirs), seconds = race([study.ours, study.casadi], study.points)
-        yield row(name, "CasADi, warm Ipopt", *seconds, agreement(ours, theirs), routes)
-        if name == REACTOR:
-            stock, taken = study.pyomo(int(share * 200))
-            yield row(name, "Pyomo, solver process", seconds[0], taken, agreement(ours[: len(stock)], stock), routes)
+    for name in PROBLEMS:
+        later = int(share * (3000 if name == REACTOR else 500))
+        study = Study(name, WARM_UP + later)
+        solvers = [study.ours, partial(study.theirs, SQP), partial(study.theirs, IPOPT)]
+        for label, numbers in ((f"first {FIRST}", range(FIRST)), ("later", range(WARM_UP, WARM_UP + later))):
+            (ours, *theirs), (taken, *seconds) = race(solvers, numbers)
+            for peer, answers, peers_time in zip((SQP, IPOPT), theirs, seconds, strict=True):
+                yield row(f"{name}, {label}", peer, taken, peers_time, compared(ours, answers))
+            if numbers.start == 0:
+                sides, between = timed(list, (study.problem.solve(point) for point in study.points[FIRST:WARM_UP]))
+                sides = np.array([point_of(result).solution.active.side for result in sides])
+        switched, routes = (sides[1:] != sides[:-1]).any(axis=1).mean(), study.program.solver.routes
+        remark = f"{switched:.0%} switch; {routes.total() - routes['corrector'] - 1} of all fell back"
+        yield row(f"{name}, in between, compiling", SQP, between / len(sides), seconds[0], remark)
+        if name == REACTOR and find_spec("pyomo_pounce"):
+            stock, seconds = study.pyomo(int(share * 200))
+            yield row(f"{name}, later", PYOMO, taken, seconds, agreement([*map(study.ours, range(len(stock)))], stock))
 
 
 def sweeps(share):
-    for name in (REACTOR, COLUMN):
-        study = Study(name, int(share * 10_000))
-        rto.sweep(study.problem, study.table[:2])  # Imports and compiling are not timed, on either side.
-        sample = len(study.points) if name == REACTOR else len(study.points) // 5
+    for name, count in ((REACTOR, int(share * 50_000)), (COLUMN, int(share * 5000))):
+        study = Study(name, count)
+        study.sweep()  # Imports and compiling are not timed, on either side.
         # Ours is timed before and after the peer, so that a drift in the machine's speed favours neither.
         table, before = timed(study.sweep)
-        (theirs,), (seconds,) = race([study.casadi], study.points[:sample])
-        ours, each = table[study.setpoints].to_numpy(), (before + timed(study.sweep)[1]) / 2 / len(table)
-        yield row(name, "CasADi, warm Ipopt", each, seconds, agreement(ours[:sample], theirs), None)
-        if name == REACTOR:
-            stock, seconds = study.pyomo(int(share * 200))
-            yield row(name, "Pyomo, solver process", each, seconds, agreement(ours[: len(stock)], stock), None)
+        (theirs,), (seconds,) = race([partial(study.theirs, SQP)], range(count // 5))
+        ours, each = table[study.setpoints].to_numpy(), (before + timed(study.sweep)[1]) / 2 / count
+        yield row(name, SQP, each, seconds, compared(ours[: len(theirs)], theirs))
 
 
 def recorded(loop, cycles):
@@ -126,20 +150,27 @@ def cycles(share):
         gaps = np.array([gap.max() for gap in gaps])
         if (apart := np.count_nonzero(~(gaps < 1e-2))) > 0.005 * len(gaps):
             raise SystemExit(f"{apart} of {len(gaps)} answers differ, so the times cannot be compared.")
-        difference = f"median {np.median(gaps):.0e}; {apart} of {len(gaps)} above 1e-02"
         routes = Counter(solution.route for *_, solution in solves)
-        yield row(name, "CasADi, warm Ipopt", (before + after) / 2 / count, seconds / count, difference, routes)
+        remark = f"median {np.median(gaps):.0e}; {apart} above 1e-02; {routes.total() - routes['corrector']} fell back"
+        yield row(name, IPOPT, (before + after) / 2 / count, seconds / count, remark)
 
 
-def start_up(share):
-    commands = [[Path(sys.executable).with_name("rto"), "--help"], [sys.executable, "-c", "import pyomo.environ"]]
-    runs = [lambda _, c=c: subprocess.run(c, check=True, capture_output=True).returncode for c in commands]
-    _, seconds = race(runs, range(max(5, int(share * 20))))
-    yield row("`rto --help`", "`import pyomo.environ`", *seconds, "", None)
+def whole_commands(share):
+    """Whole processes. The ratio here is our time over that of the imports, so less is better."""
+    imports = [sys.executable, "-c", "import pyomo.environ, casadi, pandas, scipy.sparse.linalg"]
+    for words in (["--help"], ["run", REACTOR], ["ssdc", COLUMN]):
+        commands = [[Path(sys.executable).with_name("rto"), *words], imports]
+        _, (ours, theirs) = race([partial(run_command, command) for command in commands], range(max(1, int(3 * share))))
+        yield [f"`rto {' '.join(words)}`", "Imports", duration(ours), duration(theirs), f"1 / {ours / theirs:.1f}", ""]
+
+
+def run_command(command, _):
+    with tempfile.TemporaryDirectory() as folder:
+        return subprocess.run(command, check=True, capture_output=True, cwd=folder).returncode
 
 
 if __name__ == "__main__":
-    PARTS = {"re-solve": re_solves, "sweep": sweeps, "cycle": cycles, "start-up": start_up}
+    PARTS = {"re-solve": re_solves, "sweep": sweeps, "cycle": cycles, "command": whole_commands}
     chosen, quick = arguments(__doc__, PARTS)
     rows = ([part, *cells] for part in chosen for cells in PARTS[part](0.1 if quick else 1.0))
-    print_table(["Task", "Case", "Peer", "Ours", "Peer's", "Ratio", "Difference", "Fell back"], rows)
+    print_table(["Task", "Case", "Peer", "Ours", "Peer's", "Ratio", "Difference in the answers"], rows)

@@ -20,10 +20,15 @@ def arguments(description, parts):
 
 
 def timed(function, *arguments):
-    """What a call returns, and its seconds."""
-    start = time.perf_counter()
+    """What a call returns, and its seconds of processor time, which other programs disturb least."""
+    start = _clock()
     result = function(*arguments)
-    return result, time.perf_counter() - start
+    return result, _clock() - start
+
+
+def _clock():
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
 
 
 def race(solvers, points, rounds=5):

@@ -33,8 +33,6 @@ It is read from the pivots of the KKT matrix, by whichever factorization took th
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -127,21 +125,3 @@ def _magnitudes(matrix: sparse.csr_array) -> sparse.csr_array:
     """An infinite slope, as of a square root at zero, excuses no error."""
     matrix.data = np.nan_to_num(np.abs(matrix.data), posinf=0.0, copy=False)
     return matrix
-
-
-# The scaled tests by which the corrector decides that it has arrived.
-TOLERANCE = 1e-6
-FEASIBLE = 1e-9
-WEAK = 1e-10
-
-
-def is_converged(distance: Any) -> Any:
-    return distance < TOLERANCE
-
-
-def is_within(values: Any, floor: Any, ceiling: Any) -> Any:
-    return (floor <= values) * (values <= ceiling)
-
-
-def is_pushed(pushes: Any) -> Any:
-    return pushes > WEAK

@@ -13,6 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from solvers.compile.matrix import compile_if_repaid
 from solvers.compile.nlp import Nlp
 from solvers.errors import InputError, listing
 from solvers.newton.active_set import Bounds
@@ -29,6 +30,7 @@ _WARM = {
 _STALL_DISTANCE, _STALL_ITERATIONS = 1e-4, 50
 # Its linear solver keeps global state.
 _ONE_AT_A_TIME = threading.RLock()
+_USUAL_ITERATIONS = 25
 
 _SOLVED, _STOPPED, _INVALID_OPTION = {0, 1, 6}, 5, -12
 _CASADI_STATUS = {
@@ -105,6 +107,9 @@ def run_ipopt(
     patient: bool = True,
 ) -> Attempt:
     """Run Ipopt from x on the scaled problem: warm if multipliers are given. Unless `patient`, stop it if it stalls."""
+    compile_if_repaid(
+        [(matrix, _USUAL_ITERATIONS) for matrix in (nlp.rows.values, nlp.rows.jacobian, nlp.rows.hessian)]
+    )
     problem = _Scaled(nlp, p, bounds, patient)
     size, objective = bounds.scaling.items, bounds.scaling.objective
     settings = {**_OPTIONS, **({} if multipliers is None else _WARM), **options}

@@ -18,6 +18,7 @@ class Solution:
         y: the variables, then the constraints' multipliers.
         route: what found it: "corrector", "warm start" or "cold start".
         strict: whether the curvature was verified to be positive. If not, other points nearby may be as good.
+        evaluator: what ran the model's kernels: "interpreter", "machine code" or "mixed".
     """
 
     nlp: Nlp
@@ -27,6 +28,7 @@ class Solution:
     route: str
     iterations: int
     strict: bool = True
+    evaluator: str = "interpreter"
 
     @property
     def x(self) -> np.ndarray:

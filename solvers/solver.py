@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from threading import RLock
 from typing import Any
@@ -17,7 +18,7 @@ from solvers.certificate import Certificate
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
 from solvers.errors import InputError, SolveError, listing, solve_error
-from solvers.newton.active_set import Bounds, Override
+from solvers.newton.active_set import ActiveSet, Bounds, Override
 from solvers.newton.warm_start import WarmStart
 from solvers.options import typed_options
 from solvers.search import Search
@@ -42,6 +43,7 @@ class Solver:
         self.first: Solution | None = None
         self.routes: Counter[str] = Counter()
         self.lock = RLock()
+        self._present: tuple[Bounds, bytes] | None = None  # The last bounds, and the parameters that they came from.
         self._certificate = Certificate(nlp)
         self._search = Search(nlp, self.options, self._certificate)
 
@@ -82,20 +84,47 @@ class Solver:
         """The solution that Newton steps reach from `start`, or None. If they `persist`, they try harder."""
         if not self.nlp.n:
             return None
-        active = start.active
-        bounds = active.bounds
-        if self.nlp.has_moving_bounds or override is not bounds.override:
+        with self.lock:
+            warm_start, active = self._warm_start, start.active
+            if self.nlp.has_moving_bounds or override is not active.bounds.override:
+                active = self._on_present_bounds(p, active, override)
+            if not (found := (warm_start.persist if persist else warm_start.follow)(start.y, active, start.p, p)):
+                return None
+            y, active, is_certified = found
+            if is_certified or self._certificate.passes(y, p, active.bounds.values):
+                return Solution(self.nlp, p, y, active, "corrector", warm_start.steps, True, warm_start.evaluator)
+            return self._search.finish(p, y, active, warm_start.steps)
+
+    def correct_each(self, ps: np.ndarray, ys: np.ndarray) -> int:
+        """Fill lines of `ys` with the solutions for those of `ps`, in one call of machine code. Returns how many.
+
+        It goes on from the last solution for as long as the bounds and the active set stay as they are there.
+        """
+        with self.lock:
+            last, moving = self.last, self.nlp.moving_parameters
+            if last is None or not (self.nlp.n and last.strict and len(ps)):
+                return 0
+            moved = (ps[:, moving] != last.p[moving]).any(axis=1)
+            stop = int(moved.argmax()) if moved.any() else len(ps)
+            count = stop and self._warm_start.follow_each(last.y, last.active, last.p, ps[:stop], ys[:stop])
+            if count:
+                self.last = replace(last, p=ps[count - 1], y=ys[count - 1].copy(), route="corrector")
+                self.routes["corrector"] += count
+            return count
+
+    def expect(self, solves: int) -> None:
+        """Say that about this many solves are coming, so that the kernels are compiled at once if that will pay."""
+        with self.lock:
+            self._warm_start.expect(solves)
+
+    def _on_present_bounds(self, p: np.ndarray, active: ActiveSet, override: Override | None) -> ActiveSet:
+        bounds, moving = active.bounds, p[self.nlp.moving_parameters].tobytes()
+        if override is not bounds.override or self._present != (bounds, moving):
             values = self._bound_values(p, override)
             if override is not bounds.override or values.tobytes() != bounds.values.tobytes():
                 active = self._bounds(values, bounds.scaling, override).active_set(active.side)
-        with self.lock:
-            follow = self._warm_start.persist if persist else self._warm_start.follow
-            if not (found := follow(start.y, active, start.p, p)):
-                return None
-            y, active = found
-            if self._certificate.passes(y, p, active.bounds.values):
-                return Solution(self.nlp, p, y, active, "corrector", self._warm_start.steps)
-            return self._search.finish(p, y, active, self._warm_start.steps)
+            self._present = active.bounds, moving
+        return active
 
     def _fall_back(
         self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None

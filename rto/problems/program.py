@@ -17,7 +17,7 @@ from rto.model.block_state import BlockState
 from rto.model.flowsheet import Flowsheet
 from rto.model.names import Component, Reference, items
 from rto.model.pickling import recipes
-from rto.model.snapshot import snapshot_of
+from rto.model.snapshot import Snapshot, snapshot_of
 from rto.problems.closures import split_closures
 from rto.problems.curve_ranges import outside_curves
 from rto.problems.input_bounds import InputBounds
@@ -25,6 +25,7 @@ from solvers.compile.components import Bounded, IsFree, as_pyomo_reads, with_dat
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp, Range
 from solvers.compile.piecewise import LookUp, look_ups
+from solvers.compile.shapes import Readings
 from solvers.errors import InputError, Notice, listing
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
@@ -86,6 +87,7 @@ class Program:
             name=self.names.of,
             read_constraint=partial(_read_constraint, set(map(id, snapshot.limits))),
             as_built=snapshot.state.as_they_were,
+            readings=_readings_of(snapshot),
         )
         _owners[self.nlp] = weakref.ref(self)
         self.input_bounds = InputBounds(self.nlp)
@@ -246,6 +248,14 @@ def _read_constraint(limits: set[int], constraint: Component, is_free: IsFree) -
 
 
 _owners: weakref.WeakKeyDictionary[Nlp, weakref.ref[Program]] = weakref.WeakKeyDictionary()
+_readings: weakref.WeakKeyDictionary[Snapshot, Readings] = weakref.WeakKeyDictionary()
+
+
+def _readings_of(snapshot: Snapshot) -> Readings:
+    """The problems of one snapshot read each of its constraints once between them."""
+    if snapshot not in _readings:
+        _readings[snapshot] = Readings([*snapshot.equations(), *snapshot.limits])
+    return _readings[snapshot]
 
 
 def _recipe(program: Program) -> tuple[Any, ...]:

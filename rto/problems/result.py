@@ -30,15 +30,20 @@ class SolverInfo:
         route: "corrector" for Newton steps from an earlier solution; "warm start" or "cold start" for Ipopt.
         ipopt: which Ipopt is in use, "cyipopt" or "casadi".
         iterations: of the route that found it.
+        evaluator: what ran the equations and their derivatives: "interpreter", or "machine code" once compiling them
+            pays. "mixed" if only some could be compiled, as beside an external function in Python.
     """
 
     route: str
     ipopt: str
     iterations: int
+    evaluator: str = "interpreter"
 
     def __str__(self) -> str:
         method = "Newton corrector" if self.route == "corrector" else f"Ipopt ({self.ipopt}), {self.route}"
-        return f"{method}, {self.iterations} iterations"
+        return f"{method}, {self.iterations} iterations" + (
+            "" if self.evaluator == "interpreter" else f", {self.evaluator}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +101,7 @@ class Solved(Point):
     @property
     def solver(self) -> SolverInfo:
         """How it was found."""
-        return SolverInfo(self._solution.route, backend(), self._solution.iterations)
+        return SolverInfo(self._solution.route, backend(), self._solution.iterations, self._solution.evaluator)
 
     @property
     def _linear(self) -> Linearization:

@@ -2,115 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Literal
 
-import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from solvers.compile.kernel import Kernel, compiled
-from solvers.compile.shapes import Shapes, evaluate
-from solvers.compile.types import Function, Symbolic
+from solvers.compile.formula import Group, fuse, shape_formula, symbolic_rows
+from solvers.compile.kernel import Interpreter, Kernel
+from solvers.compile.matrix import Matrix, Part, Point
+from solvers.compile.shapes import Shapes
+from solvers.compile.types import Symbolic
 
-# Up to this many operations, all rows form one graph, in which they share their common parts. Beyond it,
-# differentiating that graph takes longer than it saves.
+# Up to this many operations, the rows form one formula, in which they share their common parts. Beyond it,
+# differentiating that formula takes longer than it saves.
 _FUSE_BELOW = 150_000
 _FUSE_SYMBOLS = 2_500  # That time also grows with the square of the number of symbols.
+_WORTH_SHARING = 5_000  # Operations in the equations that several problems of a flowsheet may have in common.
 _LONG = 40  # Operations in a term that is worth leaving out when its row is not needed.
 
-Kind = Literal["x", "p"]
+# What a row is to its problem.
+EQUATION, INEQUALITY, OTHER = range(3)
 
-
-@dataclass
-class _Group:
-    """One formula, evaluated once for each line of `columns`, `data` and `rows`. If `optional`, only when needed."""
-
-    x: Symbolic
-    p: Symbolic
-    constants: Symbolic
-    body: Symbolic
-    columns: dict[Kind, np.ndarray]
-    data: np.ndarray
-    rows: np.ndarray
-    optional: bool
-
-    def symbols(self, kind: Kind) -> Symbolic:
-        return self.x if kind == "x" else self.p
-
-    @cached_property
-    def formula(self) -> Function:
-        return compiled([self.x, self.p, self.constants], [ca.densify(self.body)])
-
-    @cached_property
-    def weights(self) -> Symbolic:
-        return ca.SX.sym("weight", self.body.numel())
-
-    @cached_property
-    def gradient(self) -> Symbolic:
-        return ca.gradient(ca.dot(self.weights, self.body), self.x)
-
-
-class Matrix:
-    """A compiled sparse matrix of fixed pattern. Its entries are sorted by row, then column."""
-
-    def __init__(
-        self,
-        groups: list[_Group],
-        shape: tuple[int, int],
-        part: Callable[[_Group], tuple[Symbolic, Symbolic, Symbolic]],
-    ):
-        self.shape = shape
-        self._parts = []
-        keys = [np.zeros(0, dtype=np.int64)]
-        for group in groups:
-            local, rows, columns = part(group)
-            if local.nnz():
-                i, j = local.sparsity().get_triplet()
-                keys.append((rows[:, i].astype(np.int64) * shape[1] + columns[:, j]).ravel())
-                gathers = [np.ascontiguousarray(a).ravel() for a in (*group.columns.values(), group.rows)]
-                symbols = [group.x, group.p, group.weights, group.constants]
-                arrays = [*(np.zeros(a.size) for a in gathers), group.data]
-                self._parts.append(
-                    (Kernel(compiled(symbols, [local]), arrays, len(group.rows)), gathers, group.optional)
-                )
-        entries, self._target = np.unique(np.concatenate(keys), return_inverse=True)
-        self.rows, self.columns = (a.astype(np.int32) for a in np.divmod(entries, max(shape[1], 1)))
-        self._pointers = np.searchsorted(self.rows, np.arange(shape[0] + 1)).astype(np.int32)
-
-    def entries(
-        self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None, needed: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The entries. Those that come from rows which `needed` marks as false may be incomplete."""
-        results = []
-        for kernel, gathers, optional in self._parts:
-            if optional and needed is not None and not np.count_nonzero(needed[gathers[2]]):
-                kernel.outputs[0].fill(0.0)
-            else:
-                for source, gather, array in zip((x, p, weights), gathers, kernel.inputs, strict=False):
-                    if source is not None and array.size:
-                        source.take(gather, None, array, "clip")
-                kernel.run()
-            results.append(kernel.outputs[0])
-        if not results:
-            return np.zeros(0)
-        return np.bincount(self._target, results[0] if len(results) == 1 else np.concatenate(results))
-
-    def vector(
-        self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None, needed: np.ndarray | None = None
-    ) -> np.ndarray:
-        """A matrix of one column, as a dense vector."""
-        entries = self.entries(x, p, weights, needed)
-        if len(entries) == self.shape[0]:
-            return entries
-        vector = np.zeros(self.shape[0])
-        vector[self.rows] = entries
-        return vector
-
-    def __call__(self, x: np.ndarray, p: np.ndarray, weights: np.ndarray | None = None) -> sparse.csr_array:
-        return sparse.csr_array((self.entries(x, p, weights), self.columns.copy(), self._pointers.copy()), self.shape)
+# A group's kernel, and the rows and columns of the matrix that those of the kernel's result stand for.
+Placed = tuple[Kernel, np.ndarray, np.ndarray | None]
 
 
 class Expressions:
@@ -120,151 +35,124 @@ class Expressions:
         shapes: the rows.
         position: where each symbol, by `id`, stands in x followed by p.
         n: the length of x.
-        optional: which rows are often not needed, such as inequalities.
+        roles: of each row. Equations are shared with other problems, and long inequalities are optional.
 
     Attributes:
-        optional: those of them that are long enough to be left out.
-        is_fused: whether the rows are few enough to be one graph.
+        optional: the rows that are left out when they are not needed.
     """
 
-    def __init__(self, shapes: Shapes, position: Mapping[int, int], n: int, optional: np.ndarray | None = None) -> None:
-        self.n_rows = shapes.n_rows
-        self._size: dict[Kind, int] = {"x": n, "p": len(position) - n}
-        self._groups = _groups(shapes, position, n, np.zeros(self.n_rows, bool) if optional is None else optional)
+    def __init__(self, shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarray | None = None) -> None:
+        self.shapes, self.position, self.n_rows = shapes, position, shapes.n_rows
+        self._n, self._parameters = n, len(position) - n
+        groups: tuple[list[Group], ...] = [], [], []
+        for role, group in _groups(shapes, position, n, np.full(self.n_rows, EQUATION) if roles is None else roles):
+            groups[role].append(group)
+        equations, optional, others = groups
         operations = sum(len(program) * len(found.rows) for program, found in shapes.instances.items())
-        self.is_fused = operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS
-        if self.is_fused:
-            # Optional rows are mostly one formula on many trays, which is quicker to differentiate as it is.
-            main, apart = ([group for group in self._groups if group.optional is kind] for kind in (False, True))
-            self._groups = [self._fused(main)] if main else []
-            self._groups += apart if len(apart) < 4 else [self._fused(apart)]
-        left_out = [row for group in self._groups if group.optional for row in group.rows.ravel()]
-        self.optional = np.unique(np.array(left_out, dtype=int))
+        is_small = operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS
+        if operations < _WORTH_SHARING:
+            equations, others = equations + others, []
+        equations, others = _fused(equations, is_small), _fused(others, is_small)
+        # Optional rows are mostly one formula on many trays, which is quicker to differentiate as it is.
+        optional = optional if len(optional) < 4 else _fused(optional, is_small)
+        self._groups, self._first_optional = [*equations, *others, *optional], len(equations) + len(others)
+        self.optional = np.unique(np.concatenate([np.zeros(0, dtype=int), *(g.rows.ravel() for g in optional)]))
+        self.point = Point(n, self.n_rows, self._parameters, self._groups)
 
-    def symbolic(self, x: Symbolic, p: Symbolic, whole: bool = True) -> Symbolic:
-        """The rows, as CasADi expressions of these symbols. Unless `whole`, the optional ones are incomplete."""
-        return self._sum([group for group in self._groups if whole or not group.optional], x, p)
+    def symbolic(self, x: Symbolic, p: Symbolic) -> Symbolic:
+        """The rows, as CasADi expressions of these symbols."""
+        return symbolic_rows(self._groups, x, p, self.n_rows)
 
     def values_many(self, xs: np.ndarray, ps: np.ndarray) -> np.ndarray:
         """The rows' values at each line of `xs` and `ps`."""
         values = np.zeros((self.n_rows, len(xs)))
-        for group in self._groups:
-            taken = [source[:, group.columns[kind]] for source, kind in ((xs, "x"), (ps, "p"))]  # type: ignore[index]
-            arrays = [np.ascontiguousarray(a, dtype=float) for a in (*taken, np.tile(group.data, (len(xs), 1)))]
-            kernel = Kernel(group.formula, arrays, len(xs) * len(group.rows))
-            kernel.run()
+        constants = self.point.numbers[self._n + self.n_rows + self._parameters :]
+        numbers = np.hstack([xs, values.T, ps, np.tile(constants, (len(xs), 1))])
+        for group, sources in zip(self._groups, self.point.sources, strict=True):
+            interpreter = Interpreter(group.formula.values.function, len(xs) * len(sources))
+            interpreter.inputs[:] = numbers[:, sources].ravel()
+            interpreter.run()
             terms = group.rows.size
-            summing = sparse.csc_array((np.ones(terms), group.rows.ravel(), np.arange(terms + 1)), (self.n_rows, terms))
-            values += summing @ kernel.outputs[0].reshape(len(xs), terms).T
+            adding = sparse.csc_array((np.ones(terms), group.rows.ravel(), np.arange(terms + 1)), (self.n_rows, terms))
+            values += adding @ interpreter.outputs.reshape(len(xs), terms).T
         return values.T
 
     @cached_property
     def values(self) -> Matrix:
-        return Matrix(self._groups, (self.n_rows, 1), lambda g: (g.body, g.rows, _first_column(g)))
-
-    @cached_property
-    def gradient(self) -> Matrix:
-        """The gradient in x of the weighted sum of the rows."""
-        return Matrix(self._groups, (self._size["x"], 1), lambda g: (g.gradient, g.columns["x"], _first_column(g)))
+        return self._matrix(self.n_rows, None, lambda g: (g.formula.values, g.rows, None))
 
     @cached_property
     def gradient_and_values(self) -> Matrix:
-        """`gradient` followed by `values`, for little more than the cost of the first."""
-        n = self._size["x"]
+        """The gradient in x of the weighted sum of the rows, followed by their values."""
 
-        def part(group: _Group) -> tuple[Symbolic, Symbolic, Symbolic]:
-            rows = np.hstack([group.columns["x"], n + group.rows])
-            return ca.vertcat(group.gradient, group.body), rows, _first_column(group)
+        def place(group: Group) -> Placed:
+            return group.formula.gradient_and_values, np.hstack([group.x, self._n + group.rows]), None
 
-        return Matrix(self._groups, (n + self.n_rows, 1), part)
+        return self._matrix(self._n + self.n_rows, None, place)
+
+    @cached_property
+    def gradient(self) -> Matrix:
+        return self._matrix(self._n, None, lambda g: (g.formula.gradient, g.x, None))
 
     @cached_property
     def jacobian(self) -> Matrix:
-        return self._jacobian("x")
+        return self._matrix(self.n_rows, self._n, lambda g: (g.formula.jacobian, g.rows, g.x))
 
     @cached_property
     def parameter_jacobian(self) -> Matrix:
-        return self._jacobian("p")
+        return self._matrix(self.n_rows, self._parameters, lambda g: (g.formula.parameter_jacobian, g.rows, g.p))
 
     @cached_property
     def hessian(self) -> Matrix:
-        """The Hessian in x of the weighted sum of the rows: one triangle's worth of entries, in either triangle."""
-
-        def part(group: _Group) -> tuple[Symbolic, Symbolic, Symbolic]:
-            local = ca.jacobian(group.gradient, group.x, {"symmetric": True}) if group.x.numel() else ca.SX(0, 0)
-            return ca.tril(local), group.columns["x"], group.columns["x"]
-
-        return Matrix(self._groups, (self._size["x"], self._size["x"]), part)
+        """The lower triangle of the Hessian in x of the weighted sum of the rows."""
+        return self._matrix(self._n, self._n, lambda g: (g.formula.hessian, g.x, g.x), lower=True)
 
     @cached_property
     def mixed_hessian(self) -> Matrix:
-        """The derivative in p of `gradient`."""
-        shape = (self._size["x"], self._size["p"])
-        return Matrix(self._groups, shape, lambda g: (ca.jacobian(g.gradient, g.p), g.columns["x"], g.columns["p"]))
+        """The derivative in p of the gradient."""
+        return self._matrix(self._n, self._parameters, lambda g: (g.formula.mixed_hessian, g.x, g.p))
 
-    def _jacobian(self, kind: Kind) -> Matrix:
-        shape = (self.n_rows, self._size[kind])
-        return Matrix(self._groups, shape, lambda g: (ca.jacobian(g.body, g.symbols(kind)), g.rows, g.columns[kind]))
-
-    def _fused(self, groups: list[_Group]) -> _Group:
-        x, p = (ca.SX.sym(kind, size) for kind, size in self._size.items())
-        columns = {kind: np.arange(size)[None] for kind, size in self._size.items()}
-        rows = np.unique(np.concatenate([group.rows.ravel() for group in groups]))
-        body = ca.cse(self._sum(groups, x, p)[rows.tolist()])
-        return _Group(x, p, ca.SX.sym("c", 0), body, columns, np.zeros((1, 0)), rows[None], groups[0].optional)
-
-    def _sum(self, groups: list[_Group], x: Symbolic, p: Symbolic) -> Symbolic:
-        rows = [ca.SX(0)] * self.n_rows
-        for group in groups:
-            count = len(group.rows)
-            taken = [_columns(source, group.columns[kind]) for source, kind in ((x, "x"), (p, "p"))]  # type: ignore[index]
-            result = group.formula.map(count)(*taken, ca.DM(group.data.T) if group.data.size else ca.DM(0, count))
-            for row, term in zip(group.rows.ravel(), ca.densify(result).nonzeros(), strict=True):
-                rows[row] = rows[row] + ca.SX(term)
-        return ca.vertcat(ca.SX(0, 1), *rows)
+    def _matrix(self, height: int, width: int | None, place: Callable[[Group], Placed], lower: bool = False) -> Matrix:
+        """The matrix that the groups add up to. Without a width, it is a dense vector."""
+        parts = []
+        for k, (group, sources) in enumerate(zip(self._groups, self.point.sources, strict=True)):
+            kernel, rows, columns = place(group)
+            if len(kernel.rows):
+                part = Part(kernel, self.point, sources, group.rows if k >= self._first_optional else None)
+                i, j = rows[:, kernel.rows], np.array(0) if columns is None else columns[:, kernel.columns]
+                parts.append((part, np.maximum(i, j), np.minimum(i, j)) if lower else (part, i, j))
+        return Matrix(self.point, (height, 1 if width is None else width), parts, dense=width is None)
 
 
-def _groups(shapes: Shapes, position: Mapping[int, int], n: int, optional: np.ndarray) -> list[_Group]:
-    groups = []
+def _groups(shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarray) -> Iterator[tuple[int, Group]]:
+    """The occurrences of each shape, sorted by the role of their row and by which of their symbols are variables."""
     for program, found in shapes.instances.items():
-        rows = np.array(found.rows)[:, None]
+        rows, role = np.array(found.rows)[:, None], roles[found.rows]
         columns = np.fromiter(map(position.__getitem__, found.symbols), int).reshape(len(rows), -1)
         data = np.array(found.constants).reshape(len(rows), -1)
-        # Instances of a shape may still differ in which of its symbols are variables.
-        free, skipped = columns < n, optional[found.rows] & (len(program) > _LONG)
-        left = np.ones(len(rows), dtype=bool)
+        if len(program) <= _LONG:
+            role[role == INEQUALITY] = OTHER
+        is_variable, left = columns < n, np.ones(len(rows), dtype=bool)
         while left.any():
             first = left.argmax()
-            pattern = free[first]
-            alike = (free == pattern).all(axis=1) & (skipped == skipped[first])
+            pattern = is_variable[first]
+            alike = (is_variable == pattern).all(axis=1) & (role == role[first])
             left &= ~alike
-            varies = (data[alike] != data[alike][0]).any(axis=0)
-            symbols = [ca.SX.sym("s") for _ in pattern]
-            constants = [ca.SX.sym("c") if v else float(c) for v, c in zip(varies, data[alike][0], strict=True)]
-            groups.append(
-                _Group(
-                    x=_stack(symbols, pattern),
-                    p=_stack(symbols, ~pattern),
-                    constants=_stack(constants, varies),
-                    body=evaluate(program, symbols, constants),
-                    columns={"x": columns[alike][:, pattern], "p": columns[alike][:, ~pattern] - n},
-                    data=np.ascontiguousarray(data[alike][:, varies]),
-                    rows=rows[alike],
-                    optional=bool(skipped[first]),
-                )
-            )
-    return groups
+            varies = (data[alike] != data[first]).any(axis=0)
+            constants = tuple(None if v else c for v, c in zip(varies.tolist(), data[first].tolist(), strict=True))
+            formula = shape_formula(program, tuple(pattern.tolist()), constants)
+            x, p = columns[alike][:, pattern], columns[alike][:, ~pattern] - n
+            yield role[first], Group(formula, x, p, data[alike][:, varies], rows[alike])
 
 
-def _stack(items: list[Symbolic], chosen: np.ndarray) -> Symbolic:
-    return ca.vertcat(ca.SX(0, 1), *(item for item, keep in zip(items, chosen, strict=True) if keep))
+def _fused(groups: list[Group], is_small: bool) -> list[Group]:
+    """Even in a large problem, equations should share a costly subroutine, such as a flash.
 
-
-def _columns(source: Symbolic, index: np.ndarray) -> Symbolic:
-    """The entries of `source` at each line of `index`, side by side."""
-    count, width = index.shape
-    return ca.reshape(source.nz[index.ravel().tolist()], width, count) if width else ca.SX(0, count)
-
-
-def _first_column(group: _Group) -> np.ndarray:
-    return np.zeros((len(group.rows), 1), dtype=int)
+    Formulas that call Python stay apart, so that the others can become machine code.
+    """
+    together, apart = [], []
+    for group in groups:
+        kernel = group.formula.values
+        joins = (is_small or kernel.has_calls) and not kernel.calls_python
+        (together if joins else apart).append(group)
+    return [fuse(together), *apart] if together else apart

@@ -12,8 +12,8 @@ from pyomo.core.expr.numvalue import native_numeric_types
 from scipy import sparse
 
 from solvers.compile.components import Bounded, IsFree, as_pyomo_reads, require_known
-from solvers.compile.expressions import Expressions
-from solvers.compile.shapes import Shapes
+from solvers.compile.expressions import EQUATION, INEQUALITY, OTHER, Expressions
+from solvers.compile.shapes import Readings, Shapes
 from solvers.compile.types import Component
 from solvers.errors import InputError, listing
 
@@ -36,6 +36,7 @@ class Nlp:
         name: gives a component's name for messages.
         read_constraint: gives a constraint's bounds and body.
         as_built: gives expressions that are read later as they were when this was built.
+        readings: those that it shares with other problems on the same constraints.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Nlp:
         name: Callable[[Component], str] = str,
         read_constraint: Callable[[Component, IsFree], Bounded] = as_pyomo_reads,
         as_built: Callable[[Sequence[Component]], Sequence[Component]] = list,
+        readings: Readings | None = None,
     ) -> None:
         self.constraints = list(constraints)
         self.objective, self.sign, self.name, self.as_built = objective, sign, name, as_built
@@ -61,7 +63,9 @@ class Nlp:
             return key in variables or (key not in parameters and symbol.is_variable_type() and not symbol.fixed)
 
         self.ranges = ranges = [read_constraint(constraint, is_free) for constraint in self.constraints]
-        self.shapes = shapes = Shapes([*(body for _, body, _ in ranges), objective], self._describe_row, is_free)
+        bodies = [body for _, body, _ in ranges]
+        keys = list(map(readings.key, self.constraints, bodies)) if readings else []
+        self.shapes = shapes = Shapes([*bodies, objective], self._describe_row, is_free, readings, keys)
         for key, symbol in shapes.symbols.items():
             (variables if is_free(symbol) else parameters)[key] = symbol
         self.variables = list(variables.values())
@@ -77,10 +81,11 @@ class Nlp:
             parameters[key] = symbol
         self.parameters = list(parameters.values())
         self.position = {key: i for i, key in enumerate([*variables, *parameters])}
-        inequalities = np.append(self._bounds[0, self.n :] != self._bounds[1, self.n :], False)
-        self.rows = Expressions(shapes, self.position, self.n, inequalities)
+        roles = np.append(np.where(np.equal(*self._bounds[:, self.n :]), EQUATION, INEQUALITY), OTHER)
+        self.rows = Expressions(shapes, self.position, self.n, roles)
         self._bound_formulas = Expressions(formulas, self.position, self.n)
         self.has_moving_bounds = formulas.n_rows > 0
+        self.moving_parameters = np.array([self.position[key] - self.n for key in formulas.symbols], dtype=int)
         self.p = np.array([_value(symbol) for symbol in self.parameters])
         self.required = np.array([key in shapes.symbols or key in formulas.symbols for key in parameters], dtype=bool)
         self.x = np.array([_value(symbol) for symbol in self.variables])

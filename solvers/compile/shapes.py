@@ -7,10 +7,11 @@ translated and differentiated once, however often it occurs.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, reduce
-from typing import Any
+from functools import cache, partial, reduce
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import casadi as ca
 from pyomo.core import expr as nodes
@@ -26,7 +27,7 @@ from solvers.errors import InputError
 
 
 def add(*terms: Symbolic) -> Symbolic:
-    return reduce(operator.add, terms)
+    return reduce(partial(ca.SX.binary, ca.OP_ADD), terms)
 
 
 _FUNCTIONS = {
@@ -38,9 +39,10 @@ _FUNCTIONS = {
 _STEPS = {"floor": ca.floor, "ceil": ca.ceil}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     nodes.SumExpression: add,
-    nodes.ProductExpression: operator.mul,
-    nodes.DivisionExpression: operator.truediv,
-    nodes.NegationExpression: operator.neg,
+    # Python's operators would take six times as long, in finding out what they are given.
+    nodes.ProductExpression: partial(ca.SX.binary, ca.OP_MUL),
+    nodes.DivisionExpression: partial(ca.SX.binary, ca.OP_DIV),
+    nodes.NegationExpression: partial(ca.SX.unary, ca.OP_NEG),
     nodes.Expr_ifExpression: ca.if_else,
     nodes.EqualityExpression: operator.eq,
     nodes.numeric_expr.MaxExpression: lambda *terms: reduce(ca.fmax, terms),
@@ -63,8 +65,33 @@ class Instances:
     constants: list[float] = field(default_factory=list)
 
 
+class _Reading(NamedTuple):
+    """One row: its symbols, and for each term its shape, the `id`s of the symbols that it takes, and its constants."""
+
+    symbols: tuple[Component, ...]
+    terms: list[tuple[Program, tuple[int, ...], list[float]]]
+
+
+class Readings:
+    """What has been read of these constraints, which must not change, so that the next problem need not read them."""
+
+    def __init__(self, constraints: Iterable[Component]) -> None:
+        self._lasting = {id(constraint): constraint for constraint in constraints}
+        self.rows: dict[Hashable, _Reading] = {}
+        self.programs: dict[Program, Program] = {}  # One copy of each.
+
+    def key(self, constraint: Component, body: Component) -> Hashable:
+        """None for another constraint. Which of its sides make up the body may differ from problem to problem."""
+        if id(constraint) not in self._lasting:
+            return None
+        return id(constraint), *[side is body for side in constraint.expr.args]
+
+
 class Shapes:
     """Expressions sorted by shape.
+
+    Args:
+        readings, keys: where each expression is remembered, and under what. It is not, if its key is None.
 
     Attributes:
         symbols: the variables and mutable parameters met, by `id`.
@@ -72,28 +99,46 @@ class Shapes:
     """
 
     def __init__(
-        self, expressions: Sequence[Component], describe: Callable[[int], str], is_free: Callable[[Component], bool]
+        self,
+        expressions: Sequence[Component],
+        describe: Callable[[int], str],
+        is_free: Callable[[Component], bool],
+        readings: Readings | None = None,
+        keys: Sequence[Hashable] = (),
     ) -> None:
         self.n_rows = len(expressions)
         self.symbols: dict[int, Component] = {}
         self.instances: dict[Program, Instances] = {}
-        self._is_free = is_free
-        for row, expression in enumerate(expressions):
+        self._is_free, self._has_step = is_free, False
+        readings = readings or Readings([])
+        for row, (expression, key) in enumerate(zip_longest(expressions, keys)):
             try:
-                self._add(row, expression)
+                self._add(row, readings.rows.get(key) or self._read_row(expression, readings, key))
             except InputError as error:
                 raise InputError(f"{describe(row)} {error}") from None
             except RecursionError:
                 raise InputError(f"{describe(row)} is nested too deeply. Split it with variables.") from None
 
-    def _add(self, row: int, expression: Component) -> None:
-        whole = self._read(expression)
-        is_wide = len(whole[1]) > _WIDE
-        for program, slots, constants in map(self._read, _terms(expression)) if is_wide else [whole]:
+    def _add(self, row: int, reading: _Reading) -> None:
+        self.symbols.update(zip(map(id, reading.symbols), reading.symbols, strict=True))
+        for program, symbols, constants in reading.terms:
             instances = self.instances.get(program) or self.instances.setdefault(program, Instances())
             instances.rows.append(row)
-            instances.symbols.extend(slots)
+            instances.symbols.extend(symbols)
             instances.constants.extend(constants)
+
+    def _read_row(self, expression: Component, readings: Readings, key: Hashable) -> _Reading:
+        self._has_step = False
+        whole = self._read(expression)
+        terms = map(self._read, _terms(expression)) if len(whole[1]) > _WIDE else [whole]
+        shared = readings.programs.setdefault
+        reading = _Reading(
+            tuple(map(self.symbols.__getitem__, whole[1])),
+            [(shared(program, program), tuple(slots), constants) for program, slots, constants in terms],
+        )
+        if key and not self._has_step:  # Whether a step is allowed depends on what is solved for.
+            readings.rows[key] = reading
+        return reading
 
     def _read(self, expression: Component) -> tuple[Program, dict[int, int], list[float]]:
         program: list[Any] = []
@@ -149,6 +194,7 @@ class Shapes:
         if name in _FUNCTIONS:
             return _FUNCTIONS[name], node.args
         if name in _STEPS and not any(map(self._is_free, nodes.identify_variables(node))):
+            self._has_step = True
             return _STEPS[name], node.args
         raise InputError(f"uses the unsupported function {name}. Replace it with a smooth formula.")
 

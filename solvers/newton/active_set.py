@@ -7,19 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.certificate import FEASIBLE
 from solvers.compile.scaling import Scaling
 
 LOWER, FREE, UPPER, EQUAL = -1, 0, 1, 2
 
 # Keeps the KKT matrix regular when constraints are dependent. It changes the Newton steps, not their limit.
 DUAL_SHIFT = 1e-12
-# How far past a bound a step may lead: an absent phase lies closer to zero than a step is accurate.
-LEEWAY = 1e-6
-# Steps this short give multipliers and violations good enough to change the active set on.
-SETTLED = 1e-2
-# A step that would overshoot a bound goes this share of the way there.
-APPROACH = 0.7
 _REMEMBERED = 2_000_000  # Items, over all the active sets that a `Bounds` keeps.
 
 
@@ -87,12 +80,8 @@ class ActiveSet:
         self.scale = np.where(pinned, 0.0, np.where(is_variable, size, objective / size))
         self.diagonal = np.where(is_variable, pinned * 1.0, np.where(pinned, -1.0, -DUAL_SHIFT))
         self.target = np.where(is_variable, 0.0, self.at)
-        self.packed = np.concatenate([self.scale, self.diagonal, self.target, [1 / objective]])
 
-        self.floor, self.ceiling = bounds.lower - FEASIBLE * size, bounds.upper + FEASIBLE * size
-        self.loose = (bounds.lower - LEEWAY * size)[:n], (bounds.upper + LEEWAY * size)[:n]
         self.inequalities = np.flatnonzero(held & (side != EQUAL))
-        self.free_rows = np.flatnonzero(~held & ~is_variable & (np.isfinite(bounds.values).any(axis=0)))
         # Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right.
         self.orientation = np.where(side == EQUAL, 0.0, side * size / objective)
 

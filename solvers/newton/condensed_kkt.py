@@ -1,134 +1,181 @@
 """The KKT system with its multipliers eliminated, which needs no pivoting and so refactors quickly.
 
 Softening the constraints by 1 / rho turns the matrix [W J'; J 0] into W + rho J'J. If that is positive definite, so is
-W in every direction that the constraints leave free. Its steps are slightly inexact, which slows Newton's method a
-little and does not move its limit.
+W in every direction that the constraints leave free (Nocedal and Wright 2006, theorem 17.5). Its steps are slightly
+inexact, which slows Newton's method a little and does not move its limit. This is machine code.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
-import qdldl
-from scipy import sparse
 
 from solvers.compile.nlp import Nlp
-from solvers.newton.active_set import ActiveSet
-from solvers.newton.kkt import EvaluatedSystem
+from solvers.linalg.fixed_ldl import FixedLdl
+from solvers.machine.layout import Floats, Ints
+from solvers.machine.record import Record
+from solvers.newton.conditions import Conditions
 
 # The diagonal is lowered by this share, which outweighs round-off: positive pivots then show real curvature.
-MARGIN = 4e-15
-PENALTIES = (1e8, 1e10, 1e6, 1e12, 1e4)
+_MARGIN = 4e-15
+_PENALTIES = (1e8, 1e10, 1e6, 1e12, 1e4)  # In the order of trying.
+_SOFTEST, _STIFFEST = min(_PENALTIES), max(_PENALTIES)
 _MOST_FILL = 60  # Entries of J'J for each of J. Beyond this, a few long constraints make the matrix nearly dense.
 
 
 def condenses(nlp: Nlp) -> bool:
     """Whether the condensed matrix stays sparse."""
-    lengths = np.bincount(nlp.rows.jacobian.rows, minlength=nlp.m + 1)[:-1].astype(float)
-    return nlp.n > 0 and lengths @ lengths <= _MOST_FILL * lengths.sum() + 1e5
+    lengths = np.diff(nlp.rows.jacobian.pointers)[:-1].astype(float)
+    return lengths @ lengths <= _MOST_FILL * lengths.sum() + 1e5
 
 
-class CondensedSystem(EvaluatedSystem):
-    def __init__(self, nlp: Nlp) -> None:
-        super().__init__(nlp)
-        self.penalty = self.usual_penalty = self._wanted = PENALTIES[0]
-        n, jacobian, hessian = nlp.n, nlp.rows.jacobian, nlp.rows.hessian
-        self._jacobian = jacobian(nlp.x, nlp.p)[: nlp.m]
-        pointers, columns = self._jacobian.indptr, self._jacobian.indices.astype(np.int64)
-        self._transpose = sparse.csc_array((self._jacobian.data, self._jacobian.indices, pointers), (n, nlp.m))
-        self._transpose.data = self._jacobian.data
+class CondensedSystem(Record):
+    """Attributes:
+    penalty: rho, in the present factors.
+    wanted, usual: rho for the next factors, and at the start of a solve.
+    slopes, positions: the scaled entries of J at the last factoring, and their columns in the order of elimination.
+    products, first_product: row by row, the place in the factors of each product of two slopes.
+    curvatures: the place in the factors of each entry of W.
+    """
 
+    kkt: Conditions
+    factors: FixedLdl
+    penalty: float
+    wanted: float
+    usual: float
+    penalties: Floats
+    slopes: Floats
+    positions: Ints
+    products: Ints
+    first_product: Ints
+    curvatures: Ints
+    move: Floats
+    probe: Floats
+    left_over: Floats
+    load: Floats
+
+    def __init__(self, kkt: Conditions) -> None:
+        super().__init__()
+        self.kkt, self.penalties, self.usual = kkt, np.array(_PENALTIES), _PENALTIES[0]
+        pointers, hessian = kkt.jacobian.pointers[:-1], kkt.hessian  # The last row is the objective's.
+        columns = kkt.jacobian.columns[: pointers[-1]]
         # Each entry of J meets itself and the later entries of its row.
-        entries = np.arange(len(columns))
+        entries = np.arange(len(columns), dtype=np.int32)
         meetings = np.repeat(pointers[1:], np.diff(pointers)) - entries
-        first = np.repeat(entries, meetings)
-        second = first + np.arange(len(first)) - np.repeat(np.cumsum(meetings) - meetings, meetings)
-        curved = np.maximum(hessian.rows, hessian.columns).astype(np.int64) * n + np.minimum(
-            hessian.rows, hessian.columns
-        )
-        keys = np.concatenate([columns[second] * n + columns[first], curved, np.arange(n) * (n + 1)])
-        keys, places = np.unique(keys, return_inverse=True)
-        self._upper = sparse.csc_matrix((np.ones(len(keys)), keys % n, np.searchsorted(keys // n, np.arange(n + 1))))
-        products, *others = np.split(places, [len(first), len(places) - n])
-        self._curved, self._diagonal = map(np.copy, others)
-        index = np.int32 if len(first) < 2**31 else np.int64
-        # With the entries of J as its data, this matrix takes them to the entries of J'J.
-        self._square = sparse.csc_array(
-            (np.zeros(len(first)), products.astype(index), np.append(0, np.cumsum(meetings)).astype(index)),
-            (len(keys), len(entries)),
-        )
-        self._second, self._curvature = second, np.zeros(len(curved))
-        self._scaled_for: ActiveSet | None = None
-        self._factors: qdldl.Solver | None = None
+        before = np.append(0, np.cumsum(meetings))
+        first = np.repeat(columns, meetings)
+        second = columns[np.arange(before[-1]) - np.repeat(before[:-1] - entries, meetings)]
+        self.factors = FixedLdl(kkt.n, np.append(first, hessian.rows), np.append(second, hessian.columns))
+        self.products, self.first_product = self.factors.places(first, second), before[pointers]
+        self.curvatures = self.factors.places(hessian.rows, hessian.columns)
+        self.slopes, self.positions, self.move = np.zeros(len(columns)), self.factors.position[columns], np.zeros(kkt.n)
+        self.probe = np.random.default_rng(0).normal(size=len(kkt.y))
+        self.left_over, self.load = np.zeros((2, len(kkt.y)))
 
-    @property
-    def dual_shift(self) -> float:
-        return 1 / self.penalty
+    def factor(self, shift: float) -> bool:
+        """From the last derivatives, with `shift` added to the curvature. Returns whether that is positive."""
+        kkt, factors, entries = self.kkt, self.factors, self.factors.entries
+        self.penalty = self.wanted
+        entries[:] = 0.0
+        for row in range(len(kkt.y) - kkt.n):
+            if kkt.scale[kkt.n + row] != 0.0:
+                self._add_square(row)
+        for k in range(len(self.curvatures)):
+            entries[self.curvatures[k]] += self._curvature(k)
+        for item in range(kkt.n):
+            place = factors.starts[factors.position[item]]
+            diagonal = entries[place] + shift + (1.0 if kkt.scale[item] == 0.0 else 0.0)
+            entries[place] = diagonal - _MARGIN * abs(diagonal)
+        return factors.factor()
 
-    def factor(self, shift: float = 0.0) -> bool:
-        rows, slopes, self.penalty = self.nlp.rows, self._jacobian.data, self._wanted
-        if not self.active.shares_matrix(self._scaled_for):
-            self._scale()
-        np.multiply(
-            rows.jacobian.entries(self.x, self.p, None, self.needed)[: len(slopes)], self._slope_scale, out=slopes
-        )
-        slopes.take(self._second, out=self._square.data, mode="clip")
-        entries = self._square @ (self.penalty * slopes)
-        if self.has_objective:
-            self._curvature = rows.hessian.entries(self.x, self.p, self.weights, self.needed) * self._curvature_scale
-            np.add.at(entries, self._curved, self._curvature)
-        diagonal = entries[self._diagonal] + self.active.diagonal[: self.n] + shift
-        entries[self._diagonal] = diagonal - MARGIN * np.abs(diagonal)
-        if not (diagonal.min() > 0 and np.isfinite(entries.sum())):
-            return False
-        self._upper.data = entries
-        try:
-            if self._factors is None:
-                self._factors = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._factors.update(self._upper, upper=True)
-        except RuntimeError:  # A zero pivot.
-            return False
-        return bool(self._factors.factors()[1].min() > 0)
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        assert self._factors is not None
-        dual, primal = right[: self.n], right[self.n :]
-        move = self._factors.solve(dual + self._transpose @ (self.penalty * primal))
-        return np.concatenate([move, self.penalty * (self._jacobian @ move - primal)])
+    def solve(self, right: Floats, step: Floats) -> None:
+        n, scale, pointers, penalty = self.kkt.n, self.kkt.scale, self.kkt.jacobian.pointers, self.penalty
+        move, slopes, positions, position = self.move, self.slopes, self.positions, self.factors.position
+        for item in range(n):
+            move[position[item]] = right[item]
+        for item in range(n, len(right)):
+            if scale[item] != 0.0:
+                pull = penalty * right[item]
+                for k in range(pointers[item - n], pointers[item - n + 1]):
+                    move[positions[k]] += slopes[k] * pull
+        self.factors.solve(move)
+        for item in range(n):
+            step[item] = move[position[item]]
+        for item in range(n, len(right)):
+            reached = 0.0
+            if scale[item] != 0.0:
+                for k in range(pointers[item - n], pointers[item - n + 1]):
+                    reached += slopes[k] * move[positions[k]]
+            step[item] = penalty * (reached - right[item])
 
     def stiffen(self, factor: float) -> None:
-        self._wanted = min(max(factor * self.penalty, min(PENALTIES)), max(PENALTIES))
-
-    def relax(self) -> None:
-        self._wanted = self.usual_penalty
+        self.wanted = min(max(factor * self.penalty, _SOFTEST), _STIFFEST)
 
     def calibrate(self) -> bool:
-        """Choose the penalty that gives the best steps at the point last evaluated. Returns whether they will do."""
-        rates = {}
-        for penalty in PENALTIES:
-            self._wanted = penalty
-            rates[penalty] = self._contraction() if self.factor() else np.inf
-            if rates[penalty] < 1e-3:
+        """Choose the `usual` penalty that gives the best steps here. Returns whether they will do."""
+        self.kkt.differentiate()
+        best = math.inf
+        for penalty in self.penalties:
+            self.wanted = penalty
+            rate = self._contraction() if self.factor(0.0) else math.inf
+            if rate < best:
+                best, self.usual = rate, penalty
+            if best < 1e-3:
                 break
-        self.usual_penalty = self._wanted = min(rates, key=rates.__getitem__)
-        return rates[self.usual_penalty] < 0.1
+        return best < 0.1
+
+    def _add_square(self, row: int) -> None:
+        kkt, slopes, entries, products = self.kkt, self.slopes, self.factors.entries, self.products
+        jacobian, row_scale = kkt.jacobian, kkt.scale[kkt.n + row] / kkt.objective_size
+        start, end = jacobian.pointers[row], jacobian.pointers[row + 1]
+        for k in range(start, end):
+            scale = kkt.scale[jacobian.columns[k]]
+            slopes[k] = 0.0 if scale == 0.0 else jacobian.latest[k] * scale * row_scale
+        product = self.first_product[row]
+        for k in range(start, end):
+            stiffness = self.penalty * slopes[k]
+            for other in range(k, end):
+                entries[products[product]] += stiffness * slopes[other]
+                product += 1
+
+    def _curvature(self, entry: int) -> float:
+        kkt, hessian = self.kkt, self.kkt.hessian
+        scale = kkt.scale[hessian.rows[entry]] * kkt.scale[hessian.columns[entry]]
+        return 0.0 if scale == 0.0 else hessian.latest[entry] * scale / kkt.objective_size
 
     def _contraction(self) -> float:
         """The share of an error in the variables that a step leaves behind."""
-        n, hessian = self.n, self.nlp.rows.hessian
-        half = sparse.csr_array((self._curvature, (hessian.rows, hessian.columns)), (n, n))
-        curvature = half + half.T - sparse.diags_array(half.diagonal())
-        error = np.random.default_rng(0).normal(size=len(self.y)) * (self.active.scale != 0)
-        sizes = []
+        kkt, error = self.kkt, self.left_over
+        for item in range(len(error)):
+            error[item] = 0.0 if kkt.scale[item] == 0.0 else self.probe[item]
+        before, after = 0.0, 0.0
         for _ in range(3):
-            dual = curvature @ error[:n] + self._transpose @ error[n:]
-            error -= self.solve(np.concatenate([dual, self._jacobian @ error[:n]]))
-            sizes.append(np.linalg.norm(error[:n]))
-        return 0.0 if sizes[-1] < 1e-12 else float(sizes[-1] / sizes[-2])
+            self._multiply(error, self.load)
+            self.solve(self.load, self.load)
+            for item in range(len(error)):
+                error[item] -= self.load[item]
+            before, after = after, length(error, 0, kkt.n)
+        return 0.0 if after < 1e-12 else after / before
 
-    def _scale(self) -> None:
-        jacobian, hessian, count = self.nlp.rows.jacobian, self.nlp.rows.hessian, self._jacobian.nnz
-        scale, objective = self.active.scale, self.active.bounds.scaling.objective
-        self._slope_scale = scale[self.n + jacobian.rows[:count]] * scale[jacobian.columns[:count]] / objective
-        self._curvature_scale = scale[hessian.rows] * scale[hessian.columns] / objective
-        self._scaled_for = self.active
+    def _multiply(self, vector: Floats, product: Floats) -> None:
+        """By the scaled matrix [W J'; J 0]."""
+        kkt, jacobian, hessian = self.kkt, self.kkt.jacobian, self.kkt.hessian
+        product[:] = 0.0
+        for k in range(len(hessian.rows)):
+            row, column, curvature = hessian.rows[k], hessian.columns[k], self._curvature(k)
+            product[row] += curvature * vector[column]
+            if row != column:
+                product[column] += curvature * vector[row]
+        for k in range(len(self.slopes)):
+            item, column = kkt.n + jacobian.rows[k], jacobian.columns[k]
+            if kkt.scale[item] != 0.0:
+                product[item] += self.slopes[k] * vector[column]
+                product[column] += self.slopes[k] * vector[item]
+
+
+def length(vector: Floats, start: int, stop: int) -> float:
+    total = 0.0
+    for k in range(start, stop):
+        total += vector[k] * vector[k]
+    return math.sqrt(total)

@@ -1,6 +1,8 @@
-"""Newton's method on the KKT conditions, from a nearby solution.
+"""Newton's method on the KKT conditions of an active set, from a nearby solution. This is machine code.
 
-It returns only a point that passes `solvers.certificate`: a strict local optimum. Otherwise it gives up, and soon.
+Most steps are chord steps, on the factors that the last solve left (Kelley 2003, section 1.4). The factors are renewed
+when those gain too slowly, and always for the last step, which shows that the curvature is positive at the answer. The
+active set changes on the way, as `solvers.newton.switching` describes. From too far away, it soon gives up.
 """
 
 from __future__ import annotations
@@ -8,201 +10,231 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
 
-from solvers.certificate import TOLERANCE, is_converged, is_pushed, is_within
-from solvers.newton.active_set import APPROACH, FREE, LOWER, SETTLED, UPPER, ActiveSet
-from solvers.newton.kkt import KktSystem
+from solvers.compile.nlp import Nlp
+from solvers.machine.layout import Floats
+from solvers.machine.record import Record, entry
+from solvers.newton.condensed_kkt import length
+from solvers.newton.conditions import Conditions
+from solvers.newton.linear_solver import LinearSolver
+from solvers.newton.quick_certificate import QuickCertificate
+from solvers.newton.switching import FEASIBLE, HELD, WHOLE, Switching
 
+_TOLERANCE = 1e-6  # On the scaled residual and on the last step, which is still taken: the error left is far smaller.
 _MAX_STEPS = 40
 _MAX_RETREATS = 3  # Needing to halve more steps than this means that the start is too far away.
+_MAX_STALLS = 3  # Steps that are short but miss the constraints.
+_MAX_REFINEMENTS = 3
 _GROWTH = 10.0  # Newton's path is seldom monotone, but a violation that grows by more than this is a step too long.
 _STALE = 0.25  # Old factors serve while each step is shorter than this share of the one before.
+_SMALL = 120  # With fewer unknowns, new factors cost so little that old ones are not worth using.
 _MISSED = 0.05  # A step that leaves this share of the violation comes from too soft a matrix.
-_NEAR_ZERO = 0.02  # Of a variable's scale.
 _CONFLICT = 1e7  # No real step in the multipliers is this long.
-_SHIFTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4)
-_FEW = 2  # One change of the active set at a time is safest, but a plant with more than these needs them together.
+_SHIFTS = (1e-4, 1e-3, 1e-2, 1e-1, 1.0, 1e1, 1e2, 1e4)  # Curvature to add where there is too little.
 _LONGEST = 0.5  # Of a step that rests on added curvature.
+_SETTLED = 1e-2  # Steps this short give multipliers and violations good enough to change the active set on.
+_LEEWAY = 1e-6  # How far past a bound a step may lead: an absent phase lies closer to zero than a step is accurate.
+_NEGLIGIBLE = 1e-15  # Of an unknown's scale.
 
-Change = tuple[np.ndarray | int, np.ndarray | int]
+# How a correction ends. A point that has converged, but that the quick certificate refuses, needs the full one.
+FAILED, CONVERGED, CERTIFIED, _GO_ON = range(4)
 
 
-class Corrector:
-    """Attributes:
-    steps: how many Newton steps the last call took.
+class Corrector(Record):
+    """Write the start and the parameters into `kkt`, `correct`, and read the answer there.
+
+    Attributes:
+        steps: how many Newton steps the last correction took.
+        has_switched: whether it changed the active set.
+        is_factored: whether the factors belong to the present active set, and showed positive curvature.
+        is_fresh: whether they were also made at the point that the present step starts from.
+        last: where that step starts from.
+        reach: its length in the variables.
+        allowed: the violation beyond which it is too long.
+        has_stepped: whether a whole step has been taken on this active set. Until then multipliers mean little.
+        points, answers: for `correct_each`, a p and room for a y at each point.
     """
 
-    def __init__(self, system: KktSystem) -> None:
-        self.system = system
-        self.steps = 0
-        self._factored: ActiveSet | None = None
-        self._loaded: ActiveSet | None = None
+    kkt: Conditions
+    linear: LinearSolver
+    switching: Switching
+    certificate: QuickCertificate
+    steps: int
+    has_switched: bool
+    is_factored: bool
+    is_fresh: bool
+    last: Floats
+    reach: float
+    allowed: float
+    has_stepped: bool
+    is_settled: bool
+    retreats: int
+    stalls: int
+    shifts: Floats
+    points: Floats
+    answers: Floats
 
-    def correct(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> tuple[np.ndarray, ActiveSet] | None:
-        """The optimum for `p` near `y`, with its active set, or None."""
-        system = self.system
-        n, x = system.n, system.x
-        system.p[:] = p
-        system.y[:] = y
-        last, y = y, system.y
-        if not system.has_objective:
-            y[n:] = 0.0
-        system.relax()
-        self._use(active)
-        allowed = length = math.inf
-        stepped, settled, stalls, retreats = False, False, 0, 0
-        for self.steps in range(1, _MAX_STEPS + 1):
-            error = system.evaluate()
-            violation = dnrm2(system.residual, len(y) - n, n) if len(y) > n else 0.0
-            if not (violation < allowed and error < math.inf):
-                if self.steps == 1 or (retreats := retreats + 1) > _MAX_RETREATS:
-                    break
-                y += last
-                y *= 0.5
-                continue
+    def __init__(self, nlp: Nlp, kkt: Conditions) -> None:
+        super().__init__()
+        self.kkt = kkt
+        self.linear, self.switching = LinearSolver(nlp, kkt), Switching(nlp, kkt)
+        self.certificate = QuickCertificate(kkt)
+        self.last, self.shifts = np.zeros(len(kkt.y)), np.array(_SHIFTS)
 
-            verified = False
-            step = self._chord_step(active, error, length)
-            if step is None:
-                verified = system.factor()
-                self._factored = active if verified else None
-                if not verified and (error < TOLERANCE or not any(map(system.factor, _SHIFTS))):
-                    break
-                step = system.solve(system.residual)
-                if violation > TOLERANCE and dnrm2(step) * system.dual_shift > _MISSED * violation:
-                    system.stiffen(100)
-                elif violation < SETTLED**2 and dnrm2(step, n) > _STALE * length:  # Round-off hides the curvature.
-                    system.stiffen(0.1)
-            length = dnrm2(step, n)
-            if active.inequalities.size and self._is_conflict(dnrm2(step), error, violation):
-                if (active := self._exchange(step)) is None:  # type: ignore[assignment]
-                    break
-                allowed, length, stepped = math.inf, math.inf, False
-                continue
+    @entry
+    def correct(self) -> int:
+        self.kkt.pin()
+        self.linear.relax()
+        self.steps, self.retreats, self.stalls, self.has_switched = 0, 0, 0, False
+        self.allowed, self.reach, self.has_stepped, self.is_settled = math.inf, math.inf, False, False
+        verdict = _GO_ON
+        while verdict == _GO_ON and self.steps < _MAX_STEPS:
+            self.steps += 1
+            verdict = self._iterate()
+        if verdict != CERTIFIED and verdict != CONVERGED:
+            self.is_factored = False
+            return FAILED
+        return verdict
 
-            solved = verified and is_converged(length) and is_converged(error)
-            if solved and not system.is_met(step):
-                solved, stalls = False, stalls + 1
-                if stalls > 3:
-                    break
-            # The multipliers mean something only after a whole step with this active set.
-            was_settled, settled = settled, stepped and length < SETTLED and violation < SETTLED
-            change = self._wrong_side() if solved or (settled and (verified or not was_settled)) else None
-            if self._factored is None and length > _LONGEST:
-                step *= _LONGEST / length
-            if not system.has_objective:
-                step[n:] = 0.0
-            last = y.copy()
-            y -= step * active.scale
-            allowed, stepped = _GROWTH * violation + (0.1 if self.steps > 1 else 1.0), True
-            if change:  # A constraint that is about to be held may be far from met.
-                allowed = math.inf
-            floor, ceiling = (active.floor[:n], active.ceiling[:n]) if solved else active.loose
-            if np.count_nonzero(crossed := ~is_within(x, floor, ceiling)):
-                change, solved, stepped = self._stop_at_bound(last, np.flatnonzero(crossed)) or change, False, False
-            if change:
-                active = active.changed(*change)
-                self._use(active)
-                allowed, length, stepped = max(allowed, 1.0), math.inf, False
-            elif solved:
-                return y.copy(), active
-        self._factored = None
-        return None
+    @entry
+    def correct_each(self) -> int:
+        """Solve point after point, up to the first that fails or changes the active set. Returns its number."""
+        p, y = self.kkt.p, self.kkt.y
+        point = 0
+        while point * len(y) < len(self.answers):
+            for k in range(len(p)):
+                p[k] = self.points[point * len(p) + k]
+            if self.correct() != CERTIFIED or self.has_switched:
+                break
+            for k in range(len(y)):
+                self.answers[point * len(y) + k] = y[k]
+            point += 1
+        return point
 
-    def balanced(self, x: np.ndarray, active: ActiveSet, p: np.ndarray) -> np.ndarray:
-        """This x, followed by the multipliers that come closest to making it stationary."""
-        system, y = self.system, np.append(x, np.zeros(len(active.side) - len(x)))
-        self.forget()
-        system.load(y, p, active)
-        system.residual[len(x) :] = 0.0
-        if system.has_objective and (system.factor(1.0) or system.factor(1e4)):
-            y[len(x) :] -= (system.solve(system.residual) * active.scale)[len(x) :]
-        return y
+    @entry
+    def calibrate(self) -> bool:
+        """Whether condensed steps are good enough at the solution that `kkt` holds."""
+        self.kkt.pin()
+        self.is_factored = False
+        return self.linear.condensed.calibrate()
 
-    def forget(self) -> None:
-        """Drop the factors, to free their memory or because someone else will use the system."""
-        self.system.release()
-        self._factored = self._loaded = None
+    def _iterate(self) -> int:
+        kkt = self.kkt
+        kkt.evaluate()
+        if not (kkt.violation < self.allowed and kkt.error < math.inf):
+            return self._retreat()
+        if not (self._find_chord_step() or self._find_newton_step()):
+            return FAILED
+        self.reach = length(self.linear.step, 0, kkt.n)
+        if self._is_conflict():
+            self._start_afresh(math.inf)
+            return _GO_ON if self.switching.resolve_conflict(self.linear.step) else FAILED
 
-    def _use(self, active: ActiveSet) -> None:
-        if active is not self._loaded:
-            self._factored = active if active.shares_matrix(self._factored) else None
-            self.system.use(active)
-            self._loaded = active
-        if active.pinned.size:
-            self.system.y[active.pinned] = active.pinned_at
+        is_last = self.is_fresh and self.reach < _TOLERANCE and kkt.error < _TOLERANCE
+        if is_last and not self.linear.meets_constraints():
+            is_last, self.stalls = False, self.stalls + 1
+            if self.stalls > _MAX_STALLS:
+                return FAILED
+        was_settled = self.is_settled
+        self.is_settled = self.has_stepped and self.reach < _SETTLED and kkt.violation < _SETTLED
+        self._step(1.0 if self.is_factored or self.reach < _LONGEST else _LONGEST / self.reach)
+        self.allowed = _GROWTH * kkt.violation + (0.1 if self.steps > 1 else 1.0)
 
-    def _chord_step(self, active: ActiveSet, error: float, previous: float) -> np.ndarray | None:
-        """The step that the old factors give, while it gains fast and the point is not yet ready to be verified."""
-        system = self.system
-        if system.factors_cheaply or self._factored is not active:
-            return None
-        step = system.solve(system.residual)
-        length = dnrm2(step, system.n)
-        return step if length < _STALE * previous and max(length, error) > TOLERANCE else None
+        outcome = self.switching.stop_at_bound(self.last, FEASIBLE if is_last else _LEEWAY, self._is_hurried())
+        self.has_stepped = outcome == WHOLE
+        if outcome == HELD:
+            self._start_afresh(max(self.allowed, 1.0))
+        elif outcome == WHOLE and is_last:
+            return self._finish()
+        elif outcome == WHOLE and self.is_settled and (self.is_fresh or not was_settled):
+            self._switch()
+        return _GO_ON
 
-    def _is_conflict(self, reach: float, error: float, violation: float) -> bool:
-        """Whether the multipliers run away, as they do when the active constraints contradict each other."""
-        return not reach < min(_CONFLICT * (1 + error), max(1e-5, 0.1 * violation) / self.system.dual_shift)
+    def _retreat(self) -> int:
+        self.retreats += 1
+        if self.steps == 1 or self.retreats > _MAX_RETREATS:
+            return FAILED
+        for item in range(len(self.last)):
+            if self.kkt.scale[item] != 0.0:
+                self.kkt.y[item] = 0.5 * (self.kkt.y[item] + self.last[item])
+        return _GO_ON
 
-    def _stop_at_bound(self, last: np.ndarray, crossed: np.ndarray) -> Change | None:
-        """Cut the step short at the first bound that it crosses, or hold them all if there are many."""
-        system, active = self.system, self.system.active
-        bounds, x = active.bounds, system.x
-        inside = np.minimum(np.maximum(x[crossed], bounds.lower[crossed]), bounds.upper[crossed])
-        travel = x[crossed] - last[crossed]
-        fractions = np.divide(inside - last[crossed], travel, out=np.zeros(len(crossed)), where=travel != 0)
-        if len(crossed) > _FEW and self.steps < _MAX_STEPS / 2 and inside.all():
-            return crossed, np.where(x[crossed] < inside, LOWER, UPPER)
-        first = fractions.argmin()
-        item, fraction = int(crossed[first]), fractions[first]
-        side = LOWER if x[item] < inside[first] else UPPER
-        # A flow or a fraction of zero wipes out the terms that it multiplies, so go there only when driven again.
-        wary = inside[first] == 0 and fraction > 0 and abs(last[item]) > _NEAR_ZERO * bounds.scaling.items[item]
-        if 0 <= fraction < 1:
-            system.y[:] = last + fraction * (APPROACH if wary else 1.0) * (system.y - last)
-        return None if wary else (item, side)
+    def _find_chord_step(self) -> bool:
+        """Whether the old factors gain fast, and the point is not yet ready for its last step."""
+        self.is_fresh = False
+        if not self.is_factored or len(self.last) < _SMALL:
+            return False
+        self.linear.solve()
+        reach = length(self.linear.step, 0, self.kkt.n)
+        return reach < _STALE * self.reach and max(reach, self.kkt.error) > _TOLERANCE
 
-    def _wrong_side(self) -> Change | None:
-        """The violated constraints, to hold; or else the bounds whose multipliers have the wrong sign, to let go."""
-        system, active = self.system, self.system.active
-        rows = active.free_rows
-        if rows.size:
-            values = system.row_values(rows)
-            below, above = active.floor[rows] - values, values - active.ceiling[rows]
-            outside = ~is_within(values, active.floor[rows], active.ceiling[rows])
-            worst = self._worst(outside, np.maximum(below, above) / active.bounds.scaling.items[rows])
-            if worst.size:
-                # The members of one constraint, such as a limit on every tray, are usually met by holding the worst.
-                families = [id(system.nlp.constraints[row - system.n].parent_component()) for row in rows[worst]]
-                worst = worst[np.unique(families, return_index=True)[1]]
-                return rows[worst], np.where(below[worst] > 0, LOWER, UPPER)
-        if active.inequalities.size:
-            pushes = (system.multipliers() * active.orientation)[active.inequalities]
-            worst = self._worst(~is_pushed(pushes), -pushes)
-            if worst.size:
-                return active.inequalities[worst], FREE
-        return None
+    def _find_newton_step(self) -> bool:
+        kkt, linear = self.kkt, self.linear
+        kkt.differentiate()
+        self.is_factored = linear.factor(0.0)
+        self.is_fresh = self.is_factored
+        # A stationary point without positive curvature is a saddle, or flat, and no step leads away from it.
+        if not self.is_factored and (kkt.error < _TOLERANCE or not self._factor_with_added_curvature()):
+            return False
+        linear.solve()
+        missed = length(linear.step, 0, len(linear.step)) * linear.softness()
+        if kkt.violation > _TOLERANCE and missed > _MISSED * kkt.violation:
+            linear.stiffen(100.0)
+        elif kkt.violation < _SETTLED * _SETTLED and length(linear.step, 0, kkt.n) > _STALE * self.reach:
+            linear.stiffen(0.1)  # Round-off hides the curvature.
+        return True
 
-    def _worst(self, fails: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Where to change the active set, worst first."""
-        wrong = np.flatnonzero(fails)
-        wrong = wrong[np.argsort(-amounts[wrong])]
-        return wrong if len(wrong) > _FEW and self.steps < _MAX_STEPS / 2 else wrong[:1]
+    def _factor_with_added_curvature(self) -> bool:
+        for shift in self.shifts:  # noqa: SIM110  Machine code has no generators.
+            if self.linear.factor(shift):
+                return True
+        return False
 
-    def _exchange(self, step: np.ndarray) -> ActiveSet | None:
-        """Resolve a conflict by letting go of the bound whose multiplier it drives to zero first."""
-        system, active = self.system, self.system.active
-        n, held = system.n, active.inequalities
-        before, kept = (system.multipliers() * active.orientation)[held], system.y[n:].copy()
-        system.y[n:] -= (step * active.scale)[n:]
-        system.evaluate()
-        fall = before - (system.multipliers() * active.orientation)[held]
-        system.y[n:] = kept
-        falling = np.flatnonzero(fall > 1e-6 * np.abs(fall).max())
-        if not falling.size:
-            return None
-        active = active.changed(int(held[falling[(before[falling] / fall[falling]).argmin()]]), FREE)
-        self._use(active)
-        return active
+    def _is_conflict(self) -> bool:
+        """Whether the multipliers run away, as they do when the held constraints contradict each other."""
+        kkt, step = self.kkt, self.linear.step
+        most = min(_CONFLICT * (1.0 + kkt.error), max(1e-5, 0.1 * kkt.violation) / self.linear.softness())
+        return not length(step, 0, len(step)) < most and self.switching.holds_inequality()
+
+    def _step(self, share: float) -> None:
+        y, scale, step = self.kkt.y, self.kkt.scale, self.linear.step
+        self.last[:] = y
+        for item in range(len(y) if self.kkt.has_objective else self.kkt.n):
+            y[item] -= share * step[item] * scale[item]
+
+    def _switch(self) -> bool:
+        """Change the active set, if the point calls for it."""
+        if not (
+            self.switching.hold_violated(self._is_hurried()) or self.switching.release_unpushed(self._is_hurried())
+        ):
+            return False
+        self._start_afresh(math.inf)  # A constraint that is now held may be far from met.
+        return True
+
+    def _start_afresh(self, allowed: float) -> None:
+        self.allowed, self.reach, self.has_stepped = allowed, math.inf, False
+        self.is_factored, self.has_switched = False, True
+
+    def _is_hurried(self) -> bool:
+        return 2 * self.steps < _MAX_STEPS
+
+    def _finish(self) -> int:
+        """Test the very point that is returned. A trace component may need a few more steps to get its own digits."""
+        kkt, y = self.kkt, self.kkt.y
+        for refinement in range(_MAX_REFINEMENTS + 1):
+            if refinement > 0:
+                self.linear.solve()
+                self._step(1.0)
+            for item in range(len(y)):
+                if refinement == _MAX_REFINEMENTS and abs(y[item]) < _NEGLIGIBLE * kkt.scale[item]:
+                    y[item] = 0.0
+                if item < kkt.n:
+                    y[item] = min(max(y[item], kkt.lower[item]), kkt.upper[item])
+            kkt.evaluate()
+            if not kkt.error < _TOLERANCE:
+                return FAILED
+            if self._switch():
+                return _GO_ON
+            if self.certificate.passes():
+                return CERTIFIED
+        return CONVERGED

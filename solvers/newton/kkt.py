@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from solvers.compile.nlp import Nlp
-from solvers.newton.active_set import DUAL_SHIFT, FREE, ActiveSet
+from solvers.newton.active_set import FREE, ActiveSet
 
 
 class KktSystem(ABC):
@@ -17,10 +17,8 @@ class KktSystem(ABC):
     Attributes:
         raw: after `evaluate`, the Lagrangian's gradient in x, followed by the held constraints' values.
         residual: after `evaluate`, the scaled error in the conditions of the active set.
-        factors_cheaply: whether factoring costs so little that old factors are not worth reusing.
     """
 
-    factors_cheaply = False
     active: ActiveSet
 
     def __init__(self, nlp: Nlp) -> None:
@@ -41,28 +39,9 @@ class KktSystem(ABC):
         with np.errstate(all="ignore"):
             self.evaluate()
 
-    @property
-    def dual_shift(self) -> float:
-        """How far a step misses the linearized constraints, for a unit step in their multipliers."""
-        return DUAL_SHIFT
-
-    def is_met(self, step: np.ndarray) -> bool:
-        """Whether a step meets the linearized constraints."""
-        return self.dual_shift == DUAL_SHIFT or np.abs(step[self.n :]).max(initial=0.0) * self.dual_shift < 1e-12
-
-    def row_values(self, items: np.ndarray) -> np.ndarray:
-        """The values of these constraints, held or not, at the point last evaluated."""
-        return self.raw[items]
-
     def multipliers(self) -> np.ndarray:
         """The multiplier of every item: negative on a lower bound, positive on an upper one."""
         return np.concatenate([-self.raw[: self.n], self.y[self.n :]])
-
-    def stiffen(self, factor: float) -> None:  # noqa: B027
-        """Multiply the penalty on the constraints, if there is one, from the next factors until `relax`."""
-
-    def relax(self) -> None:  # noqa: B027
-        """Undo `stiffen`."""
 
     def release(self) -> None:  # noqa: B027
         """Free the memory of the factors."""
@@ -106,8 +85,3 @@ class EvaluatedSystem(KktSystem):
         residual[active.pinned] = 0.0
         residual *= self._factor
         return math.sqrt(residual.dot(residual))
-
-    def row_values(self, items: np.ndarray) -> np.ndarray:
-        if not self.nlp.rows.optional.size:
-            return self.raw[items]
-        return self.nlp.rows.values.vector(self.x, self.p)[items - self.n]

@@ -1,4 +1,4 @@
-"""Follow an optimum to new parameters, by the quickest kind of Newton step that works."""
+"""Follow an optimum to new parameters with the corrector, and compile its kernels once that will pay."""
 
 from __future__ import annotations
 
@@ -6,113 +6,122 @@ from functools import cached_property
 
 import numpy as np
 
+from solvers.compile.matrix import compile_if_repaid, evaluator_of
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
 from solvers.newton.active_set import ActiveSet
-from solvers.newton.chord_newton import ChordNewton
-from solvers.newton.condensed_kkt import CondensedSystem, condenses
-from solvers.newton.corrector import Corrector
-from solvers.newton.dense_kkt import DenseSystem
-from solvers.newton.dense_newton import DenseNewton
-from solvers.newton.sparse_kkt import SparseSystem
+from solvers.newton.conditions import Conditions
+from solvers.newton.corrector import CERTIFIED, FAILED, Corrector
 
-_DENSE_BELOW = 120  # KKT unknowns.
 _MAX_STAGES = 6
-OFTEN = 1000  # Compiling the chord steps takes about as long as they save in this many re-solves.
-_CREDIT = 5  # Condensed steps are given up after failing this often in a row where exact ones succeed.
+_CREDIT = 5  # Condensed steps are given up after failing this often in a row where pivoted ones succeed.
+_FORESIGHT = 5  # A problem that has been solved n times is expected to be solved this many times n more.
+_UNNOTICED = 0.05  # Seconds. So quick a compilation needs no reckoning, if there is any solve to come.
 
-Found = tuple[np.ndarray, ActiveSet] | None
+# y, its active set, and whether it has passed the certificate already.
+Found = tuple[np.ndarray, ActiveSet, bool] | None
 
 
 class WarmStart:
     """Attributes:
-    exact: the corrector whose linear algebra pivots. It copes with most, and is the slowest.
     steps: how many Newton steps the last call took.
+    evaluator: what runs the corrector's kernels.
     """
 
     def __init__(self, nlp: Nlp) -> None:
-        self._nlp, self._small = nlp, nlp.n > 0 and nlp.n + nlp.m < _DENSE_BELOW
-        self.exact = Corrector(DenseSystem(nlp) if self._small else SparseSystem(nlp))
-        self.steps = 0
+        self._nlp, self.steps, self.evaluator = nlp, 0, "interpreter"
+        self._loaded: ActiveSet | None = None
         self._calibrated: Scaling | None = None
-        self._credit, self._count, self._penalty = 0, 0, 0.0
+        self._pivots = False
+        self._credit = self._solves = self._next_review = 0
+
+    def expect(self, solves: int) -> None:
+        """Compile the kernels now, if this many more solves will repay that."""
+        if solves and self._nlp.n and self.evaluator == "interpreter":
+            with self._nlp.rows.point.lock:
+                uses = self._kkt.evaluations_in_a_solve()
+                compile_if_repaid([(matrix, solves * count) for matrix, count in uses], _UNNOTICED)
+                self.evaluator = evaluator_of([matrix for matrix, _ in uses])
 
     def follow(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
         """The optimum for the `new` parameters, from the one for the `old`, by the quickest steps."""
         self.steps = 0
-        if self._small:
-            return self._dense_first(y, active, new)
-        if not self._is_calibrated(y, active, old):
-            return self._by_exact(y, active, new)
-        self._count += 1
-        if self._count > OFTEN and self._nlp.rows.is_fused:
-            settled = self._chord.run(y, active, new, self._penalty)
-            self.steps += self._chord.steps
-            if settled is not None:
-                return settled, active
-        if found := self._by_condensed(y, active, new):
+        self._solves += 1
+        if self._solves >= self._next_review:
+            self._next_review = self._solves + self._solves // 4
+            self.expect(_FORESIGHT * self._solves)
+        with self._nlp.rows.point.lock:
+            condenses = self._condenses(y, active, old)
+            found = self._correct(y, active, new, not condenses)
+        if found and condenses:
             self._credit = _CREDIT
         return found
 
     def persist(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
-        """After `follow` has failed from here: try exact steps, and then take the way in stages."""
-        quick = not self._small and self._is_calibrated(y, active, old)
-        if quick and (found := self._by_exact(y, active, new)):
-            self._credit -= 1
-            return found
-        correct = self._dense_first if self._small else self._by_condensed if quick else self._by_exact
-        done, stride = 0.0, 0.5
-        for _ in range(0 if np.array_equal(old, new, equal_nan=True) else _MAX_STAGES):
-            share = min(done + stride, 1.0)
-            found = correct(y, active, new if share == 1 else old + share * (new - old))
-            if found is None:
-                stride = (share - done) / 2
-            elif share == 1:
+        """After `follow` has failed from here: try pivoted steps, and then take the way in stages."""
+        with self._nlp.rows.point.lock:
+            condenses = self._condenses(y, active, old)
+            if condenses and (found := self._correct(y, active, new, pivots=True)):
+                self._credit -= 1
                 return found
-            else:
-                (y, active), done, stride = found, share, 1.5 * stride
+            done, stride = 0.0, 0.5
+            for _ in range(0 if np.array_equal(old, new, equal_nan=True) else _MAX_STAGES):
+                share = min(done + stride, 1.0)
+                found = self._correct(y, active, new if share == 1 else old + share * (new - old), not condenses)
+                if found is None:
+                    stride = (share - done) / 2
+                elif share == 1:
+                    return found
+                else:
+                    (y, active, _), done, stride = found, share, 1.5 * stride
         return None
 
-    def _dense_first(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
-        dense = self._dense
-        solved = dense.run(y, active, p)
-        self.steps += dense.steps
-        return (dense.y.copy(), active) if solved else self._by_exact(dense.y, active, p)
+    def follow_each(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, ps: np.ndarray, ys: np.ndarray) -> int:
+        """Fill lines of `ys` with the certified optima for those of `ps`, each from the one before.
 
-    def _by_exact(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
-        return self._by(self.exact, y, active, p)
+        It stops short of the first that would change the active set or needs more care, and returns how many it filled.
+        """
+        with self._nlp.rows.point.lock:
+            if not self._condenses(y, active, old):
+                return 0
+            corrector = self._load(y, active, old, pivots=False)
+            corrector.points, corrector.answers = ps, ys
+            self._loaded = None
+            return corrector.correct_each()
 
-    def _by_condensed(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
-        assert self._condensed
-        return self._by(self._condensed, y, active, p)
-
-    def _by(self, corrector: Corrector, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> Found:
-        with np.errstate(all="ignore"):
-            found = corrector.correct(y, active, p)
+    def _correct(self, y: np.ndarray, active: ActiveSet, p: np.ndarray, pivots: bool) -> Found:
+        corrector = self._load(y, active, p, pivots)
+        self._loaded = None  # Unless it succeeds, the sides may be anything.
+        verdict = corrector.correct()
         self.steps += corrector.steps
-        return found
+        if verdict == FAILED:
+            return None
+        self._loaded = active.bounds.active_set(self._kkt.side) if corrector.has_switched else active
+        return self._kkt.y.copy(), self._loaded, verdict == CERTIFIED
 
-    def _is_calibrated(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> bool:
+    def _load(self, y: np.ndarray, active: ActiveSet, p: np.ndarray, pivots: bool) -> Corrector:
+        corrector, kkt = self._corrector, self._kkt
+        if pivots != self._pivots:
+            corrector.linear.release()
+            corrector.linear.pivots, self._pivots, self._loaded = pivots, pivots, None
+        if active is not self._loaded:
+            corrector.is_factored &= active.shares_matrix(self._loaded)
+            kkt.load(active)
+            corrector.linear.bounds, self._loaded = active.bounds, active
+        kkt.y[:], kkt.p[:] = y, p
+        return corrector
+
+    def _condenses(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> bool:
         """Whether condensed steps are good enough under this solution's scaling."""
-        if self._condensed and self._calibrated is not active.bounds.scaling:
-            system = self._condensed.system
-            assert isinstance(system, CondensedSystem)
-            self._condensed.forget()
-            self.exact.forget()
-            system.load(y, p, active)
-            self._calibrated, self._credit = active.bounds.scaling, _CREDIT if system.calibrate() else 0
-            self._penalty = system.usual_penalty
+        if self._calibrated is not active.bounds.scaling:
+            is_good = self._corrector.linear.can_condense and self._load(y, active, p, pivots=False).calibrate()
+            self._calibrated, self._credit = active.bounds.scaling, _CREDIT if is_good else 0
         return self._credit > 0
 
     @cached_property
-    def _dense(self) -> DenseNewton:
-        assert isinstance(self.exact.system, DenseSystem)
-        return DenseNewton(self.exact.system.conditions)
+    def _kkt(self) -> Conditions:
+        return Conditions(self._nlp)
 
     @cached_property
-    def _chord(self) -> ChordNewton:
-        return ChordNewton(self._nlp)
-
-    @cached_property
-    def _condensed(self) -> Corrector | None:
-        return Corrector(CondensedSystem(self._nlp)) if condenses(self._nlp) else None
+    def _corrector(self) -> Corrector:
+        return Corrector(self._nlp, self._kkt)

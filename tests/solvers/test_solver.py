@@ -26,11 +26,6 @@ def test_the_corrector_crosses_a_bound_in_both_directions():
     assert solver.routes == {"cold start": 1, "corrector": 3}
 
 
-@pytest.fixture(autouse=True)
-def chord_steps_from_the_start(monkeypatch):
-    monkeypatch.setattr("solvers.newton.warm_start.OFTEN", 0)
-
-
 @pytest.mark.parametrize("scales", [False, True], ids=["unit", "1e-4 to 1e15"])
 @pytest.mark.parametrize("n", [6, 15, 90])
 @pytest.mark.parametrize("seed", range(3))
@@ -143,17 +138,6 @@ def test_a_long_limit_is_seen_although_it_is_left_out_of_the_steps():
     wishes = [0.5, 0.6, 0.9, 1.1, 1.2, 0.8]
     assert [solver.solve(np.array([wish])).x[0] for wish in wishes] == pytest.approx(np.minimum(wishes, 1))
     assert solver.routes["corrector"] == 5
-
-
-def test_chord_steps_settle_small_changes_alone(monkeypatch):
-    nlp = random_problem(1, 90)
-    solver = Solver(nlp)
-    first = solver.solve(nlp.p)
-    monkeypatch.delattr("solvers.newton.corrector.Corrector.correct")
-    for p in 1e-4 * np.random.default_rng(0).normal(size=(5, 4)):
-        solution = solver.solve(p)
-        assert faults(solution) == []
-        assert 1e-5 < np.abs(solution.x - first.x).max() < 1e-2
 
 
 def test_a_long_chain_is_checked_with_few_back_solves(monkeypatch):
