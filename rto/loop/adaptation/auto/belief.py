@@ -85,9 +85,11 @@ class Belief(Part):
 
     def doubt_mismatch(self, share: float, mismatch: np.ndarray) -> None:
         """Allow for a change in the mismatch, with this share of its variance before any reading."""
+        # The parameters' own values are inputs, which `doubt_inputs` looks after.
+        is_output = np.arange(self._channels) >= self._model.parameters
         for term, variance in enumerate(self._taylor.variances):
             block = slice(self._first + term * self._channels, self._first + (term + 1) * self._channels)
-            self.spreads[:, block, block] += share * variance * mismatch
+            self.spreads[:, block, block] += share * variance * (mismatch if term else mismatch * is_output)
 
     def doubt_output(self, sensor: int, variance: float) -> None:
         """Allow for a change of this variance in the mismatch of one output."""

@@ -91,17 +91,15 @@ class Planner:
         setpoints = problem.setpoints.values(optimum)
         step = (setpoints - forecast.centre) / model.scales
         gain = forecast.expected.values[0] - problem.cost(optimum) - forecast.modifiers.at(step[None])[0, 0]
-        doubt = np.sqrt(forecast.variances(step, of_change=True)[0])
+        doubt = np.sqrt(forecast.variances(step)[0])
         margins = self._back_off * np.abs(sides) * sigmas.at(step[None])[0, 1:]
         return Plan(optimum, setpoints, step, float(gain), float(doubt), margins)
 
     def _sigmas(self, step: np.ndarray) -> Quadratic:
         """The quadratics above the standard deviations of the cost's change and of each limit's value."""
         forecast, size = self._forecast, len(step)
-        linear = forecast.covariances[:, : 1 + size, : 1 + size].copy()
-        linear[0, 0] = linear[0, :, 0] = 0.0
-        terms = np.append(1.0, step)
-        variances = np.append(forecast.variances(step, of_change=True)[0], forecast.variances(step)[1:])
+        linear, terms = forecast.doubts[:, : 1 + size, : 1 + size], np.append(1.0, step)
+        variances = forecast.variances(step)
         # What the curvature adds at this step is spread over all directions.
         beyond = np.maximum(variances - linear @ terms @ terms, 0.0) / max(step @ step, 1e-12)
         bends = linear[:, 1:, 1:] + beyond[:, None, None] * np.eye(size)

@@ -5,18 +5,20 @@ real readings (`PlantPerformance`), and their difference from the model's own va
 """
 
 from __future__ import annotations
-from rto.loop.adaptation.auto.linear_model import DIFFERENCE
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rto.loop.adaptation.auto.hypotheses import Hypotheses
-from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
+from rto.loop.adaptation.auto.linear_model import DIFFERENCE, Linear, LinearModel
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.quadratic import Quadratic
+
+_QUIET = 0.15  # The largest gain of a plant that counts as quiet. At twice this it is wholly drifting.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class Forecast:
         links: the derivatives of each function's Taylor coefficients in the belief's state.
         spread: the covariance of that state.
         covariances: of each function's coefficients.
+        mismatch: the part of those that comes from the channels' slopes and curvatures, which only moves can reveal.
+        patience: how much of the rest waiting would reveal: one on a quiet plant, and zero on one that drifts.
         amplitudes: the variance of each function's mismatch before any reading.
         noise: the standard deviation with which one set of reconciled readings gives each function.
         gains: of each function in each output's reading.
@@ -44,17 +48,25 @@ class Forecast:
     links: np.ndarray
     spread: np.ndarray
     covariances: np.ndarray
+    mismatch: np.ndarray
+    patience: float
     amplitudes: np.ndarray
     noise: np.ndarray
     gains: np.ndarray
     order: np.ndarray
 
-    def variances(self, step: np.ndarray, *, of_change: bool = False) -> np.ndarray:
-        """Of each function's value after a step, or of its change."""
+    @cached_property
+    def doubts(self) -> np.ndarray:
+        """The covariances that decisions weigh: of the cost's change from the centre, and of each limit's value."""
+        doubts = self.covariances.copy()
+        doubts[0] = self.patience * doubts[0] + (1 - self.patience) * self.mismatch[0]
+        doubts[0, 0] = doubts[0, :, 0] = 0.0
+        return doubts
+
+    def variances(self, step: np.ndarray) -> np.ndarray:
+        """Those of the same after a step."""
         terms = self.taylor.terms(step[None])[0]
-        terms[0] = not of_change
-        known = np.maximum(self.covariances @ terms @ terms, 0.0)
-        return known + self.amplitudes * self.taylor.remainder(step[None])
+        return np.maximum(self.doubts @ terms @ terms, 0.0) + self.amplitudes * self.taylor.remainder(step[None])
 
 
 class Forecaster:
@@ -91,6 +103,8 @@ class Forecaster:
 
         links = self._links(responses[:, :, :first], gains, to_centre)
         covariances = (links @ spread) @ links.transpose(0, 2, 1)
+        values = first + mismatch.shape[1]
+        shapes = links[:, :, values:]
         prior = np.tensordot(tracker.belief.probabilities, self._hypotheses.covariances(points[0]), 1)
         amplitudes = np.maximum((gains[0] @ prior * gains[0]).sum(axis=1), 0.0)
         noise = self._noise(points[0], gains[0], spread, tracker)
@@ -105,6 +119,8 @@ class Forecaster:
             links=links,
             spread=spread,
             covariances=covariances,
+            mismatch=(shapes @ spread[values:, values:]) @ shapes.transpose(0, 2, 1),
+            patience=float(np.clip(2 - tracker.drift.gains.max() / _QUIET, 0, 1)),
             amplitudes=amplitudes,
             noise=noise,
             gains=gains[0, :, model.parameters :],
@@ -144,7 +160,10 @@ class Forecaster:
         signal = 0.1**2 * np.einsum("iaib->ab", blocks) / model.size  # Of a step of a tenth of a scale.
         read = np.hstack([linear.reading_slopes[:, self._first :], np.eye(len(linear.readings))[:, model.outputs]])
         drifting = linear.reading_slopes @ model.directions
-        errors = tracker.errors(linear) + (drifting * tracker.drifts / tracker.gains) @ drifting.T
+        errors = (
+            tracker.errors(linear)
+            + (drifting * tracker.drift.variances / np.maximum(tracker.drift.gains, 1e-3)) @ drifting.T
+        )
         errors += read @ signal @ read.T
         sigmas = np.sqrt(errors.diagonal())
         links = gains @ signal @ read.T / sigmas

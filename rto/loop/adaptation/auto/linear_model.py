@@ -34,8 +34,8 @@ class LinearModel:
     """A *shift* is how far an input lies from its given value, in its own size: the setpoints in scales, then the
     disturbances, then the parameters.
 
-    A parameter that must be positive shifts by factors. An input's size is the change that moves the readings as much
-    as the setpoints can, so that sizes do not depend on units or on where a scale has its zero.
+    A parameter that must be positive shifts by factors. An input's size is its own value, or less if the readings
+    would change a great deal sooner.
 
     Attributes:
         parameters: how many there are.
@@ -58,7 +58,8 @@ class LinearModel:
 
         given = response.inputs[size:]
         bounds = np.array([getattr(c, "bounds", (None, None)) for c in (*view.parameters, *view.disturbances)], float)
-        self._lower, self._upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).reshape(-1, 2).T
+        bounds = bounds.reshape(-1, 2)
+        self._lower, self._upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
         sums = self._closures()
         is_parameter = np.arange(len(given)) < len(view.parameters)
         self._by_factors = is_parameter & (self._lower >= 0) & (given > 0) & ~sums[:, self.order].any(axis=0)
@@ -68,7 +69,8 @@ class LinearModel:
         self._sizes = np.where(self._by_factors, 1.0, np.where(given == 0, ranges, np.abs(given)))
         nominal = self.at(response.inputs[:size], np.zeros(len(self.names)))
         self._measure_readings(nominal)
-        effects = np.linalg.norm(nominal.reading_slopes / self.spans[:, None], axis=0)[self.order]
+        large = np.maximum(self.spans, 0.25 * self.magnitudes)
+        effects = np.linalg.norm(nominal.reading_slopes / large[:, None], axis=0)[self.order]
         self._sizes /= np.hypot(effects / 2, 1.0)
 
         sums[:, self.order] *= self._sizes

@@ -13,6 +13,7 @@ class Knowledge:
     def __init__(self, forecast: Forecast, function: int, size: float) -> None:
         self._taylor = forecast.taylor
         self._covariance = forecast.covariances[function] / size**2
+        self._mismatch = forecast.mismatch[function] / size**2
         self._amplitude = forecast.amplitudes[function] / size**2
         self.noise = forecast.noise[function] / size
 
@@ -23,4 +24,4 @@ class Knowledge:
 
     def gradient_covariances(self, point: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes = self._taylor.shift(point)[self._taylor.slopes]
-        return slopes @ self._covariance @ slopes.T, self._taylor.terms(others) @ self._covariance @ slopes.T
+        return slopes @ self._mismatch @ slopes.T, self._taylor.terms(others) @ self._mismatch @ slopes.T

@@ -35,6 +35,7 @@ from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
+from rto.loop.uncertainty import Z95
 from solvers.errors import InputError, Notice, SolveError, listing
 
 _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, and at all.
@@ -116,12 +117,13 @@ class Auto(Stage):
         bold = planner.bold()
         self._report(cycle, forecast, bold)
 
-        close = planner.clearances(np.zeros(corrected.size)) < _LATITUDE * self.back_off
+        # Without a key reading, doubt alone is no reason to move: only a limit that is surely broken is.
+        lacking = corrected.observability.lacking(cycle.readings, corrected.observability.functions)
+        close = planner.clearances(np.zeros(corrected.size)) < (-Z95 if lacking else _LATITUDE * self.back_off)
         names = listing(np.array(problems.case.model.limits)[close])
         urgency = f"Too near {names}, or beyond." if close.any() else ""
         if not np.allclose(np.clip(home, problems.lower, problems.upper), home, rtol=1e-7, atol=0):
             urgency = "A setpoint is outside its bounds."
-        lacking = corrected.observability.lacking(cycle.readings, corrected.observability.functions)
         if lacking and not urgency:
             return cycle.hold(lacking)
 
@@ -185,7 +187,7 @@ class Auto(Stage):
         if self.origin is None or not (step := (self.origin - forecast.centre) / self._corrected.scales).any():
             return False
         gain = forecast.expected.at(step[None])[0, 0] - forecast.expected.values[0]
-        doubt = np.sqrt(forecast.variances(step, of_change=True)[0])
+        doubt = np.sqrt(forecast.variances(step)[0])
         if np.abs(step).max() > 0.5 or gain > 3 * doubt:
             self.origin = None
         if self.origin is None or gain > doubt / 2 or self._pays(bold):
@@ -238,6 +240,9 @@ class Auto(Stage):
         optimum = corrected.optimum(bold.optimum, home, step, forecast.expected.shifted(step), self.back_off)
         knowledge = {k: Knowledge(forecast, k, size) for k, size in enumerate(corrected.sizes)}
         horizon = np.clip(self._tracker.age / 2, *_HORIZON)
+        if fading := forecast.amplitudes[0] * self._tracker.drift.variances.sum():  # Drift wears every lesson away.
+            slopes = forecast.mismatch[0].diagonal()[self._taylor.slopes]
+            horizon = min(horizon, slopes.mean() / fading)
         steps = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST)
         if (target := corrected.first_feasible(home, steps, forecast.estimates)) is None:
             return False

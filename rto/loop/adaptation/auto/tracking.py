@@ -1,8 +1,4 @@
-"""Keep the belief up with the plant: learn how fast each input drifts, and tell sudden changes from failed meters.
-
-While the filters' drift is right, an input's scores are independent from one cycle to the next. If they keep one sign,
-the filters lag and the drift is raised; if they alternate, it is lowered.
-"""
+"""Keep the belief up with the plant: tell sudden changes from failed meters, and then take in the readings."""
 
 from __future__ import annotations
 
@@ -13,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rto.loop.adaptation.auto.belief import Belief, Innovation
+from rto.loop.adaptation.auto.drift import Drift
 from rto.loop.adaptation.auto.hypotheses import Hypotheses
 from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 from rto.loop.adaptation.auto.surprise import SURPRISE, explain, is_surprising, scores
@@ -22,8 +19,6 @@ from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import Part
 from solvers.errors import SolveError, listing
 
-_GAINS = (0.003, 0.02, 0.95)  # The least, the first and the largest share of an error that an estimate follows.
-_LEARNING = 0.05  # How fast those gains change.
 _NOISE_LEARNING = 0.02
 _ITERATIONS = 12
 
@@ -32,8 +27,6 @@ class Tracker(Part):
     """Attributes:
     setpoints: where the mismatch is expanded; None before the first reading.
     age: the readings since the plant last changed as a whole.
-    gains, drifts: by input, the share of an error that its estimate follows, and the variance that a cycle adds.
-    trends, trend_variances: by input, a fading sum of its scores, and the variance that this should have.
     usual: by sensor, its recent residual.
     biases: by sensor, the error of one that is under suspicion; else zero.
     suspected: by sensor, for how many readings it has been.
@@ -42,30 +35,25 @@ class Tracker(Part):
 
     def __init__(self, model: LinearModel, hypotheses: Hypotheses, taylor: Taylor, scales: np.ndarray) -> None:
         self._model, self._hypotheses, self._scales = model, hypotheses, scales
-        self._belief = Belief(model, taylor)
-        inputs, sensors = len(model.names), len(model.spans)
+        self.belief, self.drift = Belief(model, taylor), Drift(model.doubts**2)
+        self._inputs, sensors = len(model.names), len(model.spans)
         self.setpoints: np.ndarray | None = None
         self.age = 0
-        self.gains = np.full(inputs, _GAINS[1])
-        self.drifts, self.trends, self.trend_variances = np.zeros((3, inputs))
         self.usual, self.biases, self.suspected = np.zeros((3, sensors))
         self.noise = np.ones(sensors)
 
-    @property
-    def belief(self) -> Belief:
-        return self._belief
-
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "belief": self._belief.state()}
+        return {**super().state(), "belief": self.belief.state(), "drift": self.drift.state()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         memory = dict(state)
-        self._belief.restore(memory.pop("belief"))
+        self.belief.restore(memory.pop("belief"))
+        self.drift.restore(memory.pop("drift"))
         super().restore(memory)
 
     def learn(self, cycle: Cycle, setpoints: np.ndarray) -> None:
         """Take in the cycle's readings, made at these setpoints, and drop those that are not believed."""
-        model, belief, size = self._model, self._belief, self._model.size
+        model, belief, size = self._model, self.belief, self._model.size
         linear = model.at(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
         mismatch, noise = self._hypotheses.covariances(linear), self.errors(linear)
         if self.setpoints is None:
@@ -81,39 +69,39 @@ class Tracker(Part):
         linear, innovation = self._converged(linear, setpoints, cycle.readings, noise)
         self._adapt(innovation)
         belief.correct(innovation)
-        self._allow(self.drifts, mismatch)
+        self._allow(self.drift.variances, mismatch)
         self.age += 1
 
     def guess(self, estimates: np.ndarray) -> None:
         """Before the first reading: start from these parameters and disturbances, in place of the given ones."""
-        self._belief.means[:, : len(self.gains)] = np.clip(self._model.shifts(estimates), -20, 20)
+        self.belief.means[:, : self._inputs] = np.clip(self._model.shifts(estimates), -20, 20)
 
     def reached(self, setpoints: np.ndarray) -> np.ndarray:
         """Where the plant runs when it is sent these setpoints, if the readings show that it falls short of them."""
-        return setpoints + self._scales * self._belief.shifts[: len(setpoints)]
+        return setpoints + self._scales * self.belief.shifts[: len(setpoints)]
 
     def errors(self, linear: Linear) -> np.ndarray:
         """The covariance of the sensors' noise, as stated or as found if that is more."""
         expected = linear.readings.copy()
         outputs, first = self._model.outputs, len(self._model.names)
-        expected[outputs] += self._belief.probabilities @ self._belief.means[:, first : first + len(outputs)]
+        expected[outputs] += self.belief.probabilities @ self.belief.means[:, first : first + len(outputs)]
         return self._model.errors(expected) * np.sqrt(np.outer(self.noise, self.noise))
 
     def believe(self, sensor: int) -> None:
         """Take a suspect meter's error for a real change in what it reads."""
-        self._belief.doubt_output(sensor, self.biases[sensor] ** 2)
+        self.belief.doubt_output(sensor, self.biases[sensor] ** 2)
         self.biases[sensor] = self.suspected[sensor] = 0.0
 
     def _allow(self, variances: np.ndarray, mismatch: np.ndarray) -> None:
         """A plant whose inputs have changed may differ from the model in another way than before."""
-        self._belief.doubt_inputs(variances)
-        self._belief.doubt_mismatch(min(variances[self._model.size :].sum(), 1.0), mismatch)
+        self.belief.doubt_inputs(variances)
+        self.belief.doubt_mismatch(min(variances[self._model.size :].sum(), 1.0), mismatch)
 
     def _converged(
         self, linear: Linear, setpoints: np.ndarray, readings: np.ndarray, noise: np.ndarray
     ) -> tuple[Linear, Innovation]:
         """Linearize again at the corrected estimates, until that would change the readings by less than their noise."""
-        model, belief = self._model, self._belief
+        model, belief = self._model, self.belief
         sharpness = (model.spans / np.sqrt(noise.diagonal()))[model.outputs].max(initial=1.0)
         innovation = belief.innovation(linear, readings, noise)
         for _ in range(_ITERATIONS):
@@ -132,11 +120,11 @@ class Tracker(Part):
 
     def _causes(self, innovation: Innovation) -> np.ndarray:
         """For each filter, the whitened effect of each input and then of each meter."""
-        inputs = innovation.slopes[:, : len(self.gains)] @ self._model.directions
+        inputs = innovation.slopes[:, : self._inputs] @ self._model.directions
         return innovation.whitening @ np.hstack([inputs, np.eye(len(self.usual))[innovation.used]])
 
     def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray, mismatch: np.ndarray) -> None:
-        model, belief, inputs = self._model, self._belief, len(self.gains)
+        model, belief, inputs = self._model, self.belief, self._inputs
         self._review(cycle, linear, noise)
         if np.isnan(cycle.readings).all():
             return
@@ -162,7 +150,7 @@ class Tracker(Part):
                 cycle.drop(sensor, "Gross error")
             return
 
-        self.trends = np.zeros(inputs)
+        self.drift.note_jumps(jumps)
         variances = 4 * jumps**2
         if changed.is_whole:
             cycle.note(f"A sudden change in {listing(np.array(model.names)[jumps != 0])}.")
@@ -176,7 +164,7 @@ class Tracker(Part):
         """A suspect meter is left out until it agrees with the belief again."""
         for sensor in np.flatnonzero((self.biases != 0) & ~np.isnan(cycle.readings)).tolist():
             alone = np.where(np.arange(len(self.biases)) == sensor, cycle.readings, np.nan)
-            innovation, judge = self._belief.innovation(linear, alone, noise), self._belief.evidence.argmax()
+            innovation, judge = self.belief.innovation(linear, alone, noise), self.belief.evidence.argmax()
             score = innovation.errors[judge, 0]
             error = score / innovation.whitening[judge, 0, 0]
             if abs(score) < 3 and abs(error) < abs(self.biases[sensor]) / 2:
@@ -188,19 +176,11 @@ class Tracker(Part):
 
     def _adapt(self, innovation: Innovation) -> None:
         """Learn each input's drift, and each sensor's noise and usual residual."""
-        judge, inputs, used = innovation.evidence.argmax(), len(self.gains), innovation.used
+        judge, inputs, used = innovation.evidence.argmax(), self._inputs, innovation.used
         errors, causes = innovation.errors[judge], self._causes(innovation)[judge]
         found, information = scores(errors, causes), (causes**2).sum(axis=0)[:inputs]
-        fading = np.minimum(1 - self.gains, 0.95)
-        self.trends = fading * self.trends + found[:inputs]
-        self.trend_variances = fading**2 * self.trend_variances + 1
-        lag = np.minimum(self.trends**2 / self.trend_variances, 9.0)
-        self.gains = np.clip(self.gains * np.exp(_LEARNING * (lag - 1)), _GAINS[0], _GAINS[2])
+        self.drift.learn(found[:inputs], information)
         if self.age:
-            # A filter that follows a share K of each error, whose variance is 1 / information, assumes this drift.
-            seen = information > 0
-            self.drifts[seen] = self.gains[seen] ** 2 / information[seen]
-            self.drifts = np.minimum(self.drifts, (self.gains * self._model.doubts) ** 2)
             self.usual[used] += 0.3 * (np.linalg.solve(innovation.whitening[judge], errors) - self.usual[used])
         excess = np.minimum(found[inputs:] ** 2, 9.0) - 1.5
         self.noise[used] = np.maximum(self.noise * np.exp(_NOISE_LEARNING * excess), 1.0)[used]

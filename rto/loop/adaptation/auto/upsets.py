@@ -12,7 +12,7 @@ import numpy as np
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.cycle import Cycle
 from rto.model.sensors import noise_of
-from solvers.errors import SolveError
+from solvers.errors import InputError, SolveError
 from solvers.solution import Solution
 
 _FAR, _VERY_FAR = 0.5, 2.0  # In scales.
@@ -40,11 +40,11 @@ def far_from_setpoints(cycle: Cycle, scales: np.ndarray) -> Solution | None:
             as_sent[sensor] = gain * cycle.operating_point[setpoint] + offset
     try:
         rival = problems.fit.chi_square(fitted(cycle, as_sent))
-    except SolveError:
+    except (SolveError, InputError):
         rival = np.inf
     try:
         fit = fitted(cycle, cycle.readings)
-    except SolveError:
+    except (SolveError, InputError):
         return None
     return fit if problems.fit.chi_square(fit) < rival - _CLEAR**2 else None
 
@@ -52,7 +52,9 @@ def far_from_setpoints(cycle: Cycle, scales: np.ndarray) -> Solution | None:
 def far_beyond_limits(cycle: Cycle, model: CorrectedModel) -> Solution | None:
     """The fit of the readings, if it breaks a limit and its optimum is a very long way off."""
     problems = cycle.problems
-    with suppress(SolveError):
+    if not problems.case.model.limits or (problems.upper - problems.lower <= _VERY_FAR * model.scales).all():
+        return None
+    with suppress(SolveError, InputError):
         fit = fitted(cycle, cycle.readings)
         values = problems.fit.quantities(model.response.functions).values(fit)[1:]
         sides, bounds = model.problem.nearer_sides(values)
