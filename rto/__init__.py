@@ -6,7 +6,9 @@ from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-import solvers.plugin as _  # noqa: F401  Registers SolverFactory("rto").
+from rto.model.imports import import_ours as _import_ours
+
+_import_ours("solvers.plugin")  # Registers SolverFactory("rto"), and keeps a user's own solvers.py apart from ours.
 
 if _TYPE_CHECKING:
     from rto._api import *  # noqa: F403

@@ -15,7 +15,7 @@ import sys
 import threading
 from collections.abc import Iterable, Mapping, Set
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from functools import cached_property
 from pathlib import PurePath
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
@@ -36,6 +36,7 @@ from rto.model.snapshot import Snapshot
 _ROWS = 2**16
 # These hold nothing that an answer could depend on.
 _INERT = (logging.Logger, type(threading.Lock()), type(threading.RLock()), threading.Event, BlockState)
+_PLAIN = (int, float, str, tuple, list, dict)
 _LOOK_UPS = {"eval", "exec", "globals", "import_module", "__import__"}
 
 
@@ -56,13 +57,18 @@ def digest(value: Any) -> str:
 
 
 class Digest:
-    """Attributes:
-    code: for the value, and all that it reads.
-    variables: each of the user's variables that it reads, with its value and a code for that value alone.
-    opaque: in words, what could not be looked into.
-    libraries: the versions of the libraries that the user's code names.
-    has_own_code: whether any function or class of the user's is in it.
-    needs_imports: whether some of that code is found only by importing its module.
+    """What a value depends on.
+
+    Args:
+        follow: if false, the variables that it reads count by their names alone.
+
+    Attributes:
+        code: for the value, and all that it reads.
+        variables: each of the user's variables that it reads, with its value and a code for that value alone.
+        opaque: in words, what could not be looked into.
+        libraries: the versions of the libraries that the user's code names.
+        has_own_code: whether any function or class of the user's is in it.
+        needs_imports: whether some of that code is found only by importing its module.
     """
 
     def __init__(self, value: Any, *, follow: bool = True) -> None:
@@ -87,7 +93,7 @@ class Digest:
                 self.variables[variable] = held, self._code(held)
                 codes += [variable.path[-1], self.variables[variable][1]]
                 done += 1
-        return _hashed(codes)
+        return _hashed(codes) if follow else codes[0]
 
     def _code(self, value: Any) -> str:
         if isinstance(value, np.generic):
@@ -167,6 +173,10 @@ class Digest:
         maker, arguments, state, items, pairs = (*recipe, None, None, None)[:5]
         if isinstance(state, dict):
             state = {k: v for k, v in state.items() if not isinstance(getattr(kind, str(k), None), cached_property)}
+        if is_dataclass(value) and kind.__module__.startswith("rto.") and isinstance(state, dict):
+            # An option that we add later must not keep stored work from resuming.
+            usual = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in fields(kind)}
+            state = {k: v for k, v in state.items() if not (k in usual and _is_default(v, usual[k]))}
         return [kind, maker, arguments, state, list(items or ()), dict(pairs or ())]
 
     def _singleton(self, value: Any) -> str:
@@ -252,6 +262,10 @@ def _is_declared(name: str, held: Any) -> bool:
         return True
     is_slot = type(held).__name__ in ("member_descriptor", "getset_descriptor", "_tuplegetter")
     return not (is_slot or name.startswith(("__", "_abc_")) or (name[0] == name[-1] == "_"))
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is default or (type(value) is type(default) and isinstance(value, _PLAIN) and value == default)
 
 
 def _is_own_or_plain(value: Any) -> bool:

@@ -19,7 +19,7 @@ from rto.batch.stored_sweep import StoredSweep
 from rto.batch.study import VERDICT, Study
 from rto.batch.workers import check_workers, finished
 from rto.report.files import PathLike
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 def run_study(
@@ -47,6 +47,7 @@ def run_study(
     progress = progress or (lambda _: None)
     progress(count)
 
+    other_versions: set[str] = set()
     job = Job(study, watched=stored is not None and stored.fingerprint.has_own_code)
     left = (((number, rows), points.take(rows)) for number, rows in plan.chunks(done))
     with (
@@ -61,9 +62,11 @@ def run_study(
                 stored.write(number, pa.table(given | found), chunk.outside)
             else:
                 memory.write(number, pa.table(given | found))
-            warnings += [warning for warning in chunk.warnings if warning not in warnings]
+            other_versions.update(chunk.other_versions)
             count += len(rows)
             progress(count)
+    if other_versions:
+        warnings.append(Notice("other-versions", f"A worker has {listing(sorted(other_versions))}."))
     return SweepResult(study.title, Rows(plan, stored.chunks if stored else memory), resumed, warnings)
 
 

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from rto.batch.own_code import is_library_file, is_own
+from rto.model.imports import plain_name
 
 _BEYOND = {"subprocess.Popen": "another program", "os.system": "another program", "socket.connect": "the network"}
 _EVENTS = frozenset({"open", "exec", "sqlite3.connect", *_BEYOND})
@@ -111,7 +112,7 @@ def _is_machinery() -> bool:
     while frame is not None and (module := frame.f_globals.get("__name__") or "") not in _RUNNERS:
         if is_own(module):
             return False
-        if module.partition(".")[0] in _MACHINERY:
+        if plain_name(module).partition(".")[0] in _MACHINERY:
             return True
         frame = frame.f_back
     return True

@@ -14,10 +14,11 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
-_OUR_ROOT = Path(__file__).resolve().parents[2]
+from rto.model.imports import OUR_ROOT
+
 _LIBRARIES = [
     *(Path(folder).resolve() for folder in (sysconfig.get_path("stdlib"), *site.getsitepackages())),
-    *(_OUR_ROOT / package for package in ("rto", "solvers", "flowsheets")),
+    *(OUR_ROOT / package for package in ("rto", "solvers", "flowsheets")),
 ]
 _ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
 
@@ -35,7 +36,7 @@ def is_own(module: str) -> bool:
     """Whether a module is the user's script, notebook or one of its neighbours. A worker elsewhere would lack it."""
     if module == "__main__" or module not in sys.modules:
         return True
-    if module.partition(".")[0] in ("pyomo", "idaes"):  # Even from a working copy.
+    if module.partition(".")[0] in ("rto", "pyomo", "idaes"):  # Even from a working copy.
         return False
     contents = getattr(sys.modules[module], "__dict__", {})
     if file := contents.get("__file__"):

@@ -23,8 +23,9 @@ from rto.batch.module_state import ModuleState
 from rto.batch.outside import Outside, watching
 from rto.batch.own_code import is_own
 from rto.batch.study import Study
+from rto.model.imports import accept_prefixed_names, case_namespaces
 from rto.model.pickling import dumps
-from solvers.errors import InputError, Notice, listing
+from solvers.errors import InputError, listing
 
 _KEPT = 4  # Studies in a worker, which several clients may share.
 # A pickled study means something else, or nothing, to another version of these.
@@ -32,17 +33,17 @@ _MUST_MATCH = ("Python", "pyomo-rto", "pyomo")
 # These can change its numbers.
 _SHOULD_MATCH = ("casadi", "idaes-pse", "numpy", "scipy", "pandas", "pyarrow", "cloudpickle")
 
-_jobs: dict[str, tuple[Job, list[Notice]]] = {}
+_jobs: dict[str, tuple[Job, list[str]]] = {}
 _lock = threading.Lock()
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """A finished chunk: its rows, what was read to make them, and any doubts about the worker."""
+    """A finished chunk: its rows, what was read to make them, and the worker's libraries that differ from ours."""
 
     table: pa.Table
     outside: Outside
-    warnings: list[Notice] = field(default_factory=list)
+    other_versions: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -75,32 +76,35 @@ def pack(job: Job, *, with_modules: bool = False) -> bytes:
             "them inside the function or stage that uses them, or use one worker."
         ) from error
     # The versions must be readable by a worker that could read nothing else.
-    return pickle.dumps((_versions(), pickle.dumps(state), body), protocol=4)
+    return pickle.dumps((_versions(), pickle.dumps(case_namespaces()), pickle.dumps(state), body), protocol=4)
 
 
 def run_chunk(key: str, packed: bytes, points: pd.DataFrame) -> Chunk:
     """What a worker does. Its threads take turns, because a compiled study and Ipopt both hold state."""
     with _lock:
-        job, warnings = _jobs[key] = _jobs.pop(key) if key in _jobs else _unpack(packed)
+        job, others = _jobs[key] = _jobs.pop(key) if key in _jobs else _unpack(packed)
         if len(_jobs) > _KEPT:
             del _jobs[next(iter(_jobs))]
-        return replace(job.run(points), warnings=warnings)
+        return replace(job.run(points), other_versions=others)
 
 
-def _unpack(packed: bytes) -> tuple[Job, list[Notice]]:
-    versions, modules, body = pickle.loads(packed)
-    warnings = compare_versions(versions, _versions())
+def _unpack(packed: bytes) -> tuple[Job, list[str]]:
+    versions, namespaces, modules, body = pickle.loads(packed)
+    others = compare_versions(versions, _versions())
+    accept_prefixed_names()
+    for namespace in pickle.loads(namespaces):
+        namespace.install()
     if state := pickle.loads(modules):
         state.apply()
-    return pickle.loads(zlib.decompress(body)), warnings
+    return pickle.loads(zlib.decompress(body)), others
 
 
-def compare_versions(client: dict[str, str], worker: dict[str, str]) -> list[Notice]:
-    """Raise if a worker cannot run the client's study, and warn if it may get other numbers."""
+def compare_versions(client: dict[str, str], worker: dict[str, str]) -> list[str]:
+    """Raise if a worker cannot run the client's study. Returns the libraries that may give it other numbers."""
     others = {name: f"{name} {worker[name]} (here {client[name]})" for name in worker if worker[name] != client[name]}
     if unfit := [words for name, words in others.items() if name in _MUST_MATCH]:
         raise InputError(f"A worker has {listing(unfit)}. Install the same versions on every worker.")
-    return [Notice("other-versions", f"A worker has {listing(others.values())}.")] if others else []
+    return list(others.values())
 
 
 @cache

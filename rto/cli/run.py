@@ -42,7 +42,13 @@ def _stages(kind: str, advice: str) -> Any:
 @click.option(
     "--disturb", metavar="NAME=SIGNAL", multiple=True, help="Change a plant input: a number, step, ramp or wander."
 )
-@common.set_option
+@click.option(
+    "--set",
+    "overrides",
+    metavar="NAME=SIGNAL",
+    multiple=True,
+    help="Override a price, input or limit in both model and plant: a number, step, ramp or wander.",
+)
 @click.option("--start", metavar="NAME=VALUE", multiple=True, help='A first setpoint, or "optimum".')
 @click.option("--implementation-error", is_flag=True, default=None, help="Controllers act on noisy readings.")
 @click.option("--fault", metavar="FAULT", multiple=True, help="A sensor's bias or failure.")
@@ -110,14 +116,11 @@ def _with_flags(case: Case, settings: dict[str, Any], flags: dict[str, Any]) -> 
     if len(flags["adaptation"]) == 1:
         settings["adaptation"] = parse_choice(flags["adaptation"][0])
     if flags["overrides"]:
-        settings["overrides"] = _table(settings, "overrides") | flags["overrides"]
+        settings["overrides"] = _table(settings, "overrides") | _with_signals({}, "--set", flags["overrides"])
     if flags["disturb"]:
         named = settings.get("scenario")
         inputs = dict(PlantView(case).scenario(named)) if isinstance(named, str) else _table(settings, "scenario")
-        for name, value in (_pair("--disturb", text) for text in flags["disturb"]):
-            before = inputs.get(name, [])
-            inputs[name] = value if isinstance(value, float) else [*_listed(before), parse_choice(value)]
-        settings["scenario"] = inputs
+        settings["scenario"] = _with_signals(inputs, "--disturb", flags["disturb"])
     if start := flags["start"]:
         settings["start"] = "optimum" if start == ("optimum",) else dict(_pair("--start", text) for text in start)
 
@@ -130,6 +133,19 @@ def _with_flags(case: Case, settings: dict[str, Any], flags: dict[str, Any]) -> 
     if flags["fault"]:
         plant["faults"] = [*_listed(plant.get("faults", [])), *map(parse_choice, flags["fault"])]
     return settings | {"plant": plant}
+
+
+def _with_signals(inputs: dict[str, Any], flag: str, texts: tuple[str, ...]) -> dict[str, Any]:
+    """A number replaces what an input has, and a signal acts on top of it."""
+    numbers: dict[str, float] = {}
+    for name, value in (_pair(flag, text) for text in texts):
+        if isinstance(value, str):
+            inputs[name] = [*_listed(inputs.get(name, [])), parse_choice(value)]
+        elif numbers.setdefault(name, value) is not value and numbers[name] != value:
+            raise InputError(f"{flag} gives {name} two values. Keep one.")
+        else:
+            inputs[name] = value
+    return inputs
 
 
 def _pair(flag: str, text: str) -> tuple[str, Any]:

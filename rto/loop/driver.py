@@ -17,6 +17,7 @@ from rto.loop.lifecycle import checked, counted, options_of
 from rto.loop.link import Conditions, Link
 from rto.loop.plant import Plant, link_to
 from rto.loop.problems import Optimizer, Problems
+from rto.loop.provenance import Provenance
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
 from rto.loop.run import LoopParts, Run
@@ -27,7 +28,7 @@ from rto.loop.warm_starts import WarmStarts
 from rto.model.case import Case, PlantView, as_case
 from rto.model.flowsheet import view_of
 from rto.model.names import items
-from rto.model.options import FixedOptions
+from rto.model.options import FixedOptions, case_of
 from rto.problems.program import Program, number
 from rto.report.files import PathLike
 from solvers.errors import InputError, Notice, listing
@@ -96,6 +97,7 @@ class Loop(FixedOptions):
             )
         self.stages: list[Stage] = [stage for group in stages.values() for stage in group]
         self.plant: Plant = copy(build("plant", plant, Plant))
+        self._unprepared = [copy(part) for part in (self.plant, *self.stages)]
         problems = Problems(case, method)
         for part in (self.plant, *self.stages):
             part.prepare(problems)
@@ -137,7 +139,7 @@ class Loop(FixedOptions):
             warmup: how many first cycles the statistics leave out.
             out: a folder in which to store the run as it goes.
             resume: True goes on from the run in `out`, if there is one, and False replaces it. By default a finished
-                run is replaced and an unfinished one is an error.
+                run is replaced and an unfinished one is an error. A finished run is kept until the new one is.
             progress: called with the number of cycles done, now and then.
         """
         names, cycles = view_of(self.case.model).names, length_of(self._parts.link, cycles)
@@ -168,8 +170,14 @@ class Loop(FixedOptions):
             ending.callback(self._parts.link.stop)
             run = Run(self._parts, conditions)
             about = self._about(conditions, run.record)
-            if store and (head := store.earlier(about, resume)):
-                run.resume(store, head)
+            if store:
+                parts = None if self._parts.link.is_real else self._unprepared
+                provenance = Provenance(case_of(self), parts, conditions)
+                if head := store.earlier(about, provenance, resume):
+                    run.resume(store, head)
+                    about["warnings"] += provenance.adopt(head)
+                ending.callback(store.close)
+                ending.enter_context(provenance.watching())
             return run.finish(about, store, progress)
 
     def _warnings(self, conditions: Conditions) -> list[Notice]:
@@ -202,7 +210,7 @@ class Loop(FixedOptions):
             "setpoint columns": list(record.setpoints),
             "estimates": list(problems.estimated),
             "estimate columns": list(record.estimates),
-            "limits": self.case.plant.limits,
+            "limits": case_of(self).plant.limits,
             "bounds": {name: [b for b in c.bounds if b is not None] for name, c in estimated if c.is_variable_type()},
         }
 

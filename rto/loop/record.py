@@ -12,7 +12,7 @@ SHARE = " in the variance of "
 FIXED = ("fixed objective", "fixed off specification")
 TOO_NARROW = "band too narrow"  # 1 where the confidence bands ignore a mismatch that the loop has seen.
 # A setpoint or parameter with one of these names gets a prefix in the table.
-_RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "misfit", "T2", "significant"}
+_RESERVED = {*TEXTS, "loss", "unreached", "dropped", "cycle", "time", "misfit", "significant"}
 
 
 def share_column(source: str, quantity: str) -> str:
@@ -21,6 +21,11 @@ def share_column(source: str, quantity: str) -> str:
 
 def own_columns(prefix: str, names: Iterable[str]) -> tuple[str, ...]:
     return tuple(f"{prefix} {name}" if name in _RESERVED else name for name in names)
+
+
+def stage_column(name: str) -> str:
+    """Where a stage's figure goes, if a setpoint or an estimate has its name."""
+    return f"recorded {name}"
 
 
 def excess(lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> np.ndarray:
@@ -88,8 +93,11 @@ class Record(dict):
     def contents(self, first: int, end: int) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
         """The numbers and the texts of these rows, by column."""
         found: dict[str, np.ndarray] = {}
+        own = {*self.setpoints, *self.estimates}
         for names, block in self.items():
             rows = block[first:end]
             for name, column in [(names, rows)] if isinstance(names, str) else zip(names, rows.T, strict=True):
+                if name in own and names not in (self.setpoints, self.estimates):
+                    name = stage_column(name)
                 found[name] = np.where(np.isnan(column), found[name], column) if name in found else column
         return found, {name: getattr(self, name)[first:end] for name in TEXTS}

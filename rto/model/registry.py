@@ -8,11 +8,14 @@ import re
 import runpy
 import sys
 from collections.abc import Callable
-from importlib.metadata import entry_points
+from importlib import import_module, invalidate_caches
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
+from typing import Any
 
 from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet
+from rto.model.imports import Namespace, import_ours, neighbours_of
 from solvers.errors import InputError, unknown
 
 
@@ -21,7 +24,7 @@ def list_cases() -> dict[str, str]:
     summaries = {}
     for entry in sorted(entry_points(group="rto.cases"), key=lambda entry: entry.name):
         try:
-            summaries[entry.name] = (entry.load().__doc__ or "").strip().partition("\n")[0]
+            summaries[entry.name] = (_loaded(entry).__doc__ or "").strip().partition("\n")[0]
         except Exception as error:  # One broken package must not hide the other cases.
             summaries[entry.name] = f"Cannot be loaded: {error}"
     return summaries
@@ -44,7 +47,7 @@ def load_case(name: str | os.PathLike[str]) -> Case:
             if Path(f"{name}.py").is_file():
                 raise InputError(f"Unknown case {name!r}. For the file, write {name}.py.")
             raise unknown("case", name, entries.names)
-        build = entries[name].load()
+        build = _loaded(entries[name])
     if inspect.isfunction(build):
         try:
             inspect.signature(build).bind()
@@ -58,13 +61,30 @@ def load_case(name: str | os.PathLike[str]) -> Case:
     return case
 
 
+def _loaded(entry: EntryPoint) -> Callable[[], Case]:
+    if entry.module.startswith("flowsheets.") and entry.dist and entry.dist.name == "pyomo-rto":
+        return getattr(import_ours(entry.module), entry.attr)
+    return entry.load()
+
+
+def _run_among(neighbours: Namespace, file: Path) -> dict[str, Any]:
+    """Run a file afresh as one of its neighbours' modules, so that a worker can import it in the same way."""
+    if "." in file.stem:
+        return runpy.run_path(str(file), {"__builtins__": neighbours.builtins()})
+    name = f"{neighbours.prefix}.{file.stem}"
+    sys.modules.pop(name, None)
+    invalidate_caches()
+    return vars(import_module(name))
+
+
 def _from_file(path: Path, function: str) -> Callable[[], Case]:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     # As for a script, the file's neighbours can be imported.
-    if (folder := str(path.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
-    contents = runpy.run_path(str(path))
+    if neighbours := neighbours_of(path.resolve()):
+        contents = _run_among(neighbours, path.resolve())
+    else:
+        contents = runpy.run_path(str(path))
     if function not in contents:
         raise InputError(f"{path} defines no {function}(). Add one that returns an rto.Case, or write {path}:FUNCTION.")
     return contents[function]

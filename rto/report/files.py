@@ -50,6 +50,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
+def move(source: Path, target: Path) -> None:
+    """Put a file in the place of another, in one step."""
+    if not _patiently(lambda: source.replace(target)):
+        raise InputError(f"Cannot replace {target} with {source}. {_HELD}")
+
+
 def remove(path: Path) -> None:
     """Remove a file, if it is there."""
     if not _patiently(lambda: path.unlink(missing_ok=True)):

@@ -23,6 +23,7 @@ from rto.loop.result import log_of
 from rto.loop.warm_starts import restart
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
+from rto.model.imports import plain_name
 from rto.model.options import case_of
 from rto.model.snapshot import as_built
 from rto.problems.optimization import Optimization, economics_of
@@ -31,6 +32,7 @@ from solvers.errors import InputError, SolveError, listing, unknown
 
 # A column with this before its name sets the plant alone, and the optimizer is not told.
 PLANT = "plant "
+_COMPILED = ("solvers.", "rto.problems.", "rto.fitting.", "rto.loop.problems", "rto.loop.plants.truth")
 INSTALLED, NOMINAL = "installed", "nominal"
 
 
@@ -201,8 +203,6 @@ def _unprepared(part: Any) -> Any:
         return replace(part)
     part = copy(part)
     for name, held in list(vars(part).items()):
-        if type(held).__module__.startswith(
-            ("solvers.", "rto.problems.", "rto.fitting.", "rto.loop.problems", "rto.loop.plants.truth")
-        ):
+        if plain_name(type(held).__module__).startswith(_COMPILED):
             delattr(part, name)
     return part

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import pyomo.environ as pyo
 import pytest
 from pandas.testing import assert_frame_equal
 
@@ -110,7 +111,7 @@ def test_a_newer_or_damaged_run_is_refused(tmp_path):
     with pytest.raises(rto.InputError, match="damaged"):
         rto.load_run(folder)
     head = json.loads((folder / "run.json").read_text())
-    (folder / "run.json").write_text(json.dumps(head | {"version": 2}))
+    (folder / "run.json").write_text(json.dumps(head | {"version": 3}))
     with pytest.raises(rto.InputError, match="Upgrade"):
         rto.load_run(folder)
     with pytest.raises(rto.InputError, match="no stored run"):
@@ -122,3 +123,79 @@ def test_a_comparison_pairs_the_cycles():
     row = rto.compare_runs(runs).table.loc["again"]
     assert row.difference == pytest.approx(0.21 * runs["plain"].mean_loss)
     assert row.difference_error == pytest.approx(0.21 * runs["plain"].standard_error)
+
+
+def test_a_finished_run_stays_until_the_next_is_finished(tmp_path):
+    loop = rto.Loop(bowl_case())
+    first = loop.run(5, out=tmp_path)
+    interrupted(loop, 3, cycles=9, seed=1, out=tmp_path)
+    kept = rto.load_run(tmp_path)
+    assert_frame_equal(kept.table, first.table)
+    assert "being-replaced" in [warning.kind for warning in kept.warnings]
+    with pytest.raises(rto.InputError, match="unfinished run, 3 of 9"):
+        loop.run(9, out=tmp_path)
+    loop.run(9, seed=1, out=tmp_path, resume=True)
+    assert_frame_equal(rto.load_run(tmp_path).table, loop.run(9, seed=1).table)
+    assert not (tmp_path / "next").exists()
+
+
+def test_a_kill_while_one_run_replaces_another_leaves_the_new_one(tmp_path):
+    loop, old, new = rto.Loop(bowl_case()), tmp_path / "old", tmp_path / "old" / "next"
+    loop.run(5, out=old)
+    second = loop.run(7, seed=1, out=new)
+    (new / "cycles.jsonl").replace(old / "cycles.jsonl")
+    assert_frame_equal(rto.load_run(old).table, second.table)
+    assert loop.run(8, seed=1, out=old, resume=True).cycles == 8
+
+
+def test_a_resumed_run_notices_units_sense_stages_signals_and_files(tmp_path):
+    class Scale(rto.Stage):
+        def __init__(self, factor):
+            self._factor = factor
+
+        def step(self, cycle):
+            steps.append(cycle.number)
+            cycle.setpoints = cycle.setpoints * self._factor * float(file.read_text())
+
+    def run(cycles, units="kg", sense="cost", factor=1.0, price=2.0):
+        m = pyo.ConcreteModel()
+        m.u, m.k = pyo.Var(bounds=(1, 9), initialize=1), pyo.Var(initialize=2)
+        m.y, m.price = pyo.Var(initialize=2, units=pyo.units.kg), pyo.Param(initialize=1, mutable=True)
+        m.balance = pyo.Constraint(expr=m.y == m.k * m.u)
+        flowsheet = rto.Flowsheet(m, setpoints="u", parameters="k", **{sense: m.u**2 - m.price * m.y})
+        case = rto.Case(flowsheet, sensors=[rto.Sensor("u", 0.01), rto.Sensor("y", 0.01, units=units)])
+        loop = rto.Loop(case, analysis=Scale(factor))
+        return loop.run(cycles, overrides={"price": lambda _: price}, out=tmp_path, resume=True)
+
+    steps, file = [], tmp_path / "factor.txt"
+    file.write_text("1")
+    run(2)
+    for change, named in [("units", "sensors"), ("sense", "model"), ("factor", "stages"), ("price", "overrides")]:
+        with pytest.raises(rto.InputError, match=f"own code: {named}"):
+            run(4, **{change: {"units": "lb", "sense": "profit"}.get(change, 1.5)})
+    assert "unverified-resume" not in [warning.kind for warning in run(4).warnings]
+    assert steps == [0, 1, 2, 3]
+    file.write_text("2")
+    with pytest.raises(rto.InputError, match=r"the file .*factor.txt"):
+        run(6)
+
+
+def named_t2():
+    m = pyo.ConcreteModel()
+    m.T2, m.k, m.y = pyo.Var(initialize=60, bounds=(20, 120)), pyo.Var(initialize=1), pyo.Var(initialize=60)
+    m.most = pyo.Var()
+    m.most.fix(70)
+    m.law, m.cap = pyo.Constraint(expr=m.y == m.k * m.T2), pyo.Constraint(expr=m.y <= m.most)
+    flowsheet = rto.Flowsheet(m, setpoints=[m.T2], parameters=[m.k], profit=160 * m.y - m.T2**2, limits=[m.cap])
+    case = rto.Case(flowsheet, sensors=[rto.Sensor("T2", sigma=0.1), rto.Sensor("y", sigma=0.1)])
+    return rto.Loop(case, analysis="significance")
+
+
+def test_a_setpoint_keeps_its_column_even_in_a_version_1_run(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("run-1-t2"), tmp_path / "run")
+    old = rto.load_run(folder).table
+    resumed = named_t2().run(6, out=folder, resume=True)
+    assert list(resumed.table["T2"]) == pytest.approx([70] * 6, abs=1)
+    assert list(resumed.table["recorded T2"][:3]) == pytest.approx(list(old["T2"]), nan_ok=True)
+    assert "unverified-resume" in [warning.kind for warning in resumed.warnings]
+    assert_frame_equal(rto.load_run(folder).table, resumed.table)
