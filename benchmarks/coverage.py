@@ -1,6 +1,6 @@
 """Do 95 % intervals cover the truth 95 % of the time, and do false alarms stay within their level?
 
-python -m benchmarks.coverage [--quick]
+python -m benchmarks.coverage [--quick] [--intervals]
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ from flowsheets import williams_otto_reactor as reactor
 from rto.model.sensors import noise_of
 
 ALPHA = 0.05
+INTERVALS = ("linear", "profile", "bootstrap")
+SAMPLES = 200
 Z95 = 1.959963984540054
 Study = tuple[str, Any, pd.Series, np.ndarray]
 
@@ -66,11 +68,33 @@ def rates(problem: Any, truth: pd.Series, readings: np.ndarray, trials: int) -> 
     return [f"{100 * count / trials:.1f}" for count in counts]
 
 
+def interval_coverage(problem: Any, truth: pd.Series, readings: np.ndarray, trials: int, method: str) -> list[str]:
+    """How often one kind of interval holds each parameter, and how often the result distrusts the linear ones."""
+    sensors, random = problem.sensors, np.random.default_rng(0)
+    covered, warned = np.zeros(len(truth)), 0
+    for noisy in random.multivariate_normal(readings, noise_of(sensors).covariance(readings).toarray(), trials):
+        result = problem.solve(dict(zip(sensors.tags, noisy.tolist(), strict=True)))
+        limits = result.intervals(method=method, samples=SAMPLES, seed=int(random.integers(2**32)))
+        covered += ((limits["lower"] <= truth) & (truth <= limits["upper"])).to_numpy()
+        warned += method == "linear" and any(warning.kind in ("nonlinear", "on-bound") for warning in result.warnings)
+    counts = [f"{100 * count / trials:.1f}" for count in (covered.mean(), covered.min(), covered.max(), warned)]
+    return counts if method == "linear" else [*counts[:3], ""]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    trials = 200 if parser.parse_args().quick else 5000
+    parser.add_argument("--intervals", action="store_true", help="compare the three kinds of interval on the reactor")
+    arguments = parser.parse_args()
+    trials = 200 if arguments.quick else 1000 if arguments.intervals else 5000
     print(f"Per cent of {trials} trials each; the standard error is {100 * (0.05 * 0.95 / trials) ** 0.5:.1f}.\n")
+    if arguments.intervals:
+        print("| Case | Interval | Coverage | Least | Most | Warned |\n" + "|---" * 6 + "|")
+        _, fine, stated = reactors()
+        for (name, problem, truth, readings), method in [(fine, "linear"), *((stated, kind) for kind in INTERVALS)]:
+            figures = interval_coverage(problem, truth, readings, trials, method)
+            print(f"| {name} | {method} | {' | '.join(figures)} |", flush=True)
+        return
     print("| Case | Coverage | Least | Most | Global test alarms | Measurement test alarms |\n" + "|---" * 6 + "|")
     for name, problem, truth, readings in (exchanger(), *reactors()):
         print(f"| {name} | {' | '.join(rates(problem, truth, readings, trials))} |", flush=True)

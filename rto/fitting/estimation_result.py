@@ -15,6 +15,7 @@ from scipy.special import ndtri, stdtrit
 from rto.fitting.analysis import FitAnalysis
 from rto.fitting.intervals import Profile, bootstrap, corrected_percentiles
 from rto.fitting.multiple_states import MultipleStates, relabelled
+from rto.fitting.parameter_search import VAGUE
 from rto.fitting.regression_checks import lack_of_fit, regression_checks
 from rto.fitting.result import FitResult
 from rto.model.flowsheet import view_of
@@ -154,11 +155,13 @@ class EstimationResult(FitResult):
 
     def _parameter_warnings(self) -> Iterator[Notice]:
         if self._analysis.classes.plateau:
-            names = listing(dict.fromkeys(name for move in self.undetermined for name in move))
+            known = self.standard_errors < VAGUE * self.parameters.abs()
+            names = listing(known.index[~known & (self._errors != 0)])
             yield Notice(
                 "plateau",
-                f"The fit ended on a plateau: changes of {names or 'some parameters'} have no effect at these values, "
-                "though they do at others. This may not be the best fit. Try other starting values, or give bounds.",
+                f"The fit ended on a plateau: changes of {names or 'some parameters'} have next to no effect here, "
+                "though they do at other values. This may not be the best fit. Try other starting values, or give "
+                "bounds.",
             )
         else:
             yield from map(self._undetermined_warning, self.undetermined[:6])

@@ -99,14 +99,29 @@ class LeastSquares(Formulation):
         """What was missing, held and pinned in a solution, and its redundancy."""
         return classification_of(solution)
 
+    def idle_inputs(self, solution: Solution) -> np.ndarray | None:
+        """If idle lines are why a solution has pins or holds, the variables among them that have no effect at all.
+
+        None if no line is idle, or if missing readings hide still more.
+        """
+        classes, (x, p) = self.classification(solution), (solution.x, solution.p)
+        if not self.residuals.idle(x, p).size:
+            return None
+        fixed = np.concatenate([classes.held, classes.pinned])
+        linear = self.classifier.linearized(Request(np.zeros_like(classes.missing), p, {}, None), x)
+        if len(linear.undetermined) < len(fixed):
+            return None
+        return fixed[abs(linear.jacobian).sum(axis=0)[fixed] == 0]
+
     def readings(self, solution: Solution) -> np.ndarray:
         """The readings that a solution fits, NaN where missing."""
         return np.where(self.classification(solution).missing, np.nan, solution.p[: len(self.sensors)])
 
     def linearize(self, solution: Solution, noise: Noise | None = None) -> WeightedLinearization:
         """The Jacobians and sigmas at a solution, and all that follows from them."""
-        if noise is None and self.classifier.latest and self.classifier.latest[0] is solution:
-            return self.classifier.latest[1]
+        latest = self.classifier.latest
+        if noise is None and latest and latest[0] is solution:
+            return latest[1]
         return self.residuals.linearize(self.consistent(solution), solution.p, self.classification(solution), noise)
 
     def consistent(self, solution: Solution) -> np.ndarray:

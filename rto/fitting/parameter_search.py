@@ -32,7 +32,8 @@ _WORK = 2_000_000  # Steps times variables, which sets the most steps of a desce
 _STEPS = (50, 3000)
 _SAME = 1e-7  # Objectives that differ by less than this share are equal.
 _PERFECT = 1e-9  # So are readings and fitted values.
-_VAGUE = 10.0  # A parameter has next to no effect if its standard error is this many times its size.
+VAGUE = 10.0  # A parameter has next to no effect if its standard error is this many times its size,
+_FADED = 300.0  # and that is a plateau if its effect is this many times larger at other values.
 _FACTORS = (0.1, 10.0, 0.5, 2.0, 0.01, 100.0)
 _MOST_STARTS, _MOST_RESTARTS = 24, 4
 
@@ -136,7 +137,8 @@ class ParameterSearch:
                 point = end
                 if len(self._vague(point)) < len(vague):
                     break
-        return point, len(self._undetermined(point)) > least
+        blind = len(self._undetermined(point))
+        return point, blind > least or (not blind and self._vague(point).size > 0)
 
     def _other_starts(self, held: HeldFit, start: Solution, vague: np.ndarray) -> Iterator[Solution]:
         """With the vague parameters scaled all together, and then one at a time."""
@@ -158,7 +160,20 @@ class ParameterSearch:
         rows = sparse.eye_array(self._fit.nlp.n, format="csr")[self.columns]
         variances = linear.variances(rows) * linear.chi_square / max(linear.redundancy, 1)
         sizes = np.maximum(np.abs(point.x), self._fit.roles.sizes)[self.columns]
-        return self.columns[~linear.observable(rows) | (variances > (_VAGUE * sizes) ** 2)]
+        vague = ~linear.observable(rows)
+        for i in np.flatnonzero(~vague & (variances > (VAGUE * sizes) ** 2))[:_MOST_STARTS]:
+            vague[i] = self._has_faded(point, self.columns[i])
+        return self.columns[vague]
+
+    def _has_faded(self, point: Solution, column: int) -> bool:
+        """Whether the model is far steeper in this parameter at other values. It is not in a poorly known offset."""
+        residuals = self._fit.residuals
+        slopes = []
+        for factor in (1.0, *_FACTORS[:4]):
+            x = point.x.copy()
+            x[column] *= factor
+            slopes.append(np.abs(residuals.at(x, point.p)[0][residuals.columns == column]).max(initial=0.0))
+        return max(slopes) > _FADED * slopes[0]
 
     def _is_perfect(self, point: Solution) -> bool:
         """Whether no error is left but round-off, so that no other parameters could do better."""

@@ -161,6 +161,13 @@ class FitResult(Solved):
             )
 
     def _rank_warnings(self) -> Iterator[Notice]:
+        if linked := self._program.terms.nearly_dependent(self._analysis.classes.used):
+            yield Notice(
+                "correlated-errors",
+                f"The errors of {self._listed(self._tags[linked])} are so strongly correlated that the fit takes a "
+                "combination of them as exact, which shrinks other sigmas too. Check that correlation. If one reading "
+                "is computed from the others, leave it out.",
+            )
         if not self.redundancy:
             yield Notice("no-redundancy", "No reading is redundant, so nothing checks the readings or the model.")
         if self.held:

@@ -19,6 +19,7 @@ from solvers.errors import InputError
 # On an idle line a relative sigma would vanish, and that one reading would outweigh all the others.
 _IDLE = 1e-10  # A reading below this share of the model's own value is that of an idle line.
 _NO_FLOW = 1e-4  # Its sigma is the one at this share.
+_DEPENDENT = 1e-3  # An eigenvalue of the errors' correlation. For a pair, it is one less their coefficient.
 
 
 class Terms:
@@ -77,6 +78,15 @@ class Terms:
             if not quantity.is_expression_type() and id(quantity) not in constants:
                 first.setdefault(id(quantity), sensor)
         return list(first.values())
+
+    def nearly_dependent(self, used: np.ndarray) -> list[int]:
+        """The sensors in use of whose errors some sum has next to no variance, and so counts as next to exact."""
+        found: list[int] = []
+        for group in self.stated.groups:
+            if group[0] < len(self.sensors) and len(present := group[used[group] & ~self.exact[group]]) > 1:
+                variances, sums = np.linalg.eigh(self.stated.correlation[present][:, present].toarray())
+                found += present[(np.abs(sums[:, variances < _DEPENDENT]) > 0.1).any(axis=1)].tolist()
+        return found
 
     @cached_property
     def correlation(self) -> Correlation:

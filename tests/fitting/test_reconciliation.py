@@ -303,3 +303,14 @@ def test_the_pyomo_model_states_the_latest_problem():
         flow.value = 1
     pyo.SolverFactory("rto").solve(model)
     assert [flow.value for flow in model.F.values()] == near(r.values.tolist(), 1e-6)
+
+
+@pytest.mark.parametrize(("coefficient", "warns"), [(0.999999, True), (-0.9999, True), (0.95, False)])
+def test_a_correlation_near_one_is_pointed_out_while_both_readings_are_in_use(coefficient, warns):
+    m = pyo.ConcreteModel()
+    m.F = pyo.Var([1, 2, 3], initialize=50)
+    m.split = pyo.Constraint(expr=m.F[1] == m.F[2] + m.F[3])
+    sensors = rto.SensorSet([rto.Sensor(f"F[{i}]", 1) for i in m.F], {("F[1]", "F[2]"): coefficient})
+    problem, readings = rto.Reconciliation(rto.Flowsheet(m), sensors), {"F[1]": 100, "F[2]": 60, "F[3]": 39}
+    assert [warning.kind for warning in problem.solve(readings).warnings] == ["correlated-errors"] * warns
+    assert [warning.kind for warning in problem.solve({**readings, "F[2]": None}).warnings] == ["no-redundancy"]

@@ -48,6 +48,7 @@ class Refit(Stage):
 
     def start(self) -> None:
         self.usual = tuple(map(rebuilt, self._nominal))
+        self.latest: np.ndarray | None = None
 
     def warnings(self) -> list[Notice]:
         if not self._blind:
@@ -62,13 +63,20 @@ class Refit(Stage):
         except InputError as error:  # Too few readings for this method.
             cycle.hold(str(error))
             return
-        if (blind := problems.undetermined(fit)) and len(blind) + len(problems.fit_bounds) // 2 > len(self._blind):
+        blind = problems.undetermined(fit)
+        idle = problems.fit.idle_inputs(fit) if blind else None
+        if blind and idle is None and len(blind) + len(problems.fit_bounds) // 2 > len(self._blind):
             hold_for_lack(cycle, np.isnan(cycle.readings), f"the readings cannot determine {listing(blind)}")
             return
         if math.isnan(cycle.readings.sum()) and (lacking := self._keys.among(np.isnan(cycle.readings))).any():
             hold_for_lack(cycle, lacking, "the optimum is too uncertain")
             return
         cycle.estimates = problems.estimates.values(fit)
+        if idle is not None and self.latest is not None:
+            # A shut unit stays as it was last seen. Its given values might have the optimizer start it again.
+            unseen = np.isin(problems.estimated, [fit.nlp.item_name(column) for column in idle])
+            cycle.estimates = np.where(unseen, self.latest, cycle.estimates)
+        self.latest = cycle.estimates
         if self._watched.size and np.count_nonzero(sides := fit.active.side[self._watched]):
             bound = np.flatnonzero((sides == LOWER) | (sides == UPPER))
             if bound.size:
