@@ -1,60 +1,73 @@
-"""Gathers each tag's readings from the blocks of a sheet, then lays them out on one time axis."""
+"""Gathers each tag's readings from the blocks of a sheet."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Collection, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rto.data.files import Block, overlong_row
+from rto.data.column_names import LABEL, fold
+from rto.data.columns import Axis
 from rto.data.layout import Channel, Layout
 from rto.data.numbers import NumberReader, as_text, mask
-from rto.data.plant_data import fold
 from rto.data.quality import Quality
-from rto.data.times import Clock
+from rto.data.sheet import Block, overlong_row
 from solvers.errors import InputError, Notice, listing
 
 MOST_CELLS = 500_000_000
-_REASONS = ("", "empty", "text", "not finite", "sentinel", "quality")
+BAD = np.inf  # Stands for a bad reading while readings are gathered, where NaN stands for none.
+_REASONS = ("empty", "text", "not finite", "sentinel", "quality")
 _HUGE = 1e30  # Historians write the largest float for "no value".
+_MOST_SHARED = 2**21  # Past this many distinct stamps, looking for repeats costs more than it saves.
 
 
 @dataclass
-class Signal:
-    """One tag's readings in the source's order, in pieces. Stamps are numbered, or count rows if there is no time."""
+class Track:
+    """The readings of tags that share their stamps, in the source's order and in pieces: a row of values a tag."""
 
-    stamps: list[np.ndarray] = field(default_factory=list)
+    tags: list[str]
+    stamps: list[np.ndarray] = field(default_factory=list)  # Numbered; or counting rows, if there is no time.
     values: list[np.ndarray] = field(default_factory=list)
-    bad: Counter[str] = field(default_factory=Counter)
-    units: str = ""
 
 
 class Tags:
     """Gives each spelling in a source its tag: a sensor's, or the first spelling seen if there are no sensors."""
 
     def __init__(self, wanted: list[str] | None) -> None:
-        self.seen: set[str] = set()
+        self.seen: dict[str, str | None] = {}
         self._open = wanted is None
         self._exact = set(wanted or ())
         self._folded = {fold(tag): tag for tag in wanted or ()}
         self._clashes = {name for name, count in Counter(map(fold, self._exact)).items() if count > 1}
 
     def __call__(self, name: str) -> str | None:
-        self.seen.add(name)
-        if name in self._exact:
-            return name
+        if name not in self.seen:
+            self.seen[name] = name if name in self._exact else self._match(name)
+        return self.seen[name]
+
+    @property
+    def unwanted(self) -> list[str]:
+        return [name for name, tag in self.seen.items() if name and tag is None]
+
+    def _match(self, name: str) -> str | None:
         if fold(name) in self._clashes:
             raise InputError(f"{name!r} matches several sensors that differ only in case. Spell it as its sensor does.")
         return self._folded.setdefault(fold(name), name) if self._open and name else self._folded.get(fold(name))
 
 
 class Collector:
-    """Takes blocks one at a time and keeps only their numbers."""
+    """Takes blocks one at a time and keeps only their numbers.
+
+    Attributes:
+        tracks: by time axis; or by tag, in a long table.
+        bad, units: by tag, the counts of bad readings by reason, and the units that the source states.
+        texts: some of the text found in place of numbers.
+        labels: those of the rows that hold no readings.
+    """
 
     def __init__(
         self,
@@ -62,18 +75,29 @@ class Collector:
         tags: Tags,
         numbers: NumberReader,
         sentinels: Collection[float],
-        good_quality: Collection[str | int] | None,
+        qualities: Mapping[int, Quality],
     ) -> None:
-        self.signals = {c.tag: Signal(units=c.units) for c in layout.channels if layout.tag_column is None}
+        self._layout, self._tags, self._numbers = layout, tags, numbers
+        self._sentinels, self._qualities = list(sentinels), qualities
+        self._channels: dict[Axis, list[Channel]] = defaultdict(list)
+        for channel in layout.channels:
+            self._channels[channel.time].append(channel)
+        self.tracks: dict[Axis | str, Track] = {}
+        self.bad: dict[str, Counter[str]] = defaultdict(Counter)
+        self.units = {channel.tag: channel.units for channel in layout.channels if channel.units}
         self.texts: dict[str, None] = {}
-        self.stamps = pa.array([], pa.string())
+        self.labels = dict.fromkeys(layout.body.labels)
         self.warnings: list[Notice] = []
-        self._layout, self._tags, self._numbers, self._sentinels = layout, tags, numbers, list(sentinels)
-        self._qualities = {i: Quality(layout.names[i], good_quality) for c in layout.channels for i in c.quality}
-        used = [i for c in layout.channels for i in (c.column, *c.time)]
-        self._width = 1 + max(*used, *(i for i, name in enumerate(layout.names) if name))
-        self._row = layout.start
-        self._count = 0
+        self._stamps: list[pa.Array] = []
+        self._stamp_count = self._count = 0
+        self._row = layout.body.start
+        used = [i for channel in layout.channels for i in (channel.column, *channel.time)]
+        self._width = 1 + max(*used, *(i for i, name in enumerate(layout.columns.names) if name))
+
+    @property
+    def stamps(self) -> pa.Array:
+        """The stamps, by their numbers. They are parsed once, at the end."""
+        return pa.concat_arrays(self._stamps)
 
     def add(self, block: Block) -> None:
         for cells in block[self._width :]:
@@ -81,137 +105,149 @@ class Collector:
                 raise overlong_row(self._row + int(stray[0]) + 1)
         self._row += len(block[0])
         block = self._without_filler(block)
-        axes = {time: self._number_stamps(block, time) for time in {c.time for c in self._layout.channels}}
-        for channel in self._layout.channels:
-            values, faults = self._read(block, channel)
-            stamps, is_blank = axes[channel.time]
-            faults[is_blank & (faults == _REASONS.index("empty"))] = 0  # Padding below a shorter pair of columns.
-            for signal, rows in self._split(block, channel, is_blank):
-                signal.stamps.append(stamps[rows])
-                signal.values.append(values[rows])
-                counts = np.bincount(faults[rows], minlength=len(_REASONS)).tolist()
-                signal.bad.update(dict(zip(_REASONS[1:], counts[1:], strict=True)))
-        self._count += len(block[0])
-        _check_size(self._count, len(self._layout.channels))
-        _check_size(len(self.stamps), len(self.signals))
-
-    def table(self, tags: list[str], clock: Clock | None) -> pd.DataFrame:
-        """The readings of these tags. Frees each signal as it goes."""
-        index = clock.index if clock else pd.RangeIndex(self._count if self._layout.tag_column is None else 1)
-        _check_size(len(index), len(tags))
-        table = np.empty((len(tags), len(index)))
-        is_used = np.zeros(len(index), dtype=bool)
-        unsorted, repeated = False, []
-        for column, tag in zip(table, tags, strict=True):
-            column[:] = np.nan
-            signal = self.signals.setdefault(tag, Signal())
-            if not signal.stamps:
+        if not len(block[0]):
+            return
+        rejected = {column: quality.rejects(block[column]) for column, quality in self._qualities.items()}
+        for axis, channels in self._channels.items():
+            stamps, is_blank = self._number_stamps(block, axis)
+            values, (places, rows, reasons) = self._read(block, channels, rejected, is_blank)
+            if self._layout.tag_columns:
+                self._add_long(block, stamps, is_blank, values[0], rows, reasons)
                 continue
-            rows, values = np.concatenate(signal.stamps), np.concatenate(signal.values)
-            signal.stamps, signal.values = [], []
-            rows = clock.rows(rows) if clock else rows
-            signal.bad["time"] += int(np.count_nonzero((rows < 0) & ~np.isnan(values)))
-            rows, values = rows[rows >= 0], values[rows >= 0]
-            is_used[rows] = True
-            unsorted |= bool((np.diff(rows) < 0).any())
-            if len(rows) and np.bincount(rows).max() > 1:
-                repeated.append(index[np.bincount(rows).argmax()])
-                if clock is None:
-                    raise InputError(f"The tag {tag!r} has several rows but no time. Name a column with time=.")
-            signal.bad["conflict"] += _place(column, rows, values)
-        if unsorted:
-            self.warnings.append(Notice("unsorted", "The rows were not in time order, and were sorted."))
-        if repeated:
-            words = f"Stamps repeat, such as {repeated[0]}. Equal readings at one stamp were merged."
-            self.warnings.append(Notice("repeated-stamps", words))
-        if not is_used.all():
-            table, index = table[:, is_used], index[is_used]
-        return pd.DataFrame(table.T, index=index, columns=tags, copy=False)
+            track = self.tracks.setdefault(axis, Track([channel.tag for channel in channels]))
+            track.stamps.append(stamps)
+            track.values.append(values)
+            self._count_bad(track.tags, places, reasons)
+        self._count += len(block[0])
+        check_size(self._count, len(self._layout.channels))
 
     def _without_filler(self, block: Block) -> Block:
-        """The block without its empty rows and repeats of the header."""
+        """The block without its empty rows, repeats of the header, and totals that no stamp would give away."""
         keep = np.zeros(len(block[0]), dtype=bool)
         for cells in block:
-            keep |= _filled(cells) | (not pa.types.is_string(cells.type))
+            keep |= _filled(cells) if _is_text(cells) else True
             if keep.all():
                 break
         is_header = np.ones_like(keep)
-        for cells, name in zip(block, self._layout.names, strict=True):
-            is_header &= pa.types.is_string(cells.type) and mask(pc.equal(as_text(cells), name))
+        for cells, name in zip(block, self._layout.columns.names, strict=True):
+            is_header &= _is_text(cells) and mask(pc.equal(as_text(cells), name))
             if not is_header.any():
                 break
         keep &= ~is_header
+        if () in self._channels and not self._layout.tag_columns and _is_text(block[0]):
+            is_label = mask(pc.match_substring_regex(as_text(block[0]), f"^{LABEL}$", ignore_case=True))
+            self.labels |= dict.fromkeys(as_text(block[0]).filter(is_label).unique().to_pylist())
+            keep &= ~is_label
         return block if keep.all() else [cells.filter(keep) for cells in block]
 
-    def _number_stamps(self, block: Block, columns: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's place among the distinct stamps, which are parsed once at the end, and whether it has none."""
-        size = len(block[0])
-        if not columns:
-            rows = np.arange(self._count, self._count + size) if self._layout.tag_column is None else np.zeros(size)
+    def _number_stamps(self, block: Block, axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's place among the stamps, and whether it has none."""
+        size, is_long = len(block[0]), bool(self._layout.tag_columns)
+        if not axis:
+            rows = np.zeros(size) if is_long else np.arange(self._count, self._count + size)
             return rows.astype(np.int32), np.zeros(size, dtype=bool)
-        text = as_text(pc.binary_join_element_wise(*(as_text(block[i]) for i in columns), " "))
-        known = len(self.stamps)
-        encoded = pa.concat_arrays([self.stamps, text]).dictionary_encode()
-        self.stamps = encoded.dictionary
-        return np.array(encoded.indices[known:]), mask(pc.equal(text, ""))
+        if len(axis) == len(self._channels) == 1 and pa.types.is_timestamp(block[axis[0]].type):
+            stamps = block[axis[0]]
+        else:
+            stamps = _joined_stamps([as_text(block[i]) for i in axis])
+        is_blank, first = ~_filled(stamps), self._stamp_count
+        numbers = np.arange(size, dtype=np.int32)
+        if is_long:  # Its tags often share their stamps.
+            known = [self._stamps.pop()] if 0 < first < _MOST_SHARED else []
+            first = 0 if known else first
+            encoded = pa.concat_arrays([*known, stamps]).dictionary_encode(null_encoding="encode")
+            stamps, numbers = encoded.dictionary, np.array(encoded.indices[-size:])
+        self._stamps.append(stamps)
+        self._stamp_count = first + len(stamps)
+        return first + numbers, is_blank
 
-    def _read(self, block: Block, channel: Channel) -> tuple[np.ndarray, np.ndarray]:
-        """A channel's values, and for each the place in `_REASONS` of why it is missing."""
-        cells = block[channel.column]
-        values, empty = self._numbers(cells)
-        is_text = np.isnan(values) & ~empty
-        if is_text.any() and len(self.texts) < 4:
-            self.texts |= dict.fromkeys(as_text(cells.filter(is_text)).unique()[:4].to_pylist())
-        rejected = np.zeros_like(empty)
-        for i in channel.quality:
-            rejected |= self._qualities[i].rejects(block[i])
-        tests = [empty, is_text, np.abs(values) > _HUGE, np.isin(values, self._sentinels), rejected]
-        faults = np.select(tests, range(1, len(_REASONS)))
-        values[faults > 0] = np.nan
-        return values, faults
+    def _read(
+        self, block: Block, channels: list[Channel], rejected: Mapping[int, np.ndarray], is_blank: np.ndarray
+    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The values, a row a channel; and for each bad reading its channel, its row and its place in `_REASONS`."""
+        values, is_empty, texts = self._numbers.table([block[channel.column] for channel in channels])
+        if len(self.texts) < 4:
+            self.texts |= dict.fromkeys(texts[:4])
+        is_bad = ~(np.abs(values) <= _HUGE)
+        for code in self._sentinels:
+            is_bad |= values == code
+        for flags, channel in zip(is_bad, channels, strict=True):
+            for column in channel.quality:
+                flags |= rejected[column]
+        places, rows = np.divmod(np.flatnonzero(is_bad), values.shape[1])
+        bad, empty = values[places, rows], is_empty[places, rows]
+        tests = [empty, np.isnan(bad), np.abs(bad) > _HUGE, np.isin(bad, self._sentinels)]
+        reasons = np.select(tests, range(len(tests)), _REASONS.index("quality"))
+        # An empty cell is a bad reading if its stamp is the tag's own, and otherwise the row is another tag's.
+        values[places, rows] = np.where(empty & (len(channels) > 1), np.nan, BAD)
+        is_padding = empty & is_blank[rows]  # Below a shorter pair of columns.
+        return values, (places[~is_padding], rows[~is_padding], reasons[~is_padding])
 
-    def _split(
-        self, block: Block, channel: Channel, is_blank: np.ndarray
-    ) -> Iterator[tuple[Signal, np.ndarray | slice]]:
-        """The signals in a channel, each with its rows of the block."""
-        if self._layout.tag_column is None:
-            yield self.signals[channel.tag], slice(None)
-            return
-        encoded = as_text(block[self._layout.tag_column]).dictionary_encode()
-        names = encoded.dictionary.to_pylist()
-        is_loose = is_blank | mask(pc.equal(encoded, ""))
-        if is_loose.any() and (is_loose & _filled(block[channel.column])).any():
+    def _count_bad(self, tags: list[str], places: np.ndarray, reasons: np.ndarray) -> None:
+        counts = np.bincount(places * len(_REASONS) + reasons)
+        for key in np.flatnonzero(counts).tolist():
+            place, reason = divmod(key, len(_REASONS))
+            self.bad[tags[place]][_REASONS[reason]] += int(counts[key])
+
+    def _add_long(
+        self,
+        block: Block,
+        stamps: np.ndarray,
+        is_blank: np.ndarray,
+        values: np.ndarray,
+        bad_rows: np.ndarray,
+        reasons: np.ndarray,
+    ) -> None:
+        """Deal the rows of a long table out to their tags."""
+        layout = self._layout
+        parts = [as_text(block[i]) for i in layout.tag_columns]
+        names = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, layout.joiner)
+        is_loose = is_blank | ~_filled(parts[0])
+        if is_loose.any() and (is_loose & _filled(block[layout.channels[0].column])).any():
             self.warnings.append(Notice("dropped-rows", "Rows with a value but no tag or no time were dropped."))
-        codes, tags = pd.factorize(pd.Series([self._tags(name) for name in names], dtype=object))
-        codes = np.where(is_loose, -1, codes[encoded.indices])
-        groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes + 1).cumsum()[:-1])
-        for rows in filter(len, groups[1:]):
-            tag = tags[codes[rows[0]]]
-            signal = self.signals.setdefault(tag, Signal())
-            if self._layout.units_column is not None:
-                stated = as_text(block[self._layout.units_column].take(rows)).unique().to_pylist()
-                units = {fold(unit): unit for unit in (*stated, signal.units) if unit}
-                if len(units) > 1:
-                    raise InputError(f"The tag {tag!r} comes in {listing(units.values())}. Export it in one unit.")
-                signal.units = next(iter(units.values()), "")
-            yield signal, rows
+        encoded = pc.if_else(is_loose, "", names).dictionary_encode() if is_loose.any() else names.dictionary_encode()
+        spelt = [self._tags(name) for name in encoded.dictionary.to_pylist()]
+        tags = list(dict.fromkeys(filter(None, spelt)))
+        place = {tag: i for i, tag in enumerate(tags)}
+        places = np.array([place.get(tag or "", -1) for tag in spelt])[encoded.indices]
+        groups = np.split(np.argsort(places, kind="stable"), np.bincount(places + 1).cumsum()[:-1])
+        for tag, rows in zip(tags, groups[1:], strict=True):
+            track = self.tracks.setdefault(tag, Track([tag]))
+            track.stamps.append(stamps[rows])
+            track.values.append(values[None, rows])
+        is_wanted = places[bad_rows] >= 0
+        self._count_bad(tags, places[bad_rows][is_wanted], reasons[is_wanted])
+        if layout.units_column is not None:
+            self._note_units(tags, places, as_text(block[layout.units_column]).dictionary_encode())
+
+    def _note_units(self, tags: list[str], places: np.ndarray, units: pa.DictionaryArray) -> None:
+        names = units.dictionary.to_pylist()
+        for key in np.unique((places * len(names) + np.array(units.indices))[places >= 0]).tolist():
+            tag, unit = tags[key // len(names)], names[key % len(names)]
+            if unit and fold(self.units.setdefault(tag, unit)) != fold(unit):
+                raise InputError(f"The tag {tag!r} comes in {listing([self.units[tag], unit])}. Export it in one unit.")
+
+
+def check_size(rows: int, tags: int) -> None:
+    if rows * tags > MOST_CELLS:
+        raise InputError(
+            f"{rows:,} rows of {tags:,} tags are over the limit of {MOST_CELLS:,} cells. "
+            "Export a shorter span or fewer tags."
+        )
+
+
+def _joined_stamps(parts: list[pa.Array]) -> pa.Array:
+    if len(parts) <= 2:
+        return parts[0] if len(parts) == 1 else as_text(pc.binary_join_element_wise(*parts, " "))
+    year, month, day, *clock = [parts[0], *(pc.utf8_lpad(part, 2, "0") for part in parts[1:])]
+    date = pc.binary_join_element_wise(year, month, day, "-")
+    clock = [*clock, "00"] if len(clock) == 1 else clock
+    return pc.binary_join_element_wise(date, pc.binary_join_element_wise(*clock, ":"), " ") if clock else date
+
+
+def _is_text(cells: pa.Array) -> bool:
+    return pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
 
 
 def _filled(cells: pa.Array) -> np.ndarray:
-    return mask(pc.not_equal(as_text(cells), "") if pa.types.is_string(cells.type) else cells.is_valid())
-
-
-def _place(column: np.ndarray, rows: np.ndarray, values: np.ndarray) -> int:
-    """Write values to their rows, leaving missing those that disagree. Returns how many did."""
-    rows, values = rows[~np.isnan(values)], values[~np.isnan(values)]
-    column[rows] = values
-    column[rows[column[rows] != values]] = np.nan
-    return int(np.isnan(column[rows]).sum())
-
-
-def _check_size(rows: int, tags: int) -> None:
-    if rows * tags > MOST_CELLS:
-        raise InputError(
-            f"{rows:,} times by {tags:,} tags is over the limit of {MOST_CELLS:,} cells. "
-            "Export a shorter span, fewer tags, or samples on a common grid."
-        )
+    return mask(pc.not_equal(as_text(cells), "") if _is_text(cells) else cells.is_valid())

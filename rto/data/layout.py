@@ -1,28 +1,33 @@
-"""Where a sheet keeps its header, times, tags, values and qualities."""
+"""Where a sheet keeps its times, tags, values and qualities."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import permutations
 
-from rto.data.files import HEAD_ROWS, Sheet, rows_of_sheet, sheet_of_rows
-from rto.data.numbers import is_number
-from rto.data.plant_data import fold
-from rto.data.times import is_stamp, is_time_of_day
+from rto.data.column_names import QUALITY, fold, role
+from rto.data.columns import Axis, Columns, one_axis, time_axes
+from rto.data.header import Body, find_body, find_header
+from rto.data.numbers import as_text, is_number
+from rto.data.quality import is_code
+from rto.data.sheet import Sheet
 from rto.data.units import is_unit
-from solvers.errors import InputError, unknown
+from solvers.errors import InputError
 
-REMARKS = ("description", "comment", "comments", "note", "notes", "remarks")  # Columns of a list that are not read.
-_QUALITY = "quality|qual|q?status|(?:is ?)?good|questionable"
-_ROLES = {
-    "time": "(ip trend )?time( ?stamp)?|date( ?time)?|ts|zeit(stempel)?|datum|fecha",
-    "tag": "tag( ?(name|id))?|name|point( ?name)?|variable|sensor",
-    "value": "(ip trend )?value|reading|wert|valor|valeur",
-    "quality": f"(ip trend )?({_QUALITY})",
-    "units": "(eng(ineering)? ?)?units?( of measure)?|uom|einheit",
-    "note": "substituted|annotated",
-}
+_JOINERS = ". _-/:"
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """The columns that the user named. False says that there is none."""
+
+    time: str | bool | None = None
+    tag: str | Sequence[str] | None = None
+    value: str | None = None
+    quality: str | Sequence[str] | bool | None = None
 
 
 @dataclass
@@ -31,7 +36,7 @@ class Channel:
 
     tag: str
     column: int
-    time: tuple[int, ...]
+    time: Axis
     units: str = ""
     quality: list[int] = field(default_factory=list)
 
@@ -40,105 +45,172 @@ class Channel:
 class Layout:
     """The parts of a sheet. A long table has one channel, whose tags and units stand in columns of their own."""
 
-    names: list[str]
-    start: int
+    columns: Columns
+    body: Body
     channels: list[Channel]
-    tag_column: int | None = None
+    tag_columns: tuple[int, ...] = ()
+    joiner: str = "."  # Between the parts of a tag, such as a sample point and an analysis.
     units_column: int | None = None
 
-
-def role(name: str) -> str | None:
-    words = fold(re.sub(r"[\[(].*[\])]$", "", name).replace("_", " ").replace("/", " "))
-    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
-
-
-def upright(sheet: Sheet) -> Sheet:
-    """The sheet with a column a tag, if it has its times across the top and a row a tag."""
-    for i, row in enumerate(sheet.head):
-        if any(map(is_stamp, row[1:3])):
-            cells, below = [cell for cell in row[1:20] if cell], [line for line in sheet.head[i + 1 :] if any(line)]
-            if len(cells) < 2 or not all(map(is_stamp, cells)):
-                continue
-            is_named = all(line[0] and not is_number(line[0]) and not any(map(is_stamp, line[:3])) for line in below)
-            if below and is_named:
-                rows = [["time", *row[1:]], *rows_of_sheet(sheet, i + 1)]
-                turned = sheet_of_rows(list(zip(*rows, strict=True)))
-                return replace(turned, separator=sheet.separator, warnings=sheet.warnings)
-    return sheet
+    def unused(self) -> list[str]:
+        """The names of the columns that are not read."""
+        used = {*self.tag_columns, self.units_column}
+        used |= {i for channel in self.channels for i in (channel.column, *channel.time, *channel.quality)}
+        names = enumerate(self.columns.names)
+        return [name or f"column {i + 1}" for i, name in names if i not in used and (name or self.columns.cells(i))]
 
 
-def find_header(sheet: Sheet, is_known: Callable[[str], object], header: int | None = None) -> int:
-    """The row with most known names, else with most different words; the first such above the data."""
-    if header is not None and not (isinstance(header, int) and 1 <= header <= len(sheet.head)):
-        raise InputError(f"header= must be a row number from 1 to {len(sheet.head)}; got {header!r}.")
-    if sheet.header is not None or header is not None:
-        return (header or 1) - 1
-    scores = {}
-    for i, row in enumerate(sheet.head):
-        cells = [cell for cell in row if cell]
-        if any(map(is_stamp, cells[:3])):
-            continue
-        numbers = sum(map(is_number, cells))
-        known = sum(bool(is_known(cell)) for cell in set(cells)) if numbers < len(cells) or not i else 0
-        if (known or 2 * numbers < len(cells)) and not any(map(is_stamp, cells)):
-            words = {cell for cell in row[1:] if cell and not is_number(cell)}
-            is_title = i + 1 < len(sheet.head) and not any(sheet.head[i + 1])
-            scores[i] = (known if 2 * len(cells) > len(row) or known > 1 else 0, len(words), known, not is_title, -i)
-    if not scores:
-        raise InputError(
-            f"Found no header in the first {HEAD_ROWS} rows. Put a row of names above the columns, or give its row "
-            "number as header=."
-        )
-    return max(scores, key=lambda i: scores[i])
+def find_layout(sheet: Sheet, tags: Collection[str], chosen: Chosen, header: int | None) -> Layout:
+    """Work out a sheet's layout. `tags` are the folded tags of the sensors."""
+    named = {fold(name) for name in (chosen.time, chosen.tag, chosen.value) if isinstance(name, str)}
+    row = find_header(sheet, lambda name: fold(name) in tags or fold(name) in named or role(name), header)
+    body = find_body(sheet, row)
+    columns = Columns(sheet, row, body.start, tags)
+    axes = time_axes(columns, chosen.time)
+    if chosen.quality is not None:
+        quality = [] if isinstance(chosen.quality, bool) else columns.named("quality", chosen.quality)
+        columns.roles = [
+            "quality" if i in quality else "note" if kind == "quality" else kind for i, kind in enumerate(columns.roles)
+        ]
+    for i in (i for axis in axes for i in axis):
+        columns.roles[i] = "time"
+    return _long(sheet, columns, body, axes, tags, chosen) or _wide(sheet, row, columns, body, axes, tags, chosen)
 
 
-def find_layout(sheet: Sheet, tags: Collection[str], time: str | None, header: int | None) -> Layout:
-    """Work out a sheet's layout. `tags` are the folded tags of the sensors, which never play another role."""
-    row = find_header(sheet, lambda name: fold(name) in tags or role(name), header)
-    names = sheet.head[row]
-    roles = [None if fold(name) in tags else role(name) for name in names]
-    start, units = _skip_header_rows(sheet, row)
-    cells = [[line[i] for line in sheet.head[start:] if line[i]] for i in range(len(names))]
-    times = _time_columns(names, roles, cells, time)
-    if "tag" in roles and "value" in roles and roles.count("value") == 1:
-        quality = [i for i, kind in enumerate(roles) if kind == "quality"]
-        channel = Channel("", roles.index("value"), times[0] if times else (), quality=quality)
-        return Layout(names, start, [channel], roles.index("tag"), roles.index("units") if "units" in roles else None)
+def _long(
+    sheet: Sheet, columns: Columns, body: Body, axes: list[Axis], tags: Collection[str], chosen: Chosen
+) -> Layout | None:
+    """The layout of a table with a row for each reading, if this is one."""
+    values = columns.named("value", chosen.value) if chosen.value else columns.with_role("value")
+    if chosen.tag:
+        parts, joiner = tuple(columns.named("tag", chosen.tag)), "."
+    else:
+        parts, joiner = _naming_sensors(columns, tags)
+        if not parts and values and not any(columns.is_sensor):
+            parts = _tag_column(sheet, columns, body, tags)
+    if not parts:
+        if chosen.value:
+            raise InputError("value= is for a table with a row for each reading. Name its column of tags with tag=.")
+        return None
+    if not values:
+        if any(columns.is_sensor):
+            return None
+        values = [i for i, kind in enumerate(columns.roles) if not kind and i not in parts]
+        values = [i for i in values if columns.mostly(is_number, i)]
+    units = columns.with_role("units")
+    channel = Channel("", _value_column(columns, values), one_axis(columns, axes), "", columns.with_role("quality"))
+    return Layout(columns, body, [channel], parts, joiner, units[0] if units else None)
 
-    timing = {i for columns in times for i in columns}
+
+def _naming_sensors(columns: Columns, tags: Collection[str]) -> tuple[tuple[int, ...], str]:
+    """The column whose first cells name most sensors, or the two that do when joined, and what joins them."""
+    if not tags:
+        return (), "."
+    named = columns.with_role("tag")
+    texts = [i for i, kind in enumerate(columns.roles[:30]) if not kind and not columns.mostly(is_number, i)]
+    choices: list[tuple[tuple[int, ...], str]] = [((i,), ".") for i in (*named, *texts)]
+    choices += [(pair, joiner) for pair in permutations(named[:5], 2) for joiner in _JOINERS]
+    counts = [
+        sum(fold(joiner.join(row[i] for i in parts)) in tags for row in columns.rows) for parts, joiner in choices
+    ]
+    if not any(counts):
+        return (), "."
+    parts, joiner = choices[counts.index(max(counts))]
+    _check_unmixed(columns, parts)
+    return parts, joiner
+
+
+def _tag_column(sheet: Sheet, columns: Columns, body: Body, tags: Collection[str]) -> tuple[int, ...]:
+    """The column of tags, when the first rows name no sensor."""
+    named = sorted(columns.with_role("tag"), key=lambda i: columns.mostly(is_number, i))
+    if len(named) > 1 and tags:
+        for block in sheet.blocks(body.start):
+            for i in named:
+                if any(fold(name) in tags for name in as_text(block[i]).unique().to_pylist()):
+                    return (i,)
+    _check_unmixed(columns, tuple(named[:1]))
+    return tuple(named[:1])
+
+
+def _check_unmixed(columns: Columns, parts: tuple[int, ...]) -> None:
+    """Another column of names must not tell apart rows that these would merge, such as one analysis at two points."""
+    for other in columns.with_role("tag"):
+        rows = [row for row in columns.rows if row[other]]
+        names = {tuple(row[i] for i in parts) for row in rows}
+        is_finer = len({(*(row[i] for i in parts), row[other]) for row in rows}) > len(names)
+        if parts and is_finer and not columns.mostly(is_number, other):
+            first, second = (columns.names[i] for i in sorted((parts[0], other)))
+            raise InputError(
+                f"Both {first!r} and {second!r} could hold the tags. Choose one with tag=, or name both to join them "
+                "with a dot."
+            )
+
+
+def _value_column(columns: Columns, candidates: list[int]) -> int:
+    plain = [i for i in candidates if fold(columns.names[i]) in ("value", "result")]
+    numeric = [i for i in candidates if any(map(is_number, columns.cells(i)))]
+    for found in (candidates, numeric, plain):
+        if len(found) == 1:
+            return found[0]
+    if not candidates:
+        raise InputError("It has a column of tags, but none of values. Name that with value=.")
+    raise columns.ambiguous(numeric if len(numeric) > 1 else candidates, "values", "value")
+
+
+def _wide(
+    sheet: Sheet, row: int, columns: Columns, body: Body, axes: list[Axis], tags: Collection[str], chosen: Chosen
+) -> Layout:
+    """The layout of a table with a column for each tag."""
+    names, roles = columns.names, columns.roles
+    timing = {i for axis in axes for i in axis}
     # Exports of stored events give each tag a time column of its own, just before its values.
-    paired = len(times) > 1 and all(columns[-1] + 1 not in {*timing, len(names)} for columns in times)
-    if len(times) > 1 and not paired:
-        raise InputError(f"Both {names[times[0][0]]!r} and {names[times[1][0]]!r} hold times. Choose one with time=.")
-    folded = set(map(fold, names))
+    paired = len(axes) > 1 and all(max(axis) + 1 not in {*timing, len(names)} for axis in axes)
+    starts = {axis[0]: axis for axis in axes} if paired else {}
+    axis = axes[0] if paired else one_axis(columns, axes)
+    stems = set(map(_stem, names))
     channels: list[Channel] = []
     qualities: dict[int, str] = {}
     for i, name in enumerate(names):
-        if i in timing or roles[i] == "note" or (not name and i - 1 not in timing):
+        axis = starts.get(i, axis)
+        if i in timing or roles[i] in ("note", "time") or (not name and i - 1 not in timing):
             continue
-        own = next((columns for columns in reversed(times) if columns[0] < i), times[0] if times else ())
-        suffixed = re.fullmatch(rf"(.+?)[ ._:(\[-]+({_QUALITY}|q)[)\]]?", fold(name))
-        if roles[i] == "quality" and all(cell.isdecimal() or not is_number(cell) for cell in cells[i]):
-            qualities[i] = ""
-        elif suffixed and fold(name) not in tags and any(_stem(other) == suffixed[1] for other in folded):
-            qualities[i] = suffixed[1]
-        elif tag := (name if name and not (paired and roles[i] == "value") else _name_nearby(sheet, row, i, roles)):
+        owner = "" if columns.is_sensor[i] else _owner(name, stems)
+        is_chosen = roles[i] == "quality" and chosen.quality is not None
+        if is_chosen or (roles[i] == "quality" and all(is_code(c) or not is_number(c) for c in columns.cells(i))):
+            qualities[i] = owner
+        elif owner:
+            qualities |= {i: owner} if chosen.quality is None else {}
+        elif tag := (_name_nearby(sheet, row, i, tags, paired) if not name or roles[i] == "value" else name):
             tag, stated = _split_units(tag, tags)
-            channels.append(Channel(tag, i, own, units[i] or stated))
+            channels.append(Channel(tag, i, axis, body.units[i] or stated))
     _attach_qualities(channels, qualities, names)
-    return Layout(names, start, channels)
+    return Layout(columns, body, channels)
 
 
 def _stem(name: str) -> str:
     return re.sub(r"[ ._:]+(value|pv)$| [\[(].*[\])]$", "", fold(name))
 
 
-def _name_nearby(sheet: Sheet, row: int, column: int, roles: list[str | None]) -> str:
-    """The tag of a (time, value) pair of columns, written over its times or in the row above."""
-    if not roles[column - 1] and sheet.head[row][column - 1]:
-        return sheet.head[row][column - 1]
-    above = sheet.head[row - 1] if row and sheet.head[row][column] else None
-    return (above[column] or above[column - 1] if above else "") or sheet.head[row][column]
+def _owner(name: str, stems: Collection[str]) -> str:
+    """The tag whose quality a column such as `FI-101.Quality` or `Status (FI-101)` holds."""
+    for pattern in (rf"(.+?)[ ._:/(\[-]+(?:{QUALITY}|q)[)\]]?", rf"(?:{QUALITY}|q)[ ._:/(\[-]+(.+?)[)\]]?"):
+        match = re.fullmatch(pattern, fold(name))
+        if match and (match[1] in stems or _stem(match[1]) in stems):
+            return _stem(match[1])
+    return ""
+
+
+def _name_nearby(sheet: Sheet, row: int, column: int, tags: Collection[str], paired: bool) -> str:
+    """The tag of a column that is nameless or just called Value: written over its times, or in the rows above."""
+    names = sheet.head[row]
+    if names[column] and not paired:
+        titles = {word for line in sheet.head[:row] for cell in line for word in (cell, cell.rpartition(":")[2])}
+        named = [title.strip() for title in titles if fold(title) in tags]
+        return named[0] if len(named) == 1 else names[column]
+    if names[column - 1] and not role(names[column - 1]):
+        return names[column - 1]
+    above = sheet.head[row - 1] if row and names[column] else None
+    return (above[column] or above[column - 1] if above else "") or names[column]
 
 
 def _split_units(name: str, tags: Collection[str]) -> tuple[str, str]:
@@ -149,58 +221,19 @@ def _split_units(name: str, tags: Collection[str]) -> tuple[str, str]:
     return (_stem(name) if fold(name) not in tags and _stem(name) in tags else name), ""
 
 
-def _skip_header_rows(sheet: Sheet, header: int) -> tuple[int, list[str]]:
-    """The first row of data, and the units found above it."""
-    head = sheet.head
-    units = next((["", *row[1:]] for row in head[:header] if role(row[0]) == "units"), [""] * len(head[0]))
-    timed = any(is_stamp(cell) for row in head[header + 1 : header + 20] for cell in row)
-    start = header + 1
-    for row in head[start:]:
-        cells = [cell for cell in row if cell not in ("", "-", "1")]
-        if any(map(is_stamp, cells)):
-            break
-        if role(row[0]) == "units":
-            units = ["", *row[1:]]
-        elif any(map(is_number, cells)):
-            break
-        elif cells and 2 * sum(map(is_unit, cells)) >= len(cells) - timed and any(map(is_unit, cells)):
-            units = units if any(units) else row
-        elif (any(row) or sheet.header is not None) and not timed:
-            break
-        start += 1
-    return start, [re.sub(r"^[\[(](.*)[\])]$|^-$", r"\1", unit) for unit in units]
-
-
-def _time_columns(
-    names: list[str], roles: list[str | None], cells: list[list[str]], time: str | None
-) -> list[tuple[int, ...]]:
-    """Each time axis, as one column or as a date column and a time-of-day column."""
-
-    def mostly(test: Callable[[str], bool], i: int) -> bool:
-        return 2 * sum(map(test, cells[i][:20])) > len(cells[i][:20])
-
-    if time is not None:
-        columns = [i for i, name in enumerate(names) if fold(name) == fold(time)]
-        if not columns:
-            raise unknown("time column", time, filter(None, names))
-    else:
-        columns = [i for i in range(len(names)) if mostly(is_stamp, i)]
-        columns = columns or [i for i, kind in enumerate(roles) if kind == "time"]
-    axes: list[tuple[int, ...]] = []
-    for i in columns:
-        hours = [j for j in (i + 1, i - 1) if 0 <= j < len(names) and mostly(is_time_of_day, j)]
-        axes.append((i, hours[0]) if hours and not any(":" in cell for cell in cells[i]) else (i,))
-    return axes
-
-
 def _attach_qualities(channels: list[Channel], qualities: dict[int, str], names: list[str]) -> None:
     """A quality column covers the tag it names; else the tag before it if its name recurs; else the whole row."""
-    for column, stem in qualities.items():
-        if stem:
-            covered = [channel for channel in channels if _stem(channel.tag) == stem]
+    by_stem = defaultdict(list)
+    for channel in channels:
+        by_stem[_stem(channel.tag)].append(channel)
+    by_column = {channel.column: channel for channel in channels}
+    recurrences = Counter(fold(names[i]) for i in qualities)
+    for column, owner in qualities.items():
+        if owner:
+            covered = by_stem[owner]
+        elif recurrences[fold(names[column])] > 1:
+            covered = next(([by_column[i]] for i in range(column, -1, -1) if i in by_column), [])
         else:
-            before = [channel for channel in channels if channel.column < column]
-            is_repeated = sum(fold(names[i]) == fold(names[column]) for i in qualities) > 1
-            covered = before[-1:] if is_repeated else channels
+            covered = channels
         for channel in covered:
             channel.quality.append(column)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
-from unicodedata import normalize
 
 import pandas as pd
 
+from rto.data.signals import Recording, Signals
 from rto.report.result import Result
 from solvers.errors import Notice, listing
 
@@ -26,12 +26,18 @@ class PlantData(Result):
     table: pd.DataFrame
     bad: pd.DataFrame
     units: Mapping[str, str]
+    _recording: Recording
     _fields = ("table", "bad", "units")
 
     def __init__(
-        self, table: pd.DataFrame, bad: pd.DataFrame, units: Mapping[str, str], warnings: Iterable[Notice]
+        self,
+        table: pd.DataFrame,
+        bad: pd.DataFrame,
+        units: Mapping[str, str],
+        warnings: Iterable[Notice],
+        recording: Recording,
     ) -> None:
-        self.__dict__.update(table=table, bad=bad, units=units, _warnings=tuple(warnings))
+        self.__dict__.update(table=table, bad=bad, units=units, _warnings=tuple(warnings), _recording=recording)
 
     def _title(self) -> str:
         return "Plant data"
@@ -49,6 +55,11 @@ class PlantData(Result):
         return pd.concat([summary, self.bad.add_prefix("bad: ")], axis=1)
 
 
+def signals_of(data: PlantData) -> Signals:
+    """The readings tag by tag, with what is known of how they were recorded."""
+    return Signals(data.table, data._recording)  # noqa: SLF001
+
+
 def count_table(bad: Mapping[str, Counter[str]]) -> pd.DataFrame:
     """Counts by tag and reason, without the reasons that never apply."""
     reasons = sorted({reason for counts in bad.values() for reason in +counts})
@@ -64,8 +75,3 @@ def count_warnings(bad: pd.DataFrame, advice: Mapping[str, str]) -> list[Notice]
         words = f"Readings made missing, {reason}: {tags}. {advice.get(reason, '')}"
         warnings.append(Notice("bad-readings", words.strip()))
     return warnings
-
-
-def fold(name: object) -> str:
-    """A name without the differences of case and spacing that exports introduce."""
-    return " ".join(normalize("NFKC", str(name)).split()).casefold()

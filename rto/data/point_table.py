@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from rto.data.files import Source, open_sheet, source_name
-from rto.data.layout import REMARKS, find_header
+from rto.data.column_names import REMARKS, fold
+from rto.data.files import Source, naming, open_sheet, source_name
+from rto.data.header import find_header
 from rto.data.numbers import NumberReader, as_text
-from rto.data.plant_data import fold
-from rto.data.reader import naming
 from solvers.errors import InputError
 
 
@@ -36,8 +35,8 @@ def read_points(
         columns = [pa.concat_arrays(parts) for parts in zip(*grid.blocks(header + 1), strict=True)]
         if not columns:
             raise InputError("It lists no points.")
-        figures = (cells for name, cells in zip(names, columns, strict=True) if name not in labels)
-        numbers = NumberReader(decimal, figures, grid.separator)
+        figures = [cells for name, cells in zip(names, columns, strict=True) if name not in labels]
+        numbers = NumberReader(decimal, [figures], grid.separator)
         read = [
             _labels(cells) if name in labels else numbers(cells) for name, cells in zip(names, columns, strict=True)
         ]

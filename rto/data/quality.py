@@ -2,48 +2,123 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 import pyarrow as pa
 
-from rto.data.numbers import as_text, is_number
-from rto.data.plant_data import fold
+from rto.data.column_names import fold
+from rto.data.numbers import as_text
 from solvers.errors import InputError, listing
 
-_IP21_GOOD = {0, 4}  # 4 is a good value that was edited.
-_OPC_GOOD = set(range(192, 220))
+Word = str | int  # A cell, as a code if it is one.
+
+_YES: set[Word] = {"true", "yes", "y", "t", "wahr", 1, -1}
+_NO: set[Word] = {"false", "no", "n", "f", "falsch", 0}
+_GOOD_WORDS = re.compile(
+    r"(?:[\dx]+[ :(-]+|opc[ _]?(?:quality[ _]?)?)?good.*|g|ok|okay|true|valid|normal|gut|bon(?:ne)?|buen[oa]"
+    r"|authori[sz]ed|approved|released|accepted|validated|verified|final|completed?"  # Of a laboratory result.
+)
+
+
+def _is_good_in_opc(code: int) -> bool:
+    return 192 <= code <= 219
+
+
+def _is_good_in_opc_ua(code: int) -> bool:
+    return 0 <= code < 2**30  # The two highest bits hold the severity.
+
+
+# The codes that a column's name settles.
+_SCHEMES: dict[str, Callable[[int], bool]] = {
+    "qstatus": lambda code: code in (0, 4),  # In IP.21, 4 is a good value that was edited.
+    "conf(idence)?$": lambda code: code == 100,
+    "valid(ity)?$": lambda code: code == 1,
+    "opc[ _]?(da[ _]?)?qual|integrity": _is_good_in_opc,
+}
+
+
+def as_word(cell: object) -> Word:
+    """A code as a number, however it is written: 192, 192.0 or 0xC0. Anything else as folded text."""
+    text = fold(cell)
+    if match := re.fullmatch(r"([-+]?\d{1,18})(?:[.,]0*)?", text):
+        return int(match[1])
+    return int(text, 16) if re.fullmatch("0x[0-9a-f]{1,8}", text) else text
+
+
+def is_code(cell: str) -> bool:
+    return isinstance(as_word(cell), int)
 
 
 class Quality:
-    """Judges the cells of one quality column. An empty cell raises no objection."""
+    """Judges the cells of one quality column. An empty cell raises no objection.
 
-    def __init__(self, name: str, good: Collection[str | int] | None) -> None:
-        self._name = name
-        self._good = None if good is None else set(map(fold, good))
-        self._codes = _IP21_GOOD if "qstatus" in fold(name) else None
+    Attributes:
+        rejected: some of the words and codes that it has rejected.
+    """
+
+    def __init__(self, name: str, good: Collection[str | int] | None, sample: Iterable[str] = ()) -> None:
+        self.name = name
+        self.rejected: dict[Word, None] = {}
+        self._good = None if good is None else set(map(as_word, good))
+        self._sample = set(map(as_word, set(sample)))
+        self._flag: set[Word] | None = None
+        if re.search("(good|questionable|bad)$", fold(name)):
+            self._flag = _YES if fold(name).endswith("good") else _NO
+        self._scheme = next((test for pattern, test in _SCHEMES.items() if re.search(pattern, fold(name))), None)
+        self._scheme = self._scheme or self._scheme_for(self._sample)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the first cells show that it can be judged."""
+        if self._good is not None:
+            return bool(self._good & self._sample)
+        return self._flag is None and bool(self._scheme or not any(isinstance(word, int) for word in self._sample))
+
+    @property
+    def is_flag(self) -> bool:
+        return self._flag is not None
 
     def rejects(self, cells: pa.Array) -> np.ndarray:
         encoded = as_text(cells).dictionary_encode()
-        words = [fold(word) for word in encoded.dictionary.to_pylist()]
-        codes = [word for word in words if is_number(word)]
-        if codes and self._good is None and self._codes is None and not self._is_flag():
-            if "192" not in codes:
+        words = [as_word(cell) for cell in encoded.dictionary.to_pylist()]
+        codes = [word for word in words if isinstance(word, int)]
+        if codes and self._good is None and self._flag is None:
+            self._scheme = self._scheme or self._scheme_for(codes)
+            if self._scheme is None or (self._scheme is _is_good_in_opc_ua and not all(map(_is_opc_ua, codes))):
                 raise InputError(
-                    f"The column {self._name!r} holds the codes {listing(codes)}, and historians differ on which are "
-                    "good. List those in good_quality=, such as [0] or [192]."
+                    f"The column {self.name!r} holds the codes {listing(map(str, codes))}, and historians differ on "
+                    "which are good. List those in good_quality=, such as [0] or [192]."
                 )
-            self._codes = _OPC_GOOD
-        return np.array([bool(word) and not self._accepts(word) for word in words], dtype=bool)[encoded.indices]
+        verdicts = [word != "" and not self._accepts(word) for word in words]
+        if len(self.rejected) < 4:
+            self.rejected |= {word: None for word, is_bad in zip(words, verdicts, strict=True) if is_bad}
+        return np.array(verdicts, dtype=bool)[encoded.indices]
 
-    def _is_flag(self) -> bool:
-        return fold(self._name).endswith(("good", "questionable"))
+    def _scheme_for(self, words: Iterable[Word]) -> Callable[[int], bool] | None:
+        codes = [word for word in words if isinstance(word, int)]
+        if 192 in codes:
+            return _is_good_in_opc
+        is_suggested = re.search("status[ _]?code", fold(self.name)) or any(abs(code) >= 2**30 for code in codes)
+        return _is_good_in_opc_ua if codes and is_suggested and all(map(_is_opc_ua, codes)) else None
 
-    def _accepts(self, word: str) -> bool:
-        if self._is_flag():
-            return word in (("true", "yes", "1") if fold(self._name).endswith("good") else ("false", "no", "0"))
+    def _accepts(self, word: Word) -> bool:
+        if self._flag is not None:
+            return word in self._flag
         if self._good is not None:
             return word in self._good
-        if word.isdecimal():
-            return int(word) in (self._codes or ())
-        return word.startswith("good") or word in ("ok", "true", "valid", "normal")
+        if isinstance(word, int):
+            return self._scheme is not None and self._scheme(word)
+        return _GOOD_WORDS.fullmatch(word) is not None or word in ("yes", "y")
+
+
+def decisive(qualities: dict[int, Quality]) -> dict[int, Quality]:
+    """Of one tag's quality columns, those to go by. One that can be judged spares a question about the rest."""
+    if not any(quality.is_clear for quality in qualities.values()):
+        return qualities
+    return {column: quality for column, quality in qualities.items() if quality.is_clear or quality.is_flag}
+
+
+def _is_opc_ua(code: int) -> bool:
+    return code == 0 or abs(code) >= 1024

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from difflib import get_close_matches
 
 import pyarrow as pa
 
-from rto.data.files import Source, cell_text, open_sheet, rows_of_sheet, source_name
-from rto.data.layout import REMARKS, find_header
+from rto.data.column_names import REMARKS, fold
+from rto.data.files import Source, naming, open_sheet, source_name
+from rto.data.header import find_header
 from rto.data.numbers import NumberReader
-from rto.data.plant_data import fold
-from rto.data.reader import naming
+from rto.data.sheet import cell_text, rows_of_sheet
 from rto.model.sensors import Sensor, SensorSet
 from solvers.errors import InputError, Notice, listing, unknown
 
 _NUMERIC = ("sigma", "relative", "low", "high")
-_COLUMNS = ("variable", "tag", "units", *_NUMERIC)
+_COLUMNS = ("variable", "tag", "units", *_NUMERIC, "delay")
 _SYNONYMS = {"unit": "units", "min": "low", "max": "high"}
 
 
@@ -31,8 +32,8 @@ def read_sensors(
 ) -> SensorSet:
     """Read sensors from a table with a row for each.
 
-    Its columns are `variable`, `sigma` or `relative` (0.05 or 5%), and any of `tag`, `units`, `low`, `high` and
-    `description`. A percentage under `sigma` is relative too.
+    Its columns are `variable`, `sigma` or `relative` (0.05 or 5%), and any of `tag`, `units`, `low`, `high`,
+    `delay` (4h or 4:00) and `description`. A percentage under `sigma` is relative too.
 
     Args:
         source: the path of a CSV, Excel or Parquet file, or a DataFrame.
@@ -57,17 +58,20 @@ def sensors_in(
         grid = open_sheet(source, encoding, separator, sheet)
         header = find_header(grid, lambda name: fold(name) in _COLUMNS)
         names = _column_names(grid.head[header])
+        delay_unit = "".join(map(_delay_unit, grid.head[header]))
         rows = {
             number: {name: text for name, cell in zip(names, line, strict=True) if (text := cell_text(cell))}
             for number, line in enumerate(rows_of_sheet(grid, header + 1), header + 2)
         }
-        figures = [row[name].rstrip("% \u00a0") for row in rows.values() for name in _NUMERIC if name in row]
-        numbers = NumberReader(decimal, [pa.array(figures, pa.string())], grid.separator)
+        figures = [
+            row[name].rstrip("% \u00a0") for row in rows.values() for name in (*_NUMERIC, "delay") if name in row
+        ]
+        numbers = NumberReader(decimal, [[pa.array(figures, pa.string())]], grid.separator)
         sensors = []
         for number, row in rows.items():
             try:
                 if row.keys() & _COLUMNS:
-                    sensors.append(_sensor(row, numbers))
+                    sensors.append(_sensor(row, numbers, delay_unit))
             except InputError as error:
                 raise InputError(f"Row {number}: {error}") from None
         if not sensors:
@@ -75,7 +79,7 @@ def sensors_in(
         # A sensor set has no place for warnings of its own.
         notes = [*grid.warnings, *numbers.warnings]
         if ignored := [name for name in names if name not in ("", *_COLUMNS, *REMARKS, *read_elsewhere)]:
-            words = f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 7)}."
+            words = f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 8)}."
             notes.append(Notice("ignored-columns", words))
         for note in notes:
             warnings.warn(f"{source_name(source)}: {note}", stacklevel=3)
@@ -83,7 +87,7 @@ def sensors_in(
 
 
 def _column_names(header: list[str]) -> list[str]:
-    names = [_SYNONYMS.get(fold(name), fold(name)) for name in header]
+    names = ["delay" if _delay_unit(name) else _SYNONYMS.get(fold(name), fold(name)) for name in header]
     for name in names:
         # A misspelt column would silently lose its units or range.
         if name not in _COLUMNS and get_close_matches(name, _COLUMNS, cutoff=0.7):
@@ -95,7 +99,22 @@ def _column_names(header: list[str]) -> list[str]:
     return names
 
 
-def _sensor(row: dict[str, str], numbers: NumberReader) -> Sensor:
+def _delay_unit(name: str) -> str:
+    """The unit in a name such as `Delay [h]` or `delay_min`."""
+    match = re.fullmatch(r"delay[ _/\[(]+(\w+)[\])]?", fold(name))
+    return match[1] if match else ""
+
+
+def _delay(text: str, unit: str, numbers: NumberReader) -> str | None:
+    (count,), _ = numbers(pa.array([text]))
+    if math.isnan(count):
+        return text or None
+    if count and not unit:
+        raise InputError(f"A delay of {text} needs a unit, as in {text}h or {text}min.")
+    return f"{count:f}{unit}" if count else None
+
+
+def _sensor(row: dict[str, str], numbers: NumberReader, delay_unit: str) -> Sensor:
     if "variable" not in row:
         raise InputError("The variable is missing.")
     if row.get("sigma", "").endswith("%"):
@@ -119,4 +138,5 @@ def _sensor(row: dict[str, str], numbers: NumberReader) -> Sensor:
         tag=row.get("tag", ""),
         units=row.get("units"),
         range=span if figures.keys() & {"low", "high"} else None,
+        delay=_delay(row.get("delay", ""), delay_unit, numbers),
     )

@@ -17,6 +17,7 @@ from solvers.errors import InputError, unknown
 
 _ROUNDING = 1e-6  # The sigma of an exact reading, as a fraction of it.
 _MOST_READINGS = 100_000
+_SWING = 4.0  # A signal whose scatter is more than this many sigmas is not steady, however white it is.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,10 +68,17 @@ class SteadyStateTest(ABC):
         readings = np.asarray(readings, dtype=float)
         if len(readings) < self.window:
             return np.zeros(0, dtype=bool)
-        sigma = np.where(np.equal(sigma, 0), _ROUNDING * np.abs(readings), sigma)
+        is_exact = not np.any(sigma)
+        sigma = moving_mean(np.where(np.equal(sigma, 0), _ROUNDING * np.abs(readings), sigma), self.window)
         is_constant = moving_mean(np.diff(readings) != 0, self.window - 1) == 0
+        x = readings - np.median(readings)
+        is_calm = is_exact or self._variance(x) <= (_SWING * sigma) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
-            return is_constant | self.passes(readings - np.median(readings), moving_mean(sigma, self.window))
+            return is_constant | (self.passes(x, sigma) & is_calm)
+
+    def _variance(self, x: np.ndarray) -> np.ndarray | float:
+        """The scatter in each window, from a test that would otherwise take any amount of it for noise."""
+        return 0.0
 
     @abstractmethod
     def passes(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -82,8 +90,15 @@ class SteadyStateTest(ABC):
         """
 
 
+class _LevelTest(SteadyStateTest):
+    """A test that compares levels within a window, and so may miss a swing about them."""
+
+    def _variance(self, x: np.ndarray) -> np.ndarray:
+        return moving_mean(x**2, self.window) - moving_mean(x, self.window) ** 2
+
+
 @dataclass(frozen=True, kw_only=True)
-class DriftTest(SteadyStateTest):
+class DriftTest(_LevelTest):
     """Steady if neither the trend nor the scatter is more than autocorrelated noise of the sensor's sigma explains.
 
     Noise of standard deviation s and lag-1 correlation r has a mean square successive difference of 2 s^2 (1 - r).
@@ -116,7 +131,7 @@ class DriftTest(SteadyStateTest):
         r2 = (1 - roughness) ** 2
         spread = 2 / (9 * np.maximum(n * (1 - r2) / (1 + r2), 1))
         limit = variance * (1 - spread - ndtri(self.alpha / 2) * np.sqrt(spread)) ** 3
-        return is_level & (moving_mean(x**2, n) - moving_mean(x, n) ** 2 <= limit)
+        return is_level & (self._variance(x) <= limit)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,11 +146,11 @@ class BandTest(SteadyStateTest):
     width: float = 6.5
 
     def passes(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-        return _moving_range(x, self.window) <= self.width * sigma
+        return moving_range(x, self.window) <= self.width * sigma
 
 
 @dataclass(frozen=True, kw_only=True)
-class TwoFilterTest(SteadyStateTest):
+class TwoFilterTest(_LevelTest):
     """Steady if a fast and a slow low-pass filter stay close over the later half of the window (Koninckx, 1988).
 
     Args:
@@ -160,7 +175,7 @@ class TwoFilterTest(SteadyStateTest):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MovingAverageTest(SteadyStateTest):
+class MovingAverageTest(_LevelTest):
     """Steady if an average over half the window moves little during the other half (Koninckx, 1988).
 
     Args:
@@ -172,11 +187,11 @@ class MovingAverageTest(SteadyStateTest):
 
     def passes(self, x: np.ndarray, sigma: np.ndarray) -> np.ndarray:
         half = self.window // 2
-        return _moving_range(moving_mean(x, half), self.window - half + 1) <= self.threshold * sigma
+        return moving_range(moving_mean(x, half), self.window - half + 1) <= self.threshold * sigma
 
 
 @dataclass(frozen=True, kw_only=True)
-class WilcoxonTest(SteadyStateTest):
+class WilcoxonTest(_LevelTest):
     """Steady if the two halves of the window rank alike (Koninckx, 1988). Assumes independent, unfiltered readings.
 
     Args:
@@ -219,7 +234,7 @@ class WilcoxonTest(SteadyStateTest):
 class RatioTest(SteadyStateTest):
     """Steady if the variance about a filtered mean is near that of successive differences (Cao and Rhinehart, 1995).
 
-    Assumes independent readings, and needs no sigma.
+    Assumes independent readings.
 
     Args:
         window: the number of readings before the first verdict.
@@ -236,6 +251,9 @@ class RatioTest(SteadyStateTest):
         about_mean = _filter((x[1:] - _filter(x, self.fast)[:-1]) ** 2, self.weight)
         successive = _filter(np.diff(x) ** 2, self.weight)
         return ((2 - self.fast) * about_mean <= self.threshold * successive)[self.window - 2 :]
+
+    def _variance(self, x: np.ndarray) -> np.ndarray:
+        return moving_mean(np.diff(x) ** 2, self.window - 1) / 2
 
 
 TESTS: dict[str, type[SteadyStateTest]] = {
@@ -263,7 +281,7 @@ def moving_mean(x: np.ndarray, n: int) -> np.ndarray:
     return np.correlate(x, np.full(n, 1 / n))
 
 
-def _moving_range(x: np.ndarray, n: int) -> np.ndarray:
+def moving_range(x: np.ndarray, n: int) -> np.ndarray:
     windows = pd.Series(x).rolling(n)
     return (windows.max() - windows.min()).to_numpy()[n - 1 :]
 

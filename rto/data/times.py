@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from datetime import date, tzinfo
 
 import numpy as np
@@ -10,14 +11,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rto.data.numbers import NumberReader, mask
+from rto.data.column_names import is_label
+from rto.data.numbers import NumberReader, as_text, is_number, mask
+from rto.data.zones import offsets
 from solvers.errors import InputError, Notice
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _STAMP = (
     r"^(?P<date>.*?)(?:(?:^|[ t,_]+)(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d(?:[.,]\d+)?))? ?(?P<half>[ap]\.? ?m\.?)? ?"
-    r"(?P<zone>(?:z|utc|gmt)?(?:[+-]\d\d?(?::?\d\d)?)?))?$"
+    r"(?P<zone>(?:[a-z]{1,5})?(?:[+-]\d\d?(?::?\d\d)?)?))?$"
 )
 # The first letters of the months in English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = "jan|jän|ene|gen feb|fév|fev mar|mär|mrz|mrt|maa apr|avr|abr may|mai|mag|mei jun|juin|giu jul|juil|lug "
@@ -29,14 +32,34 @@ _TIDY = {
     "[ \t\u00a0\u202f]+": " ",
     r"^(\d{4})(\d\d)(\d\d)[t _](\d\d):?(\d\d):?(\d\d)": r"\1-\2-\3 \4:\5:\6",
     r"^(\d\d?)([a-z]{3})(\d+):?": r"\1-\2-\3 ",
+    r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?": r"\1-\2-\3 ",
+    r" ?(\[[a-z_/]+\]|\([a-z .]+\))$": "",  # The name of a zone, after its offset.
+    r"^(?:[a-z]{3} )?([a-z]{3}) (\d\d?) (\d\d:\d\d:\d\d(?: [a-z]+)?) (\d{4})$": r"\2 \1 \4 \3",  # Java and C.
+    r"^(\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$": r"\2 \1",
+    r"^(\S+[-/.]\S+[-/.]\d+)[ t](\d\d?)[.h](\d\d)\.(\d\d)": r"\1 \2:\3:\4",
+    r"^(\S+[-/.]\S+[-/.]\d+)[ t](\d\d?)[.h](\d\d)$": r"\1 \2:\3",
+    r"( \d\d?:\d\d:\d\d):(\d{3})": r"\1.\2",
     " $": "",
 }
+_SERIAL = "Excel serial days"
+# Counts in a second, and the seconds from where they start to 1970.
+_COUNTS = {
+    "Unix seconds": (1.0, 0.0),
+    "Unix milliseconds": (1e3, 0.0),
+    "Unix microseconds": (1e6, 0.0),
+    "Windows file times": (1e7, 11_644_473_600.0),
+    ".NET ticks": (1e7, 62_135_596_800.0),
+    "Unix nanoseconds": (1e9, 0.0),
+}
+_DIGITS = {"yyyymmdd": (1e4, "%Y%m%d"), "yyyymmddhhmm": (1e8, "%Y%m%d%H%M"), "yyyymmddhhmmss": (1e10, "%Y%m%d%H%M%S")}
 
 
 def is_stamp(text: str) -> bool:
+    if not 6 <= len(text) < 80 or is_number(text) or not re.search(r"\d", text):
+        return False
     for pattern, tidy in _TIDY.items():
         text = re.sub(pattern, tidy, text.lower())
-    match = re.match(_STAMP, text) if len(text) < 64 else None
+    match = re.match(_STAMP, text)
     return match is not None and bool(_dates(match["date"]))
 
 
@@ -90,18 +113,21 @@ def _read_dates(texts: list[str], order: str | None) -> np.ndarray:
     return np.array([meaning.get(order) for meaning in meanings], dtype="datetime64[us]")
 
 
-def _offset_minutes(zone: str) -> float:
-    if match := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
-        return int(match[1] + "1") * (60 * int(match[2]) + int(match[3] or 0))
-    return 0 if zone else np.nan
-
-
-def _read_stamps(text: pa.Array, order: str | None) -> tuple[np.ndarray, np.ndarray]:
+def _read_stamps(
+    stamps: pa.Array, order: str | None, zone: tzinfo | str | None, warnings: list[Notice]
+) -> tuple[np.ndarray, np.ndarray]:
     """Clock times, and their offsets from UTC in minutes where they have one."""
-    text = pc.utf8_lower(text)
-    for pattern, tidy in _TIDY.items():
-        text = pc.replace_substring_regex(text, pattern, tidy)
+    if (typed := _typed(stamps)) is not None:
+        times = typed.cast(pa.timestamp("us", typed.type.tz), safe=False).to_numpy(zero_copy_only=False)
+        return times, np.full(len(times), np.nan if typed.type.tz is None else 0.0)
+    text = pc.utf8_lower(stamps)
     parts = pc.extract_regex(text, _STAMP)
+    # Rewriting is slow, and most sources need none. In one that does, the time of day ends up in the date.
+    dates = parts.field("date").unique()
+    if len(dates) > len(text) / 2 or not all(_dates(day) for day in dates.to_pylist() if day):
+        for pattern, tidy in _TIDY.items():
+            text = pc.replace_substring_regex(text, pattern, tidy)
+        parts = pc.extract_regex(text, _STAMP)
 
     def number(name: str) -> np.ndarray:
         digits = pc.replace_substring(parts.field(name), ",", ".")
@@ -111,23 +137,54 @@ def _read_stamps(text: pa.Array, order: str | None) -> tuple[np.ndarray, np.ndar
     morning, afternoon = (mask(pc.starts_with(parts.field("half"), letter)) for letter in "ap")
     hour = hour - 12 * (morning & (hour == 12)) + 12 * (afternoon & (hour < 12))
     elapsed = np.round(1e6 * (3600 * hour + 60 * number("minute") + number("second"))).astype("timedelta64[us]")
-    dates, zones = (parts.field(name).dictionary_encode() for name in ("date", "zone"))
-    days = _read_dates(dates.dictionary.to_pylist(), order)[dates.indices]
-    return days + elapsed, np.array([_offset_minutes(zone) for zone in zones.dictionary.to_pylist()])[zones.indices]
+    days = parts.field("date").dictionary_encode()
+    times = _read_dates(days.dictionary.to_pylist(), order)[days.indices] + elapsed
+    zones = pc.if_else(np.isnat(times), "", parts.field("zone")).dictionary_encode()
+    return times, np.array(offsets(zones.dictionary.to_pylist(), zone, warnings))[zones.indices]
 
 
-def _read_counts(counts: np.ndarray) -> tuple[np.ndarray, float, str] | None:
-    """Numbers in a time column as clock times, with their offset and a name, if they lie where a known count does."""
-    low, high = np.nanmin(counts), np.nanmax(counts)
-    if low > 30_000 and high < 60_000:
-        # Serial days are often printed to five decimals, which is about a second.
-        return pd.to_datetime(counts, unit="D", origin="1899-12-30").round("s").to_numpy(), np.nan, "Excel serial days"
-    for per_second, name in ((1, "seconds"), (1e3, "milliseconds")):
-        if low > 6e8 * per_second and high < 3e9 * per_second:
-            return pd.to_datetime(counts / per_second, unit="s").round("ms").to_numpy(), 0, f"Unix {name}"
-    if low > 19_700_000 and high < 21_000_000:
-        return pd.to_datetime(counts, format="%Y%m%d", errors="coerce").to_numpy(), np.nan, "dates, year first"
+def _typed(stamps: pa.Array) -> pa.Array | None:
+    """The fast route, for stamps that are typed as times already, or all in one form of ISO 8601."""
+    if pa.types.is_timestamp(stamps.type):
+        return stamps
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            stamps[:10].cast(pa.timestamp("ns", zone))  # Failing is slow, so fail early.
+            return stamps.cast(pa.timestamp("ns", zone))
     return None
+
+
+def _counts(stamps: pa.Array) -> np.ndarray | None:
+    """The stamps as numbers, if that is what they are."""
+    sample = [text for text in as_text(stamps[:200]).to_pylist() if text]
+    if any(map(is_stamp, sample)) or not any(map(is_number, sample)):
+        return None
+    counts, _ = NumberReader(".", [], None)(pc.replace_substring(stamps, ",", "."))
+    counts[np.isinf(counts)] = np.nan
+    return None if np.isnan(counts).all() else counts
+
+
+def count_kind(counts: np.ndarray) -> str | None:
+    """What numbers in a time column count, if they all lie where a known count does in our times."""
+    low, high = np.nanmin(counts), np.nanmax(counts)
+    spans = {
+        name: (per_second * (origin + 6e8), per_second * (origin + 3e9))
+        for name, (per_second, origin) in _COUNTS.items()
+    }
+    spans |= {_SERIAL: (30_000, 60_000)} | {name: (1970 * size, 2100 * size) for name, (size, _) in _DIGITS.items()}
+    return next((name for name, (first, last) in spans.items() if first < low and high < last), None)
+
+
+def _read_counts(counts: np.ndarray, kind: str) -> tuple[np.ndarray, float]:
+    """Counts as clock times, and their offset from UTC."""
+    if kind == _SERIAL:
+        # Serial days are often printed to five decimals, which is about a second.
+        return pd.to_datetime(counts, unit="D", origin="1899-12-30").round("s").to_numpy(), np.nan
+    if kind in _DIGITS:
+        digits = [f"{count:.0f}" for count in counts]
+        return pd.to_datetime(digits, format=_DIGITS[kind][1], errors="coerce").to_numpy(), np.nan
+    per_second, origin = _COUNTS[kind]
+    return pd.to_datetime(counts / per_second - origin, unit="s").round("ms").to_numpy(), 0
 
 
 class Clock:
@@ -140,24 +197,34 @@ class Clock:
     def __init__(self, stamps: pa.Array, order: str | None, zone: tzinfo | str | None) -> None:
         self.warnings: list[Notice] = []
         early, late = self._read(stamps, order, zone)
-        self.index = early.append(late).dropna().unique().sort_values().rename("time")
-        self._early, self._late = self.index.get_indexer(early), self.index.get_indexer(late)
-        unread = stamps.filter((self._early < 0) & mask(pc.not_equal(stamps, "")))
-        if 2 * len(unread) > len(stamps) or self.index.empty:
+        if early is late and early.is_monotonic_increasing and early.is_unique and not early.hasnans:
+            self.index = early.rename("time")
+            self._early = self._late = np.arange(len(early), dtype=np.int32)
+            return
+        self.index = (early if early is late else early.append(late)).dropna().unique().sort_values().rename("time")
+        self._early = self.index.get_indexer(early).astype(np.int32)
+        self._late = self._early if early is late else self.index.get_indexer(late)
+        unread = list(filter(None, as_text(stamps.filter(self._early < 0)).to_pylist()))
+        unreadable = [text for text in dict.fromkeys(unread) if not is_label(text)]
+        if len(unreadable) > len(self.index) or self.index.empty:
             raise InputError(
-                f"Cannot read the time stamp {(unread or stamps)[0].as_py()!r}. Write stamps as 2024-01-31 08:00:00, "
-                "check date_order=, or name another column with time=."
+                f"Cannot read the time stamp {(unreadable or unread or [''])[0]!r}. Write stamps as "
+                "2024-01-31 08:00:00, check date_order=, or name another column with time=. If each row is a steady "
+                "state, give time=False."
             )
-        if len(unread):
+        if unread:
             words = (
                 f"Rows were dropped for stamps that are not times, or that a clock change skipped: {len(unread)}, "
-                f"such as {unread[0].as_py()!r}."
+                f"such as {unread[0]!r}."
             )
             self.warnings.append(Notice("dropped-rows", words))
 
     def rows(self, stamps: np.ndarray) -> np.ndarray:
         """Where one tag's stamps, numbered and in the source's order, fall in the index; -1 if unknown."""
-        rows, late = self._early[stamps], self._late[stamps]
+        rows = self._early[stamps]
+        if self._late is self._early:
+            return rows
+        late = self._late[stamps]
         twofold = np.flatnonzero(rows != late)
         if not len(twofold):
             return rows
@@ -175,22 +242,25 @@ class Clock:
 
     def _read(self, stamps: pa.Array, order: str | None, zone: tzinfo | str | None) -> tuple[pd.Index, pd.Index]:
         """The earlier and later meanings of each stamp. They differ only in the hour that a clock change repeats."""
-        clock, offsets = _read_stamps(stamps, order)
-        if np.isnat(clock).all():
-            counts, _ = NumberReader(".", [], None)(pc.replace_substring(stamps, ",", "."))
-            counts[np.isinf(counts)] = np.nan
-            if np.isnan(counts).all() or (known := _read_counts(counts)) is None:
-                return pd.Index(counts), pd.Index(counts)
-            clock, offsets[:], name = known
-            self.warnings.append(Notice("assumed-times", f"The numbers in the time column were read as {name}."))
-        zoned = ~np.isnan(offsets)
+        if (counts := _counts(stamps)) is None:
+            clock, minutes = _read_stamps(stamps, order, zone, self.warnings)
+        elif kind := count_kind(counts):
+            clock, offset = _read_counts(counts, kind)
+            minutes = np.full(len(clock), offset)
+            self.warnings.append(Notice("assumed-times", f"The numbers in the time column were read as {kind}."))
+        else:
+            elapsed = pd.Index(counts)
+            return elapsed, elapsed
+        zoned = ~np.isnan(minutes)
         local = pd.DatetimeIndex(clock).as_unit("us")
         if zone is None and not zoned.any():
             return local, local
         if zone is None and (~zoned & local.notna()).any():
             raise InputError("Some stamps have an offset from UTC and some have none. Give timezone= for those.")
         zone = zone or "UTC"
-        stated = (local - np.nan_to_num(offsets).astype("timedelta64[m]")).tz_localize("UTC").tz_convert(zone)
+        stated = (local - np.nan_to_num(minutes).astype("timedelta64[m]")).tz_localize("UTC").tz_convert(zone)
+        if zoned.all():
+            return stated, stated
         early, late = (
             stated.where(zoned, local.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT"))
             for summer in (True, False)

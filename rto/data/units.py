@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from math import isclose
 from typing import TYPE_CHECKING
 
 from pyomo.core.base.units_container import UnitsError
 
-from rto.data.plant_data import fold
+from rto.data.column_names import fold
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.sensors import SensorSet
 from rto.model.units import declared_units
@@ -47,6 +47,7 @@ def _parse(text: str) -> pint.Unit | None:
     return None
 
 
+@lru_cache(maxsize=4096)
 def is_unit(text: str) -> bool:
     if not re.search(r"[^\W\deE]|%", text):
         return False

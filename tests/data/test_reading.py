@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rto.data import collector, files
+from rto.data import collector, text_files
 from rto.data.reader import read_data
 from rto.model.sensors import Sensor
 from solvers.errors import InputError
@@ -65,7 +65,7 @@ def test_every_form_gives_the_same_table(read, form, sensors):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_block_size_does_not_matter(read, form, monkeypatch):
-    monkeypatch.setattr(files, "_BLOCK_BYTES", 32)
+    monkeypatch.setattr(text_files, "_BLOCK_BYTES", 32)
     assert_clean(read(FORMS[form]))
 
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from rto.data.files import Source, cell_text, open_sheet, rows_of_sheet
-from rto.data.layout import find_header
+from rto.data.column_names import fold
+from rto.data.files import Source, naming, open_sheet
+from rto.data.header import find_header
 from rto.data.numbers import NumberReader
-from rto.data.plant_data import fold
-from rto.data.reader import naming
 from rto.data.sensor_table import sensors_in
+from rto.data.sheet import cell_text, rows_of_sheet
 from rto.loop.lifecycle import checked
 from rto.model.sensors import Sensor, Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError, unknown
@@ -67,7 +67,7 @@ def read_instruments(source: Source, *, decimal: str | None = None, sheet: str |
         lines = enumerate(rows_of_sheet(grid, header + 1), header + 2)
         rows = {number: dict(zip(names, map(cell_text, line), strict=True)) for number, line in lines}
         figures = [row.get(k, "").rstrip("% ") for row in rows.values() for k in ("price", "sigma", "relative")]
-        numbers = NumberReader(decimal, [pa.array(figures, pa.string())], grid.separator)
+        numbers = NumberReader(decimal, [[pa.array(figures, pa.string())]], grid.separator)
         tags: dict[str, list[str]] = {}
         prices: dict[str, float] = {}
         listed = iter(sensors.tags)
