@@ -5,9 +5,10 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -17,6 +18,7 @@ from solvers.compile.matrix import compile_if_repaid
 from solvers.compile.nlp import Nlp
 from solvers.errors import InputError, listing
 from solvers.newton.active_set import Bounds
+from solvers.options import typed_options
 
 # Unless told not to, Ipopt would read an ipopt.opt that happens to lie in the working folder.
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 1e-10, "option_file_name": ""}
@@ -95,6 +97,33 @@ class Attempt:
     def kind(self) -> str:
         """That of the `SolveError`, if this run is the one to report."""
         return _KINDS.get(self.status, "failed")
+
+
+def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The options, if Ipopt knows their names and values. A problem may be solved many times before Ipopt runs."""
+    options = typed_options(options)
+    for name, value in options.items():
+        if not _is_accepted(name, value):
+            raise _refusal(name, value)
+    return options
+
+
+def _is_accepted(name: str, value: Any) -> bool:
+    with _ONE_AT_A_TIME, suppress(RuntimeError, TypeError, OverflowError):
+        if backend() == "cyipopt":
+            import cyipopt
+
+            unused = SimpleNamespace(objective=abs, gradient=abs)
+            cyipopt.Problem(1, 0, unused).add_option(name, value)
+        else:
+            x = ca.SX.sym("x")
+            ca.nlpsol("ipopt", "ipopt", {"x": x, "f": x}, {"ipopt": {**_OPTIONS, name: value}})
+        return True
+    return False
+
+
+def _refusal(name: str, value: Any) -> InputError:
+    return InputError(f"Ipopt does not accept the option {name}={value!r}. Check its spelling, and its range.")
 
 
 def run_ipopt(
@@ -223,7 +252,7 @@ def _run_cyipopt(
         try:
             solver.add_option(name, value)
         except (TypeError, OverflowError):
-            raise InputError(f"Ipopt does not accept the option {name}={value!r}.") from None
+            raise _refusal(name, value) from None
     x, info = solver.solve(x, list(duals[n:]), list(np.maximum(-duals[:n], 0)), list(np.maximum(duals[:n], 0)))
     return x, np.concatenate([info["mult_x_U"] - info["mult_x_L"], info["mult_g"]]), info["status"]
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from solvers.errors import InputError
@@ -34,8 +33,12 @@ def typed_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 def _typed(name: str, value: Any) -> int | float | str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if not _PATH.fullmatch(name):
-        with suppress(TypeError, ValueError):
-            number = float(value)
-            return int(number) if _WHOLE.fullmatch(name) and number.is_integer() else number
-    return str(value)
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return str(value)
+    if not _WHOLE.fullmatch(name):
+        return str(value) if _PATH.fullmatch(name) else number
+    if not number.is_integer():
+        raise InputError(f"Ipopt does not accept the option {name}={value!r}. Give a whole number.")
+    return int(number)

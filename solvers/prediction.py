@@ -6,18 +6,19 @@ import numpy as np
 from scipy import sparse
 
 from solvers.errors import SensitivityError
+from solvers.linear_conditions import LinearConditions
 from solvers.newton.active_set import FREE, LOWER, UPPER
-from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 _MAX_CHANGES = 200
 
 
-def predict(linear: Linearization, change: np.ndarray) -> tuple[Solution, float]:
+def predict(linear: LinearConditions, change: np.ndarray) -> tuple[Solution, float]:
     """The first-order prediction of the solution, and its objective.
 
     The linearized conditions are those of a quadratic program. Its solution moves in a straight line until a bound is
     met or a multiplier reaches zero; there the active set changes, and the next straight piece begins.
+    It does not move along a flat direction.
     """
     solution, nlp = linear.solution, linear.nlp
     n, active = nlp.n, solution.active
@@ -26,8 +27,12 @@ def predict(linear: Linearization, change: np.ndarray) -> tuple[Solution, float]
     y, values, multipliers = solution.y.copy(), linear.values.copy(), linear.multipliers.copy()
     bounds, left = active.bounds.values.copy(), 1.0
     for _ in range(_MAX_CHANGES):
-        step, moves, conflict = (a[..., 0] for a in linear.respond(active, drift, bound_moves))
-        pushes = np.concatenate([-(linear.matrix @ step + drift[:, 0])[:n], step[n:]]) * (active.side != FREE)
+        response = linear.response(active, drift, bound_moves)
+        step, moves, pushes = response.step[:, 0], response.moves[:, 0], response.pushes[:, 0]
+        conflict = response.conflict[0]
+        if response.tilted.any() and not conflict:
+            jumping = linear.names(np.flatnonzero(response.tilted))
+            raise SensitivityError(f"No prediction: the problem is flat along {jumping}, and would jump. Use solve().")
         # How much of the change it takes to meet a lower bound, to meet an upper bound, or to lose a multiplier.
         distance = np.full((3, len(y)), np.inf)
         held = active.inequalities

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,14 +34,13 @@ class _Start:
 
 
 class Search:
-    """Args:
-    nlp: the problem.
+    """Attributes:
     options: for Ipopt.
-    certificate: the problem's.
     """
 
-    def __init__(self, nlp: Nlp, options: Mapping[str, Any], certificate: Certificate) -> None:
-        self._nlp, self._options, self._certificate = nlp, options, certificate
+    def __init__(self, nlp: Nlp, certificate: Certificate) -> None:
+        self._nlp, self._certificate = nlp, certificate
+        self.options: dict[str, Any] = {}
         self._declared = declared_sizes(nlp)
 
     def solve(self, p: np.ndarray, bounds: Bounds, start: Solution | None, guess: np.ndarray | None) -> Solution:
@@ -131,7 +130,7 @@ class Search:
             # Ipopt refuses more equations than variables, though they may well be consistent. Give them some room.
             room = np.where(equal & (np.arange(len(equal)) >= nlp.n), 1e-8 * bounds.scaling.items, 0.0)
             bounds = Bounds(nlp.n, bounds.values + np.outer([-1, 1], room), bounds.scaling)
-        return run_ipopt(nlp, p, bounds, start.x, start.multipliers, self._options, patient)
+        return run_ipopt(nlp, p, bounds, start.x, start.multipliers, self.options, patient)
 
     def _polish(self, p: np.ndarray, attempt: Attempt, bounds: Bounds) -> Polished | None:
         """Whatever Ipopt calls its last point, it may be a solution: round-off can keep Ipopt from seeing that."""

@@ -38,14 +38,23 @@ class Solver:
     """
 
     def __init__(self, nlp: Nlp, options: Mapping[str, Any] | None = None) -> None:
-        self.nlp, self.options = nlp, typed_options(options)
+        self.nlp = nlp
         self.last: Solution | None = None
         self.first: Solution | None = None
         self.routes: Counter[str] = Counter()
         self.lock = RLock()
         self._present: tuple[Bounds, bytes] | None = None  # The last bounds, and the parameters that they came from.
         self._certificate = Certificate(nlp)
-        self._search = Search(nlp, self.options, self._certificate)
+        self._search = Search(nlp, self._certificate)
+        self.options = options
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._search.options
+
+    @options.setter
+    def options(self, options: Mapping[str, Any] | None) -> None:
+        self._search.options = typed_options(options)
 
     def solve(
         self,

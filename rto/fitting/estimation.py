@@ -22,6 +22,7 @@ from rto.model.sensors import Sensors, SensorSet
 from rto.problems.program import number
 from solvers.compile.nlp import Range
 from solvers.errors import InputError, SolveError, listing, unknown
+from solvers.ipopt import checked_options
 
 __all__ = ["Estimation", "EstimationResult"]
 
@@ -43,6 +44,7 @@ class Estimation(FitProblem):
         equations: the constraints to use, if not all. Back-substitution otherwise chooses its own.
         scale_sigmas: take the sigmas as right only up to a common factor, and estimate that from the residuals.
         eliminate, robust, alpha: as for `Reconciliation`, but by default nothing is dropped.
+        solver_options: Ipopt's options by name, such as {"max_iter": 10_000}.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Estimation(FitProblem):
         eliminate: bool = False,
         robust: str | tuple[Any, ...] | None = None,
         alpha: float = 0.05,
+        solver_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(flowsheet, eliminate, robust, alpha)
         if method not in (*METHODS, BOX_DRAPER):
@@ -79,6 +82,7 @@ class Estimation(FitProblem):
             equations=equations,
             bounds=_bounds(flowsheet, bounds),
         )
+        self._program.solver.options = checked_options(solver_options)
         self._tables: dict[int, MultipleStates] = {}
 
     def solve(
@@ -124,6 +128,7 @@ class Estimation(FitProblem):
     def _states(self, count: int, responses: np.ndarray | None) -> MultipleStates:
         """The fit of so many steady states. The lengths used last stay compiled."""
         states = self._tables.pop(count, None) or MultipleStates(self._program, count, responses)
+        states.fit.solver.options = self._program.solver.options
         kept = list(self._tables.items())[1 - _TABLES :]
         self._tables = dict([*kept, (count, states)])
         return states

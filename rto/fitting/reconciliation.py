@@ -16,6 +16,7 @@ from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
 from solvers.errors import Notice
+from solvers.ipopt import checked_options
 
 SEVERAL = Notice(
     "several-errors", 'Several errors at once can mislead serial elimination. Compare the answer with robust="hampel".'
@@ -36,6 +37,7 @@ class Reconciliation(FitProblem):
             "lorentzian", "contaminated-normal", "biweight", "welsch" or "hampel"; or with constants, ("huber", 2.0).
         alpha: the chance of a false alarm, in the global test and in the measurement test as a whole.
         prior: lets parameters move. By name, a sigma about the given value or a (mean, sigma); or an estimation result.
+        solver_options: Ipopt's options by name, such as {"max_iter": 10_000}.
     """
 
     def __init__(
@@ -47,10 +49,12 @@ class Reconciliation(FitProblem):
         robust: str | tuple[Any, ...] | None = None,
         alpha: float = 0.05,
         prior: Any = None,
+        solver_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(flowsheet, eliminate, robust, alpha)
         view = view_of(flowsheet)
         self._program = LeastSquares(flowsheet, sensors, [*view.disturbances, *view.setpoints], prior=prior)
+        self._program.solver.options = checked_options(solver_options)
 
     def solve(
         self, readings: Mapping[str, Any] | pd.Series, overrides: Mapping[Reference, float] | None = None

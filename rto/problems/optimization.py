@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -22,6 +22,7 @@ from rto.report.result import plain
 from solvers.compile.nlp import Nlp, is_discrete
 from solvers.discrete.choice import MOST_ENUMERATED, ChoiceSolver, Chosen
 from solvers.errors import InputError, Notice, SensitivityError
+from solvers.ipopt import checked_options
 from solvers.newton.active_set import EQUAL, FREE, UPPER, ActiveSet, Override
 from solvers.prediction import predict
 from solvers.solution import Solution
@@ -33,9 +34,16 @@ class Optimization(FixedOptions):
     Args:
         flowsheet: the model, with setpoints and an objective.
         most_choices: with binary or integer setpoints, up to this many choices are all tried. Bonmin searches more.
+        solver_options: Ipopt's options by name, such as {"max_iter": 10_000}.
     """
 
-    def __init__(self, flowsheet: Flowsheet, *, most_choices: int = MOST_ENUMERATED) -> None:
+    def __init__(
+        self,
+        flowsheet: Flowsheet,
+        *,
+        most_choices: int = MOST_ENUMERATED,
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> None:
         if not (isinstance(most_choices, Integral) and most_choices >= 1):
             raise InputError(f"most_choices must be a whole number, 1 or more; got {most_choices!r}.")
         self.flowsheet = as_flowsheet(flowsheet)
@@ -44,6 +52,7 @@ class Optimization(FixedOptions):
             lacking = "profit= or cost=" if view.objective is None else "setpoints="
             raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
         self._program = Economics(flowsheet, most_choices)
+        self._program.solver.options = checked_options(solver_options)
         require_square(self._program, range(len(view.setpoints)))
 
     def solve(
@@ -205,7 +214,8 @@ class OptimizationResult(_Optimum, Differentiable):
             if not np.isfinite(now[rows]).all():
                 raise SensitivityError(f"No prediction: {name} has no value to move from. Use solve().")
             change[rows] = number(name, value) - now[rows]
-        return Prediction(self._program, *predict(self._linear, change))
+        flat = self._linear.faults() if self._linear.is_flat else []
+        return Prediction(self._program, *predict(self._linear, change), flat)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data for JSON, by attribute name. A number that is not finite becomes None."""
@@ -238,10 +248,16 @@ class Prediction(_Optimum):
 
     _fields = ("setpoints", "objective", "active", "values")
     objective: float
+    _doubts: list[Notice]
 
-    def __init__(self, program: Program, solution: Solution, objective: float) -> None:
+    def __init__(self, program: Program, solution: Solution, objective: float, doubts: Iterable[Notice] = ()) -> None:
         super().__init__(program, solution)
-        self.__dict__["objective"] = objective
+        self.__dict__.update(objective=objective, _doubts=list(doubts))
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """Names the variables along which the optimum is flat. The prediction does not move along them."""
+        return list(self._doubts)
 
     def _facts(self) -> dict[str, Any]:
         return {

@@ -149,13 +149,18 @@ class Program:
             self._named[reference] = self.quantities([self.names.find(reference)])
         return self._named[reference]
 
-    def derivatives(self, linear: Linearization, of: Sequence[Component], wrt: Sequence[Reference]) -> np.ndarray:
+    def derivatives(
+        self, linear: Linearization, of: Sequence[Component], wrt: Sequence[Reference], side: int = 0
+    ) -> np.ndarray:
         """The derivatives at a linearized solution of these quantities (rows) in these inputs or bounds."""
         change = linear.unit_changes([self.rows(reference) for reference in wrt])
-        if of and all(quantity is self.nlp.objective for quantity in of):
-            return np.tile(linear.objective_derivative(change), (len(of), 1))
-        in_x, in_p = self.quantities(of).jacobians(linear.solution)
-        return linear.derivative(change, in_x) + (in_p @ change[: in_p.shape[1]]).toarray()
+        is_objective = np.array([quantity is self.nlp.objective for quantity in of], dtype=bool)
+        if not is_objective.any():
+            return linear.total_derivative(change, self.quantities(of).jacobians, side)
+        found = np.tile(linear.objective_derivative(change, side), (len(of), 1))
+        if others := [quantity for quantity in of if quantity is not self.nlp.objective]:
+            found[~is_objective] = linear.total_derivative(change, self.quantities(others).jacobians, side)
+        return found
 
     def input_faults(self, solution: Solution) -> list[Notice]:
         """Warnings of given inputs that break their bounds or an equation among themselves, and of curves misused."""

@@ -14,12 +14,13 @@ from rto.model.flowsheet import view_of
 from rto.model.names import Component, Reference, several
 from rto.problems.program import SIDES, Program
 from rto.report.result import Result
-from solvers.errors import SensitivityError
+from solvers.errors import InputError, SensitivityError
 from solvers.ipopt import backend
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 OBJECTIVE = "objective"
+_SIGNS = {None: 0, "up": 1, "down": -1}
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,8 @@ class SolvedPoint:
     def values(self, expressions: Sequence[Component]) -> np.ndarray:
         return self.program.quantities(expressions).values(self.solution)
 
-    def derivatives(self, of: Sequence[Component], wrt: Sequence[Reference]) -> np.ndarray:
-        return self.program.derivatives(self.linear, of, wrt)
+    def derivatives(self, of: Sequence[Component], wrt: Sequence[Reference], side: int = 0) -> np.ndarray:
+        return self.program.derivatives(self.linear, of, wrt, side)
 
 
 class Point(Result):
@@ -117,22 +118,28 @@ class Solved(Point):
 class Differentiable(Solved):
     """A solution whose derivatives in its inputs are of interest."""
 
-    def sensitivity(self, of: Iterable[Reference], wrt: Iterable[Reference]) -> pd.DataFrame:
+    def sensitivity(
+        self, of: Iterable[Reference], wrt: Iterable[Reference], *, side: str | None = None
+    ) -> pd.DataFrame:
         """Derivatives of the solution: a row for each of `of`, and a column for each of `wrt`.
 
         Args:
             of: variables, named expressions, or "objective".
             wrt: inputs, fixed variables, mutable parameters, limits, or bounds such as "F_B.ub".
+            side: "up" or "down", for the derivatives that hold as each of `wrt` rises, or falls. They can differ where
+                a bound is about to bind or come free.
 
         Raises:
             SensitivityError: if these derivatives do not exist here.
         """
+        if side not in list(_SIGNS):
+            raise InputError(f'side must be "up", "down" or None; got {side!r}.')
         rows, columns = self._labelled(of, "quantity"), self._labelled(wrt, "input")
-        derivatives = self._derivatives(list(rows.values()), list(columns.values()))
+        derivatives = self._derivatives(list(rows.values()), list(columns.values()), _SIGNS[side])
         return pd.DataFrame(derivatives, list(rows), list(columns))
 
-    def _derivatives(self, of: Sequence[Any], wrt: Sequence[Reference]) -> np.ndarray:
-        return self._point.derivatives(of, wrt)
+    def _derivatives(self, of: Sequence[Any], wrt: Sequence[Reference], side: int = 0) -> np.ndarray:
+        return self._point.derivatives(of, wrt, side)
 
     def _labelled(self, references: Reference | Iterable[Reference], kind: str) -> dict[str, Any]:
         """What each reference means, under the label that the caller gave it."""

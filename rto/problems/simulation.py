@@ -19,6 +19,7 @@ from rto.problems.limits import violations
 from rto.problems.program import Program
 from rto.problems.result import Differentiable
 from solvers.errors import Notice, listing
+from solvers.ipopt import checked_options
 
 
 class Simulation(FixedOptions):
@@ -27,11 +28,19 @@ class Simulation(FixedOptions):
     Args:
         flowsheet: the model.
         setpoints: other variables or named expressions to specify, in place of the flowsheet's own setpoints.
+        solver_options: Ipopt's options by name, such as {"max_iter": 10_000}.
     """
 
-    def __init__(self, flowsheet: Flowsheet, *, setpoints: Iterable[Reference] | None = None) -> None:
+    def __init__(
+        self,
+        flowsheet: Flowsheet,
+        *,
+        setpoints: Iterable[Reference] | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> None:
         self.flowsheet = as_flowsheet(flowsheet)
         self._program = _SteadyState(flowsheet, None if setpoints is None else several(setpoints))
+        self._program.solver.options = checked_options(solver_options)
         require_square(self._program)
 
     def solve(self, overrides: Mapping[Reference, float] | None = None) -> SimulationResult:

@@ -112,7 +112,7 @@ def test_many_columns_at_once_match_the_closed_form(monkeypatch):
 def test_many_columns_that_move_active_bounds_match_re_solves(seed, monkeypatch):
     monkeypatch.setattr("solvers.linalg.blocks._WORKSPACE", 1)
     monkeypatch.setattr("solvers.sensitivity._MANY", 1)
-    monkeypatch.delattr(Linearization, "_derivative")  # The slow way.
+    monkeypatch.delattr(Linearization, "_slopes")  # The slow way.
     nlp, h = random_problem(seed, 90, scales=True), 1e-5
     linear, change = linearized(nlp)
     held = linear.solution.active.inequalities
