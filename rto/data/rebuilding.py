@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from rto.data.plant_data import PlantData, signals_of
 from rto.data.signals import GAP, HELD, INTERPOLATED, LAB, LINE, SAMPLED, Signal
 from rto.data.storage import assumptions, recognize, scan_interval, unfilled
 from rto.model.sensors import SensorSet, delay_of
-from solvers.errors import InputError, Notice
+from solvers.errors import InputError, Notice, listing
 
 _MOST_TIMES = 50_000_000
 
@@ -87,23 +88,25 @@ class Rebuilt:
             values = np.where(is_joined, np.interp(times, signal.times, signal.values), values)
         return np.where((last >= 0) & (times < ends[last]), values, np.nan)
 
-    def rows(self) -> pd.DataFrame:
-        """The table for when each row is a steady state: every sample moves to the row nearest to when it was taken."""
+    def rows(self) -> tuple[pd.DataFrame, list[Notice]]:
+        """The table for when each row is a steady state, and what was assumed. A sample goes to the row of its time."""
         table, times = self.signals.table.astype(float), self.signals.times
         stated = self.signals.recording.stated
-        moved = [tag for tag, each in self.storage.items() if each.kind == LAB or self._delay(tag)]
-        is_read = table.drop(columns=moved).notna().any(axis=1).to_numpy()
+        moved = [tag for tag, each in self.storage.items() if each.kind == LAB]
+        was_read, is_read = table.notna().any(axis=1), table.drop(columns=moved).notna().any(axis=1).to_numpy()
         states = np.flatnonzero(is_read) if is_read.any() else np.arange(len(times))
-        was_read = table.notna().any(axis=1)
+        unused = {}
         for tag in moved:
             samples = self.stored(tag)
             nearest = pd.Index(times[states]).get_indexer(samples.times, method="nearest", tolerance=self.scan / 2)
             means = pd.Series(samples.values).groupby(nearest).mean().drop(-1, errors="ignore")
             table[tag] = means.set_axis(table.index[states[means.index]])
+            unused[tag] = np.count_nonzero(nearest < 0), len(samples)
         # Rows may be unrelated, so a hole between them is filled only at the user's word.
         for tag in (tag for tag, each in self.storage.items() if each.is_compressed and tag in stated):
             table[tag] = self.at(tag, times)
-        return table[table.notna().any(axis=1) | ~was_read]
+        notices = [notice for notice in self.assumptions() if notice.kind != "compressed"]
+        return table[table.notna().any(axis=1) | ~was_read], notices + unused_samples(unused)
 
     def _delay(self, tag: str) -> float:
         return delay_of(self.sensors[tag]) if self.signals.is_timed else 0.0
@@ -128,6 +131,13 @@ class Rebuilt:
         ends = np.append(breaks, np.inf)[np.searchsorted(breaks, signal.times, side="right")]
         waits = np.diff(signal.times, append=self.signals.times[-1] - delay)
         return np.where(waits > storage.longest_wait, np.minimum(ends, signal.times + self.scan), ends)
+
+
+def unused_samples(counts: Mapping[str, tuple[int, int]]) -> list[Notice]:
+    """A warning for the samples that belong to no steady state, from their number and the total, by tag."""
+    named = [f"{tag} ({unused} of {total})" for tag, (unused, total) in counts.items() if unused]
+    words = f"Samples that were not taken in a steady state of these data, and so were not used: {listing(named)}."
+    return [Notice("unused-samples", words)] if named else []
 
 
 def playback(data: PlantData, sensors: SensorSet) -> tuple[pd.DataFrame, pd.DataFrame]:

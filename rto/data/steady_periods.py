@@ -12,7 +12,7 @@ import pandas as pd
 from rto.data.averaging import period_means, spikes
 from rto.data.plant_data import PlantData
 from rto.data.reader import as_plant_data
-from rto.data.rebuilding import Rebuilt
+from rto.data.rebuilding import Rebuilt, unused_samples
 from rto.data.signals import GAP, LAB, longest_wait, sigmas_of, usual_sigma
 from rto.data.steady_state import SteadyStateTest, as_test, moving_mean, moving_range
 from rto.data.storage import unfilled
@@ -231,7 +231,7 @@ def _summarize(
     every = rebuilt.sensors.tags
     means = dict.fromkeys(every, np.full(len(index), np.nan))
     counts = dict.fromkeys(every, np.zeros(len(index), dtype=int))
-    wild = []
+    wild, unused = [], {}
     for tag in tags:
         readings, storage = rebuilt.readings(tag), rebuilt.storage[tag]
         sigma = usual_sigma(rebuilt.sensors[tag], readings.values)
@@ -240,9 +240,12 @@ def _summarize(
             kept = unfilled(rebuilt.stored(tag), rebuilt.sensors[tag])[0].times
             within = np.searchsorted(kept, ends, side="right") - np.searchsorted(kept, starts, side="right")
             counts[tag] = np.minimum(counts[tag], 1 + within)
+        elif storage.kind == LAB and spans:
+            unused[tag] = len(readings) - counts[tag].sum() - len(left_out), len(readings)
         if len(left_out):
             when = rebuilt.signals.labels(left_out.times[:1])[0]
             wild.append(f"{tag} ({len(left_out)}, first {left_out.values[0]:g} at {when})")
+    warnings += unused_samples(unused)
     if wild:
         words = f"Wildly out of line in a steady period, so left out of its mean: {listing(wild)}."
         warnings.append(Notice("wild-readings", f"{words} If they are error codes, give sentinels=."))

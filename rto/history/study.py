@@ -11,8 +11,7 @@ import pandas as pd
 from rto.data.files import Source
 from rto.data.plant_data import PlantData
 from rto.data.screening import FROZEN, screen
-from rto.data.steady_periods import steady_periods
-from rto.data.steady_state import SteadyStateTest, as_test
+from rto.data.steady_state import SteadyStateTest
 from rto.data.units import unlike_model
 from rto.fitting.estimation import BOX_DRAPER, Estimation
 from rto.fitting.problem import fit_of, keeping_readings, options_of
@@ -20,10 +19,10 @@ from rto.fitting.reconciliation import Reconciliation
 from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
 from rto.history.result import EstimatedHistory, HistoryResult
+from rto.history.steady_states import steady_states
 from rto.model.names import Reference
 from solvers.errors import InputError, Notice, SolveError
 
-_MOST_PERIODS = 100_000
 _MOST_POOLED = 20_000  # Variables in the estimation from all periods at once.
 
 
@@ -52,7 +51,7 @@ def fit_history(
     _check(problem)
     fit_of(problem).apply(overrides)  # A wrong name is no fault of any period.
     data = screen(data, problem.sensors, frozen=frozen)
-    periods, means, warnings = _steady_states(data, problem, test, key_tags)
+    periods, means, warnings = steady_states(data, problem.sensors, test, key_tags)
     warnings = unlike_model(data.units, problem.sensors, problem.flowsheet) + warnings
     mismatch, records, latest = Mismatch(problem, overrides), [], None
     for label, row in zip(means.index, means.to_numpy().tolist(), strict=True):
@@ -88,29 +87,6 @@ def _check(problem: object) -> None:
                 "Box-Draper and scale_sigmas= estimate the sigmas, which takes many steady states at once. "
                 "Use problem.solve(rto.steady_periods(data, sensors).means)."
             )
-
-
-def _steady_states(
-    data: PlantData, problem: Any, test: SteadyStateTest | str | None, key_tags: Sequence[str] | None
-) -> tuple[pd.DataFrame, pd.DataFrame, list[Notice]]:
-    """The periods, their mean readings, and the warnings so far."""
-    table = data.table
-    if test is None or table.index.name != "time" or len(table) == 1:
-        index = table.index.rename("period")
-        periods, means, warnings = pd.DataFrame(index=index), table.set_axis(index), list(data.warnings)
-    elif len(table) < (window := as_test(test).window):
-        raise InputError(
-            f"The data have {len(table)} rows, and the steady-state test needs {window}. If each row is a steady "
-            "state, give test=None. Otherwise give the test a shorter window=."
-        )
-    else:
-        found = steady_periods(data, problem.sensors, test=test, key_tags=key_tags)
-        if not len(found):
-            raise InputError(f"{found.warnings[-1]} If each row is a steady state, give test=None.")
-        periods, means, warnings = found.table.drop(columns="start"), found.means, list(found.warnings)
-    if len(means) > _MOST_PERIODS:
-        raise InputError(f"The data hold {len(means):,} steady states, and the limit is {_MOST_PERIODS:,}. Split them.")
-    return periods, means, warnings
 
 
 def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], latest: Any, overrides: Any) -> Pooled:
