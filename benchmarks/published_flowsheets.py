@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 from importlib.util import find_spec
+from numbers import Real
 from pathlib import Path
 
 import pytest
@@ -85,7 +86,8 @@ class Tally:
             return
         sides = [evaluated(side) for side in (test.left, *test.comparators)] if isinstance(test, ast.Compare) else []
         figures = [getattr(side, "expected", side) for side in sides]
-        if len(figures) == 2 and figures[0] == pytest.approx(figures[1], rel=1e-6, abs=0):
+        numbers = [figure for figure in figures if isinstance(figure, Real)]
+        if len(numbers) == 2 and figures[0] == pytest.approx(figures[1], rel=1e-6, abs=0):
             self.close.append(abs(figures[0] / figures[1] - 1))
         else:
             self.failed.append(f"{ast.unparse(test)} {figures[:1]}")

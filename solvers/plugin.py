@@ -103,7 +103,7 @@ def as_ipopt() -> Iterator[None]:
 
     Whatever asks Pyomo for "ipopt", "ipopt_v2" or "ipopt-watertap" gets the rto solver. Cubic equations of state and
     Helmholtz fluids such as IAPWS-95 can be built, and go on working afterwards. Scalers and diagnostics get their
-    Jacobians.
+    Jacobians, and `SequentialDecomposition` its tear streams.
     """
     # These register the solvers' names, and must not do so later.
     import pyomo.environ  # noqa: F401
@@ -111,7 +111,7 @@ def as_ipopt() -> Iterator[None]:
     with suppress(ImportError):
         import watertap_solvers  # noqa: F401
 
-    from solvers.stand_ins.hooks import own_jacobians, supply_libraries
+    from solvers.stand_ins.hooks import own_jacobians, own_tears, supply_libraries
 
     supply_libraries()
     replaced = {
@@ -120,7 +120,7 @@ def as_ipopt() -> Iterator[None]:
     try:
         for name in replaced:
             _register(name, PyomoSolver, SolverFactory.doc("rto"))
-        with own_jacobians():
+        with own_jacobians(), own_tears():
             yield
     finally:
         for name, (solver, doc) in replaced.items():

@@ -49,6 +49,8 @@ class MultipleStates:
         # For each state, the copy of each component by its `id`.
         self._copies: list[dict[int, Any]] = [{} for _ in range(count)]
         source, model = view_of(single.flowsheet), self._model
+        # Whether a unit without a sensor is on is given, and may differ from state to state.
+        self._unread = {id(setpoint) for setpoint in source.whole if single.item(setpoint) is None}
         model.scaling_factor, model.named, model.equation = Suffix(), Expression(AnySet), ConstraintList()
         with PauseGC(), as_built(single.flowsheet):
             self._copy_symbols()
@@ -59,7 +61,7 @@ class MultipleStates:
         told = [c for c in map(single.nlp.variables.__getitem__, single.roles.others) if id(c) not in roles]
         flowsheet = Flowsheet(
             model,
-            setpoints=self.copies(*source.setpoints),
+            setpoints=self.copies(*(setpoint for setpoint in source.setpoints if id(setpoint) not in self._unread)),
             disturbances=self.copies(*source.disturbances, *told),
             parameters=self.copies(*source.parameters),
         )
@@ -101,10 +103,10 @@ class MultipleStates:
         for i, (symbol, value) in enumerate(zip(nlp.parameters, nlp.p.tolist(), strict=True)):
             if symbol.model() is not single.extra:
                 units = symbol.parent_component().get_units()
-                model.add_component(
-                    f"p{i}", constant := Param(initialize=value, mutable=True, within=Reals, units=units)
-                )
-                self._register(symbol, constant, None)
+                for state in range(self.count) if id(symbol) in self._unread else [None]:
+                    constant = Param(initialize=value, mutable=True, within=Reals, units=units)
+                    model.add_component(f"p{i}_{state}", constant)
+                    self._register(symbol, constant, state)
         shared, sizes = set(single.roles.parameters.tolist()), declared_sizes(nlp)
         for i, (symbol, value) in enumerate(zip(nlp.variables, nlp.x.tolist(), strict=True)):
             if symbol.model() is single.extra:

@@ -37,6 +37,7 @@ class Problems:
     given: the values of the estimated quantities before any update.
     lower, upper: the bounds of the setpoints.
     is_whole: whether each setpoint takes whole numbers. `has_choices` is whether any does.
+    unread: by name, those of them that have no sensor, as they were for this cycle's readings. Every fit needs them.
     overrides: the inputs, limits and bounds that the run sets, by name.
     is_noisy: false in a simulated run without noise.
     """
@@ -61,9 +62,7 @@ class Problems:
         if unsent := [name for name in whole if name not in self.setpoints]:
             raise InputError(f"{listing(unsent)} takes whole numbers, so the design's setpoints must include it.")
         self._whole_order = [self.setpoints.index(name) for name in whole]
-        self._unread = [
-            (self.setpoints.index(name), self.fit.rows(name)[0]) for name in applicable(self.fit, dict.fromkeys(whole))
-        ]
+        self.unread = {name: value_of(self.fit, name) for name in applicable(self.fit, dict.fromkeys(whole))}
         self.blind: list[str] = []
         self.set({})
         with suppress(SolveError):
@@ -99,9 +98,10 @@ class Problems:
         assert isinstance(solver, ChoiceSolver)
         solver.current = np.rint(current[self._whole_order])
         self.fit_inputs = self.fit_inputs.copy()
-        for setpoint, row in self._unread:
-            if not np.isnan(operating_point[setpoint]):
-                self.fit_inputs[row] = np.rint(operating_point[setpoint])
+        for name in self.unread:
+            if not np.isnan(state := operating_point[self.setpoints.index(name)]):
+                self.unread[name] = float(np.rint(state))
+            self.fit_inputs[self.fit.rows(name)[0]] = self.unread[name]
 
     def setpoints_read(self, readings: np.ndarray) -> np.ndarray:
         """The setpoints as their sensors read them, in the model's units. NaN for one that has no reading."""

@@ -5,17 +5,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
 from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.network import SequentialDecomposition
+from pyomo.opt import SolverFactory
 
 from solvers.compile.external.calls import is_built_in
 from solvers.stand_ins.functions import BuiltInFunction
 from solvers.stand_ins.jacobian import BlockJacobian
+from solvers.stand_ins.tears import best_tears
 
 # IDAES is told that this is where each missing library is. It only asks that the file exists.
 _NO_LIBRARY = __file__
@@ -55,18 +58,36 @@ def supply_libraries() -> None:
     AMPLExternalFunction.__init__, AMPLExternalFunction._evaluate = initialized, evaluated
 
 
-@contextmanager
-def own_jacobians() -> Iterator[None]:
+def own_jacobians() -> AbstractContextManager[None]:
     """Within this block IDAES gets our Jacobians. Even if PyNumero is there, it cannot load our functions."""
-    modules = [import_module(name) for name in _JACOBIAN_USERS]
-    replaced = [(module, name, _hook(module, name)) for module in modules for name in _PYNUMERO]
+    return _replaced(
+        [(import_module(user), name, ours) for user in _JACOBIAN_USERS for name, ours in _PYNUMERO.items()]
+    )
+
+
+def own_tears() -> AbstractContextManager[None]:
+    """Within this block we choose a recycle's tear streams, if the solver that is named for that is missing."""
+    original = _hook(SequentialDecomposition, "select_tear_mip")
+
+    def select(self: Any, graph: Any, solver: str, *more: Any, **options: Any) -> list[int]:
+        if SolverFactory(solver).available(exception_flag=False):
+            return original(self, graph, solver, *more, **options)
+        return best_tears(self.cycle_edge_matrix(graph)[0])
+
+    return _replaced([(SequentialDecomposition, "select_tear_mip", select)])
+
+
+@contextmanager
+def _replaced(changes: Sequence[tuple[Any, str, Any]]) -> Iterator[None]:
+    """For this block, set each module's or class's name to a new value."""
+    originals = [(owner, name, _hook(owner, name)) for owner, name, _ in changes]
     try:
-        for module, name, _ in replaced:
-            setattr(module, name, _PYNUMERO[name])
+        for change in changes:
+            setattr(*change)
         yield
     finally:
-        for module, name, original in replaced:
-            setattr(module, name, original)
+        for original in originals:
+            setattr(*original)
 
 
 def _hook(owner: Any, name: str) -> Any:

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import brentq
@@ -17,18 +18,18 @@ def fuel_curves(count):
     return np.random.default_rng(1).uniform([2, 1.0, 0.005], [6, 1.2, 0.009], (count, 3))
 
 
-def boiler_house(count, demand, **options):
+def boiler_house(count, demand, firing=1.0, **options):
     curves, m = fuel_curves(count), pyo.ConcreteModel()
     units = range(count)
     m.demand = pyo.Var(initialize=demand)
+    m.firing = pyo.Param(initialize=firing, mutable=True)
     m.on = pyo.Var(units, within=pyo.Binary, initialize=1)
     m.steam = pyo.Var(units, initialize=demand / count)
     m.balance = pyo.Constraint(expr=sum(m.steam.values()) == m.demand)
     m.least = pyo.Constraint(units, rule=lambda m, i: m.steam[i] >= LEAST * m.on[i])
     m.most = pyo.Constraint(units, rule=lambda m, i: m.steam[i] <= MOST * m.on[i])
-    m.fuel = pyo.Expression(
-        expr=sum(a * m.on[i] + b * m.steam[i] + c * m.steam[i] ** 2 for i, (a, b, c) in enumerate(curves.tolist()))
-    )
+    burnt = (a * m.on[i] + b * m.steam[i] + c * m.steam[i] ** 2 for i, (a, b, c) in enumerate(curves.tolist()))
+    m.fuel = pyo.Expression(expr=m.firing * sum(burnt))
     setpoints = [m.on, *(m.steam[i] for i in units[1:])]
     return rto.Flowsheet(
         m, setpoints=setpoints, disturbances=[m.demand], cost=m.fuel, limits=[m.least, m.most], **options
@@ -165,3 +166,30 @@ def test_tempered_moves_keep_whole_numbers_and_limits(stage):
     assert run.table[["on[0]", "on[1]", "on[2]"]].isin([0, 1]).all(axis=None)
     assert not run.table.filter(like="violation").to_numpy().any()
     assert run.table.loss.iloc[-1] < 0.1 * run.fixed_loss
+
+
+@pytest.mark.parametrize(
+    "stages",
+    [
+        {"update": "data-base"},
+        {"update": {"name": "kalman", "drift": {"firing": 1.0}}},
+        {"validation": {"name": "gross-errors", "prior": {"firing": 0.001}}},
+    ],
+    ids=str,
+)
+def test_every_fit_in_the_loop_knows_which_units_were_on(stages):
+    sensors = [rto.Sensor(name, 0.05) for name in ("demand", "fuel", "steam[1]", "steam[2]")]
+    model, plant = (boiler_house(3, 45, firing, parameters=["firing"]) for firing in (1.0, 1.1))
+    run = rto.Loop(rto.Case(model, plant=plant, sensors=sensors), **stages).run(4, noise=0)
+    assert run.table[["on[0]", "on[1]", "on[2]"]].iloc[-1].sum() == 2
+    assert list(run.table.firing[1:]) == pytest.approx([1.1] * 3, abs=1e-3)
+    assert "readings-dropped" not in [warning.kind for warning in run.warnings]
+
+
+def test_a_fit_of_many_rows_takes_unread_units_as_given():
+    model = boiler_house(3, 45, parameters=["firing"])
+    sensors = [rto.Sensor(name, 0.05) for name in ("demand", "fuel", "steam[1]", "steam[2]")]
+    shut, simulation = {"on[2]": 0}, rto.Simulation(model)
+    states = [simulation.solve({"demand": demand, "firing": 1.1, "steam[2]": 0, **shut}) for demand in (40, 50)]
+    rows = pd.DataFrame([{sensor.tag: state[sensor.tag] for sensor in sensors} for state in states])
+    assert rto.Estimation(model, sensors).solve(rows, shut).parameters["firing"] == pytest.approx(1.1)

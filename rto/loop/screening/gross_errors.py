@@ -89,7 +89,7 @@ class GrossErrors(Stage):
         p, bounds = problems.fit_inputs, problems.fit_bounds
         if fit is not problems.fit:
             blind = {name: given for name, given in problems.overrides.items() if name in problems.blind}
-            p, bounds = fit.apply(applicable(fit, problems.overrides) | blind)
+            p, bounds = fit.apply(applicable(fit, problems.overrides) | blind | problems.unread)
         if means is not None:
             p[fit.means] = means
         return eliminate(fit, fit.fit(cycle.readings, p, bounds=bounds), self.alpha, bounds)[:2]

@@ -57,7 +57,7 @@ class DataBase(Stage):
 
     def start(self) -> None:
         self._joint.reset()
-        self.records = np.zeros((0, len(self._problems.tags)))
+        self.records = np.zeros((0, len(self._problems.tags) + len(self._problems.unread)))
         self.singles = np.zeros((0, 2, self._count))  # Each record's own estimates, and their sigmas.
         self.used = np.zeros(0, dtype=int)
         self.parameters, self.covariance = np.zeros(0), np.zeros(0)
@@ -73,9 +73,10 @@ class DataBase(Stage):
     def step(self, cycle: Cycle) -> None:
         if np.isnan(cycle.readings).all():
             return cycle.hold("There are no readings.")
-        stored = not self.novelty or not any(self._repeats(cycle.readings, self.records[i]) for i in self.used[::-1])
+        record = np.append(cycle.readings, list(self._problems.unread.values()))
+        stored = not self.novelty or not any(self._repeats(record, self.records[i]) for i in self.used[::-1])
         if stored:
-            self._store(cycle)
+            self._store(cycle, record)
         cycle.record(("stored", "records"), (stored, len(self.used)))
         disturbances, covariance = self._disturbances(cycle)
         cycle.estimates = np.concatenate([self.parameters, disturbances])
@@ -83,8 +84,12 @@ class DataBase(Stage):
         return None
 
     def _repeats(self, new: np.ndarray, old: np.ndarray) -> bool:
-        """Whether two sets of readings could be of one steady state."""
-        sensors, both = self._problems.sensors, ~np.isnan(new + old)
+        """Whether two records could be of one steady state."""
+        sensors = self._problems.sensors
+        if (new != old)[len(sensors) :].any():
+            return False
+        new, old = new[: len(sensors)], old[: len(sensors)]
+        both = ~np.isnan(new + old)
         sigmas = noise_of(sensors).sigmas(new)
         noisy = np.flatnonzero(both & (sigmas > 0))
         if not np.allclose(new[both & (sigmas == 0)], old[both & (sigmas == 0)], rtol=1e-6, atol=0):
@@ -93,9 +98,9 @@ class DataBase(Stage):
         distance = gaps @ np.linalg.solve(self.correlation[np.ix_(noisy, noisy)], gaps) / 2
         return bool(both.any()) and (not noisy.size or distance <= chdtri(len(noisy), self.alpha))
 
-    def _store(self, cycle: Cycle) -> None:
-        """Add this cycle's readings and fit again. If that fails, the store is as it was."""
-        records = np.vstack([self.records, cycle.readings])[-self.length :]
+    def _store(self, cycle: Cycle, record: np.ndarray) -> None:
+        """Add this cycle's record and fit again. If that fails, the store is as it was."""
+        records = np.vstack([self.records, record])[-self.length :]
         singles = np.concatenate([self.singles, self._single(cycle)[None]])[-self.length :]
         used, fit = self._without_outliers(records)
         if len(used) < len(records):

@@ -38,15 +38,18 @@ class JointFits:
         self._stacks: dict[int, tuple[MultipleStates, WarmStarts]] = {}
 
     def fit(self, records: np.ndarray) -> JointFit:
-        """Fit readings with a row a record."""
+        """Fit these records. Each row holds the readings, and then the values of `Problems.unread`."""
         stack, problems = self._stack(len(records))[0], self._problems
         fit, model = stack.fit, problems.case.model
         p, bounds = fit.apply(stack.overrides(known_inputs(problems)))
+        readings, choices = np.hsplit(records, [len(problems.tags)])
+        unread = stack.grid([view_of(model).names.find(name) for name in problems.unread])
+        p[[fit.rows(copy)[0] for copy in unread]] = choices.ravel()
         fit.classifier.known.clear()  # What can be determined depends on how far apart the records lie.
-        solution = fit.fit(records.ravel(), p, bounds=bounds)
+        solution = fit.fit(readings.ravel(), p, bounds=bounds)
         linear, parameters = fit.linearize(solution), fit.quantities(view_of(fit.flowsheet).parameters)
-        sigmas = noise_of(problems.sensors).sigmas(records)
-        errors = linear.errors[: records.size].reshape(records.shape) / np.where(sigmas > 0, sigmas, np.inf)
+        sigmas = noise_of(problems.sensors).sigmas(readings)
+        errors = linear.errors[: readings.size].reshape(readings.shape) / np.where(sigmas > 0, sigmas, np.inf)
         pinned = np.isin(fit.roles.parameters, fit.classification(solution).pinned)
         return JointFit(
             parameters.values(solution),
@@ -76,7 +79,7 @@ class JointFits:
 
 
 def known_inputs(problems: Problems) -> Mapping[str, float]:
-    """The run's overrides that a fit must take: its data, and the disturbances that no reading determines."""
+    """What a fit must take as given: the run's data, and the disturbances and units' states that no reading tells."""
     blind = set(problems.blind) & set(problems.case.model.disturbances)
     told = {name: value for name, value in problems.overrides.items() if name in blind}
-    return {**applicable(problems.fit, problems.overrides), **told}
+    return {**applicable(problems.fit, problems.overrides), **told, **problems.unread}
