@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from solvers.certificate import Certificate
+from solvers.compile.matrix import evaluator_of
 from solvers.compile.nlp import Nlp
 from solvers.compile.piecewise import kinked_rows
 from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
@@ -165,7 +166,8 @@ class Search:
         return Solution(nlp, p, y, active, "cold start", 0)
 
     def _solution(self, p: np.ndarray, found: Polished, route: str, iterations: int) -> Solution:
-        return Solution(self._nlp, p, found.y, found.active, route, iterations, found.strict)
+        evaluator = evaluator_of([self._nlp.rows.jacobian])
+        return Solution(self._nlp, p, found.y, found.active, route, iterations, found.strict, evaluator)
 
     def _scaling(self, x: np.ndarray, p: np.ndarray, solved: bool = False) -> Scaling:
         return scaling_at(self._nlp, x, p, self._declared, solved)

@@ -122,7 +122,7 @@ class Solver:
             return count
 
     def expect(self, solves: int) -> None:
-        """Say that about this many solves are coming, so that the kernels are compiled at once if that will pay."""
+        """Say that about this many solves are coming, so that the kernels are compiled early if that will pay."""
         with self.lock:
             self._warm_start.expect(solves)
 

@@ -36,12 +36,20 @@ class Expressions:
         position: where each symbol, by `id`, stands in x followed by p.
         n: the length of x.
         roles: of each row. Equations are shared with other problems, and long inequalities are optional.
+        is_seldom_used: whether they will be evaluated too few times to repay fusing them.
 
     Attributes:
         optional: the rows that are left out when they are not needed.
     """
 
-    def __init__(self, shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        shapes: Shapes,
+        position: Mapping[int, int],
+        n: int,
+        roles: np.ndarray | None = None,
+        is_seldom_used: bool = False,
+    ) -> None:
         self.shapes, self.position, self.n_rows = shapes, position, shapes.n_rows
         self._n, self._parameters = n, len(position) - n
         groups: tuple[list[Group], ...] = [], [], []
@@ -52,9 +60,10 @@ class Expressions:
         is_small = operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS
         if operations < _WORTH_SHARING:
             equations, others = equations + others, []
-        equations, others = _fused(equations, is_small), _fused(others, is_small)
-        # Optional rows are mostly one formula on many trays, which is quicker to differentiate as it is.
-        optional = optional if len(optional) < 4 else _fused(optional, is_small)
+        if not is_seldom_used:
+            equations, others = _fused(equations, is_small), _fused(others, is_small)
+            # Optional rows are mostly one formula on many trays, which is quicker to differentiate as it is.
+            optional = optional if len(optional) < 4 else _fused(optional, is_small)
         self._groups, self._first_optional = [*equations, *others, *optional], len(equations) + len(others)
         self.optional = np.unique(np.concatenate([np.zeros(0, dtype=int), *(g.rows.ravel() for g in optional)]))
         self.point = Point(n, self.n_rows, self._parameters, self._groups)

@@ -114,8 +114,7 @@ class _Writer:
         for operation in sorted(self._called):
             yield from self._helper(operation)
         for number, piece in enumerate(self._pieces):
-            # Windows maps the stack page by page, and its routine for that is not linked here.
-            yield f'define private void @piece{number}(ptr %w) nounwind "probe-stack"="inline-asm" {{'
+            yield f"define private void @piece{number}(ptr %w) nounwind {{"
             yield from (*piece, "ret void }")
         yield "define void @kernel(ptr %w) nounwind {"
         yield from (f"call void @piece{number}(ptr %w)" for number in range(len(self._pieces)))
@@ -215,12 +214,12 @@ class _Writer:
 
     def _pointer(self, piece: list[str], entry: int, array: str = "%w") -> str:
         self._count += 1
-        piece.append(f"%v{self._count} = getelementptr {self._type}, ptr {array}, i32 {entry}")
-        return f"%v{self._count}"
+        piece.append(f"%{self._count} = getelementptr {self._type}, ptr {array}, i32 {entry}")
+        return f"%{self._count}"
 
     def _emit(self, instruction: str) -> str:
         self._count += 1
-        name = f"%v{self._count}"
+        name = f"%{self._count}"
         self._piece.append(f"{name} = {instruction}")
         return name
 

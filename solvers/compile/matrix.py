@@ -206,7 +206,7 @@ class Matrix(Record):
         return sparse.csr_array((self.entries(x, p, weights), self.columns.copy(), self.pointers.copy()), self.shape)
 
 
-def compile_if_repaid(uses: Sequence[tuple[Matrix, float]], spare_seconds: float = 0.0) -> None:
+def compile_if_repaid(uses: Sequence[tuple[Matrix, float]]) -> None:
     """Compile these matrices, if evaluating each so many times would take the interpreter longer than that."""
     waiting = [(part, count) for matrix, count in uses for part in matrix.parts if not part.code]
     kernels = {(part.kernel, part.lanes) for part, _ in waiting}
@@ -215,7 +215,7 @@ def compile_if_repaid(uses: Sequence[tuple[Matrix, float]], spare_seconds: float
     saving = sum(
         count * part.kernel.seconds_to_interpret(1 if part.rows_each else part.count) for part, count in waiting
     )
-    if waiting and cost < saving + spare_seconds and llvm.is_available():
+    if waiting and cost < saving and llvm.is_available():
         for part, _ in waiting:
             with part.point.lock:
                 part.compile()

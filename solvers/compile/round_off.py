@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -27,9 +28,9 @@ _T = -1  # Stands for t among the `id`s of the symbols.
 
 class RoundOff:
     def __init__(self, nlp: Nlp) -> None:
-        shapes, rng = copy(nlp.shapes), np.random.default_rng(0)
-        shapes.instances = dict(_jittered(program, found, rng) for program, found in shapes.instances.items())
-        self._rows = Expressions(shapes, {**nlp.position, _T: len(nlp.position)}, nlp.n)
+        shapes = copy(nlp.shapes)
+        shapes.instances = dict(_jittered(program, found) for program, found in shapes.instances.items())
+        self._rows = Expressions(shapes, {**nlp.position, _T: len(nlp.position)}, nlp.n, is_seldom_used=True)
 
     def of_rows(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         return _round_off(self._rows.values.vector, x, p, None)
@@ -56,7 +57,7 @@ def _round_off(
     return _ROUND_OFF * np.nan_to_num(terms, posinf=0.0)
 
 
-def _jittered(program: Program, found: Instances, rng: np.random.Generator) -> tuple[Program, Instances]:
+def _jittered(program: Program, found: Instances) -> tuple[Program, Instances]:
     """A shape and its instances, with t as a last symbol, and a constant c for each term."""
     count = len(found.rows)
     t = len(found.symbols) // count
@@ -70,12 +71,14 @@ def _jittered(program: Program, found: Instances, rng: np.random.Generator) -> t
         else:
             tokens.append(token)
     symbols = np.insert(np.reshape(found.symbols, (count, t)).astype(int), t, _T, axis=1)
-    rates = rng.uniform(0, 1000, (count, len(places)))
+    rates = np.random.default_rng(0).uniform(0, 1000, (count, len(places)))
     numbers = np.insert(np.reshape(found.constants, (count, constants)).astype(float), places, rates, axis=1)
     return tuple(tokens), Instances(found.rows, symbols.ravel().tolist(), numbers.ravel().tolist())
 
 
 def _jittered_sum(*operands: Symbolic) -> Symbolic:
-    count = len(operands) // 2
-    terms, rates = ca.vertcat(*operands[:count]), ca.vertcat(*operands[count:-1])
-    return ca.dot(terms, 1 + _JITTER * ca.sin(rates * operands[-1]))
+    count, times = len(operands) // 2, partial(ca.SX.binary, ca.OP_MUL)
+    terms, rates, t = operands[:count], operands[count:-1], operands[-1]
+    waves = (ca.SX.unary(ca.OP_SIN, times(rate, t)) for rate in rates)
+    factors = (add(ca.SX(1), times(ca.SX(_JITTER), wave)) for wave in waves)
+    return add(*map(times, terms, factors))

@@ -2,7 +2,7 @@
 
 A record annotates its fields in its class, and Python and machine code share them. A method marked `@entry` is
 compiled, with all that it calls, once for the class. `solvers.machine.translate` says what such a method may contain.
-Where machine code cannot run, the same method runs in Python, slowly and with the same results.
+Where machine code cannot run, the same method runs in Python, with the same results.
 """
 
 from __future__ import annotations
@@ -76,7 +76,12 @@ def _compiled(owner: type) -> tuple[llvm.Module, dict[Callable[..., Any], Any]]:
 
 def _version(owner: type) -> bytes:
     """A digest of all the source that the code of a class may depend on."""
-    files = [Path(inspect.getfile(owner)), *sorted(Path(__file__).parents[1].rglob("*.py"))]
+    return _version_of_package() + hashlib.sha256(Path(inspect.getfile(owner)).read_bytes()).digest()
+
+
+@cache
+def _version_of_package() -> bytes:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
 
 

@@ -126,7 +126,7 @@ class _Function(ast.NodeVisitor):
         signature = [f"{_type(kind)} {_promise(kind)} %{name}.given" for name, kind in self.arguments.items()]
         linkage = "" if function in module.exported else "internal"
         result = "zeroext i1" if self.result is bool else _type(self.result)
-        module.lines.append(f"define {linkage} {result} @{symbol(function)}({', '.join(signature)}) {{")
+        module.lines.append(f"define {linkage} {result} @{symbol(function)}({', '.join(signature)}) nounwind {{")
         module.lines += [f"{place.pointer} = alloca {place.stored}" for place in self._locals.values()]
         module.lines += [*self._lines, "}"]
 

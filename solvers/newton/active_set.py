@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -65,25 +66,59 @@ class ActiveSet:
     """
 
     def __init__(self, bounds: Bounds, side: np.ndarray) -> None:
-        n, size = bounds.n, bounds.scaling.items
         self.bounds, self.side = bounds, side
-        held = side != FREE
-        is_variable = np.arange(len(side)) < n
-        self.at = np.where(held, np.where(side == UPPER, bounds.upper, bounds.lower), 0.0)
-        pinned = held == is_variable
-        self.pinned = np.flatnonzero(pinned)
-        self.pinned_at = self.at[self.pinned]
-        self.freedom = n - int(held.sum())
 
-        # The scaled matrix is S K S / objective + diagonal, and the scaled residual S (r - target) / objective.
-        objective = bounds.scaling.objective
-        self.scale = np.where(pinned, 0.0, np.where(is_variable, size, objective / size))
-        self.diagonal = np.where(is_variable, pinned * 1.0, np.where(pinned, -1.0, -DUAL_SHIFT))
-        self.target = np.where(is_variable, 0.0, self.at)
+    # The corrector needs none of what follows, so each is made when it is first asked for.
 
-        self.inequalities = np.flatnonzero(held & (side != EQUAL))
-        # Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right.
-        self.orientation = np.where(side == EQUAL, 0.0, side * size / objective)
+    @cached_property
+    def pinned(self) -> np.ndarray:
+        return np.flatnonzero(self._is_pinned)
+
+    @cached_property
+    def pinned_at(self) -> np.ndarray:
+        return self.at[self.pinned]
+
+    @cached_property
+    def at(self) -> np.ndarray:
+        """Where each item is held, or zero."""
+        return np.where(self.side != FREE, np.where(self.side == UPPER, self.bounds.upper, self.bounds.lower), 0.0)
+
+    @cached_property
+    def freedom(self) -> int:
+        return self.bounds.n - int(np.count_nonzero(self.side != FREE))
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """S. The scaled matrix is S K S / objective + diagonal, and the scaled residual S (r - target) / objective."""
+        size, objective = self.bounds.scaling.items, self.bounds.scaling.objective
+        return np.where(self._is_pinned, 0.0, np.where(self._is_variable, size, objective / size))
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return np.where(self._is_variable, self._is_pinned * 1.0, np.where(self._is_pinned, -1.0, -DUAL_SHIFT))
+
+    @cached_property
+    def target(self) -> np.ndarray:
+        return np.where(self._is_variable, 0.0, self.at)
+
+    @cached_property
+    def inequalities(self) -> np.ndarray:
+        """The items that are held, but could be let go."""
+        return np.flatnonzero((self.side != FREE) & (self.side != EQUAL))
+
+    @cached_property
+    def orientation(self) -> np.ndarray:
+        """Turns the multipliers of `inequalities` into scaled numbers that are positive when their sign is right."""
+        scaling = self.bounds.scaling
+        return np.where(self.side == EQUAL, 0.0, self.side * scaling.items / scaling.objective)
+
+    @property
+    def _is_variable(self) -> np.ndarray:
+        return np.arange(len(self.side)) < self.bounds.n
+
+    @property
+    def _is_pinned(self) -> np.ndarray:
+        return (self.side != FREE) == self._is_variable
 
     def shares_matrix(self, other: ActiveSet | None) -> bool:
         """Whether both give the same KKT matrix, as they do when only the bounds' values differ."""

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from solvers.compile.nlp import Nlp
+from solvers.machine import llvm
 from solvers.machine.layout import Floats
 from solvers.machine.record import Record, entry
 from solvers.newton.condensed_kkt import length
@@ -44,6 +45,7 @@ class Corrector(Record):
     """Write the start and the parameters into `kkt`, `correct`, and read the answer there.
 
     Attributes:
+        certifies: whether it uses the quick certificate. Without machine code, the full one is quicker.
         steps: how many Newton steps the last correction took.
         has_switched: whether it changed the active set.
         is_factored: whether the factors belong to the present active set, and showed positive curvature.
@@ -59,6 +61,7 @@ class Corrector(Record):
     linear: LinearSolver
     switching: Switching
     certificate: QuickCertificate
+    certifies: bool
     steps: int
     has_switched: bool
     is_factored: bool
@@ -78,7 +81,7 @@ class Corrector(Record):
         super().__init__()
         self.kkt = kkt
         self.linear, self.switching = LinearSolver(nlp, kkt), Switching(nlp, kkt)
-        self.certificate = QuickCertificate(kkt)
+        self.certificate, self.certifies = QuickCertificate(kkt), llvm.is_available()
         self.last, self.shifts = np.zeros(len(kkt.y)), np.array(_SHIFTS)
 
     @entry
@@ -235,6 +238,8 @@ class Corrector(Record):
                 return FAILED
             if self._switch():
                 return _GO_ON
+            if not self.certifies:
+                break
             if self.certificate.passes():
                 return CERTIFIED
         return CONVERGED

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from solvers.compile.nlp import Nlp
+from solvers.machine import llvm
 from solvers.machine.layout import Floats, in_python
 from solvers.machine.record import Record
 from solvers.newton.active_set import DUAL_SHIFT, Bounds
@@ -34,7 +35,8 @@ class LinearSolver(Record):
         super().__init__()
         self._nlp, self.kkt, self.step = nlp, kkt, np.zeros(len(kkt.y))
         self.bounds: Bounds | None = None
-        self.can_condense = condenses(nlp)
+        # Run by Python, the loops of the condensed system would take many times as long as SuperLU.
+        self.can_condense = llvm.is_available() and condenses(nlp)
         if self.can_condense:
             self.condensed = CondensedSystem(kkt)
 

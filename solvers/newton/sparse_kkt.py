@@ -16,8 +16,7 @@ from scipy.sparse.linalg import splu
 
 from solvers.compile.nlp import Nlp
 from solvers.linalg.indefinite import WIDE, DenseFactors, SparseFactors
-from solvers.newton.active_set import DUAL_SHIFT, FREE
-from solvers.newton.kkt import EvaluatedSystem
+from solvers.newton.active_set import DUAL_SHIFT, FREE, ActiveSet
 
 DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
 FLAT = 1e-12  # Less scaled curvature than this is round-off.
@@ -28,16 +27,51 @@ _SAMPLING_WORK = 1e9
 _HIDING = 1e5  # Beside a direction that yields this much, a sample cannot show the sign of a stiff one.
 
 
-class SparseSystem(EvaluatedSystem):
+class SparseSystem:
+    """Attributes:
+    y, p, active: the point that was loaded, and its active set.
+    weights: those that sum the rows to the Lagrangian there.
+    raw: the Lagrangian's gradient in x, followed by the held constraints' values.
+    residual: the scaled error in the conditions of the active set.
+    """
+
+    active: ActiveSet
+
     def __init__(self, nlp: Nlp) -> None:
-        super().__init__(nlp)
+        self.nlp, self.n, self.p = nlp, nlp.n, nlp.p.copy()
+        self.y, self.raw, self.residual = np.zeros((3, nlp.n + nlp.m))
+        self.x, self.weights = self.y[: nlp.n], nlp.weights(np.zeros(nlp.m))
         self.release()
+
+    def use(self, active: ActiveSet) -> None:
+        """Take another active set for the next factors, at the same point."""
+        self.active = active
+
+    def load(self, y: np.ndarray, p: np.ndarray, active: ActiveSet) -> None:
+        """Go to a point, and evaluate it."""
+        self.y[:], self.p[:], self.active = y, p, active
+        n, rows = self.n, self.nlp.rows
+        needed = np.append(active.side[n:] != FREE, True)
+        with np.errstate(all="ignore"):
+            if self.nlp.has_objective:
+                self.weights[:-1] = y[n:]
+                self.raw = rows.gradient_and_values.vector(self.x, p, self.weights, needed)[:-1]
+            else:  # The multipliers are zero, and so are the Lagrangian's derivatives.
+                self.raw[n:] = rows.values.vector(self.x, p, None, needed)[:-1]
+            np.subtract(self.raw, active.target, self.residual)
+            self.residual[active.pinned] = 0.0
+            self.residual *= active.scale / active.bounds.scaling.objective
+
+    def multipliers(self) -> np.ndarray:
+        """The multiplier of every item: negative on a lower bound, positive on an upper one."""
+        return np.concatenate([-self.raw[: self.n], self.y[self.n :]])
 
     def matrix(self) -> sparse.csr_array:
         """The unscaled matrix, with every constraint in it."""
         return _symmetric(self._half()).tocsr()
 
     def factor(self, shift: float = 0.0) -> bool:
+        """With `shift` added to the curvature. Returns whether that is positive in every direction that is free."""
         if not self.decompose(shift):
             return False
         if isinstance(self._factors, DenseFactors):
@@ -114,6 +148,7 @@ class SparseSystem(EvaluatedSystem):
         return np.flatnonzero((np.abs(response) > 1e-6 * np.abs(response).max()) & (active.side != FREE))
 
     def release(self) -> None:
+        """Free the memory of the factors."""
         self._factors: DenseFactors | SparseFactors | None = None
         self._unscaled, self._shift = sparse.coo_array((0, 0)), 0.0
 
@@ -122,7 +157,7 @@ class SparseSystem(EvaluatedSystem):
         n, size, jacobian, hessian = self.n, len(self.y), self.nlp.rows.jacobian, self.nlp.rows.hessian
         count = np.searchsorted(jacobian.rows, self.nlp.m)
         parts = [(jacobian.entries(self.x, self.p)[:count], n + jacobian.rows[:count], jacobian.columns[:count])]
-        if self.has_objective:
+        if self.nlp.has_objective:
             parts.append((hessian.entries(self.x, self.p, self.weights), hessian.rows, hessian.columns))
         entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         return sparse.coo_array((entries, (rows, columns)), (size, size))

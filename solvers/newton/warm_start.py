@@ -16,7 +16,7 @@ from solvers.newton.corrector import CERTIFIED, FAILED, Corrector
 _MAX_STAGES = 6
 _CREDIT = 5  # Condensed steps are given up after failing this often in a row where pivoted ones succeed.
 _FORESIGHT = 5  # A problem that has been solved n times is expected to be solved this many times n more.
-_UNNOTICED = 0.05  # Seconds. So quick a compilation needs no reckoning, if there is any solve to come.
+_PROOF = 10  # Solves that must come, of those announced, before the rest are believed.
 
 # y, its active set, and whether it has passed the certificate already.
 Found = tuple[np.ndarray, ActiveSet, bool] | None
@@ -31,27 +31,23 @@ class WarmStart:
     def __init__(self, nlp: Nlp) -> None:
         self._nlp, self.steps, self.evaluator = nlp, 0, "interpreter"
         self._loaded: ActiveSet | None = None
+        self._reached: np.ndarray | None = None  # The parameters of the last success.
         self._calibrated: Scaling | None = None
         self._pivots = False
-        self._credit = self._solves = self._next_review = 0
+        self._credit = self._solves = self._next_review = self._announced = 0
 
     def expect(self, solves: int) -> None:
-        """Compile the kernels now, if this many more solves will repay that."""
-        if solves and self._nlp.n and self.evaluator == "interpreter":
-            with self._nlp.rows.point.lock:
-                uses = self._kkt.evaluations_in_a_solve()
-                compile_if_repaid([(matrix, solves * count) for matrix, count in uses], _UNNOTICED)
-                self.evaluator = evaluator_of([matrix for matrix, _ in uses])
+        """Say how many solves are coming, which is then no longer guessed from how many there have been."""
+        self._announced, self._next_review = self._solves + solves, self._solves + _PROOF
 
     def follow(self, y: np.ndarray, active: ActiveSet, old: np.ndarray, new: np.ndarray) -> Found:
         """The optimum for the `new` parameters, from the one for the `old`, by the quickest steps."""
         self.steps = 0
-        self._solves += 1
-        if self._solves >= self._next_review:
-            self._next_review = self._solves + self._solves // 4
-            self.expect(_FORESIGHT * self._solves)
+        self._count(1)
         with self._nlp.rows.point.lock:
             condenses = self._condenses(y, active, old)
+            if old is not self._reached:  # Factors from an unrelated solve would make the last digits depend on it.
+                self._loaded = None
             found = self._correct(y, active, new, not condenses)
         if found and condenses:
             self._credit = _CREDIT
@@ -82,12 +78,28 @@ class WarmStart:
         It stops short of the first that would change the active set or needs more care, and returns how many it filled.
         """
         with self._nlp.rows.point.lock:
-            if not self._condenses(y, active, old):
+            if self.evaluator == "interpreter" or not self._condenses(y, active, old):
                 return 0
+            self._loaded = None
             corrector = self._load(y, active, old, pivots=False)
             corrector.points, corrector.answers = ps, ys
             self._loaded = None
-            return corrector.correct_each()
+            count = corrector.correct_each()
+        self._count(count)
+        return count
+
+    def _count(self, solves: int) -> None:
+        """Now and then, compile the kernels if the solves that are still to come will repay that."""
+        self._solves += solves
+        if self._solves < self._next_review or self.evaluator == "machine code":
+            return
+        self._next_review = self._solves + self._solves // 4
+        # Earlier solves count towards an announcement, since what has been run again may well be run once more.
+        expected = self._announced if self._solves <= self._announced else _FORESIGHT * self._solves
+        with self._nlp.rows.point.lock:
+            uses = self._kkt.evaluations_in_a_solve()
+            compile_if_repaid([(matrix, expected * count) for matrix, count in uses])
+            self.evaluator = evaluator_of([matrix for matrix, _ in uses])
 
     def _correct(self, y: np.ndarray, active: ActiveSet, p: np.ndarray, pivots: bool) -> Found:
         corrector = self._load(y, active, p, pivots)
@@ -96,6 +108,7 @@ class WarmStart:
         self.steps += corrector.steps
         if verdict == FAILED:
             return None
+        self._reached = p
         self._loaded = active.bounds.active_set(self._kkt.side) if corrector.has_switched else active
         return self._kkt.y.copy(), self._loaded, verdict == CERTIFIED
 

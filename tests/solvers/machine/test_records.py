@@ -106,7 +106,12 @@ def test_kept_code_is_used_again_unless_stale_or_damaged(tmp_path, monkeypatch):
     assert llvm.kept("answer", b"2", lambda: b"fourth") == b"fourth"
 
 
-def test_code_is_made_where_none_can_be_kept(tmp_path, monkeypatch):
+def test_code_goes_to_the_users_cache_if_the_package_is_read_only_and_else_is_made_each_time(tmp_path, monkeypatch):
     (tmp_path / "a file").touch()
     monkeypatch.setattr("sys.pycache_prefix", str(tmp_path / "a file"))
+    monkeypatch.setattr(llvm, "user_cache_path", lambda *_, **__: tmp_path / "cache")
     assert llvm.kept("answer", b"1", lambda: b"first") == b"first"
+    assert llvm.kept("answer", b"1", lambda: b"second") == b"first"
+    assert [path.name for path in (tmp_path / "cache").iterdir()] == ["answer.o"]
+    monkeypatch.setattr(llvm, "user_cache_path", lambda *_, **__: tmp_path / "a file")
+    assert llvm.kept("answer", b"1", lambda: b"third") == b"third"
