@@ -10,7 +10,7 @@ import io
 import pickle
 import weakref
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Self
 
 import cloudpickle
@@ -59,6 +59,11 @@ def dumps(value: Any) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        # Pint is slow to spell a unit, and an IDAES model holds thousands of equal ones.
+        self._spelled = cache(lambda unit: (str(unit), _definitions(unit)))
+
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, (Portable, *recipes)):
             return reduced(value)
@@ -67,8 +72,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, Component) and not isinstance(value, GlobalSetBase):
             return _empty, (type(value),), _without_rules(value.__getstate__())
         if isinstance(value, _PyomoUnit):
-            unit = value._pint_unit  # noqa: SLF001 - Pyomo has no public way to the Pint unit.
-            return _unit, (str(unit), _definitions(unit))
+            return _unit, self._spelled(value._pint_unit)  # noqa: SLF001 - Pyomo has no public way to the Pint unit.
         if isinstance(value, weakref.ref):
             return (type(None), ()) if value() is None else (weakref.ref, (value(),))
         if isinstance(value, ConfigBase):
