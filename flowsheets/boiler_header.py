@@ -25,6 +25,7 @@ LOAD_RANGE = (17, 43)
 DEMAND = 80 / 3
 SCHEDULE = {0: 28.7, 20: 29.9, 33: 31.1, 50: 32.3, 67: 33.5, 83: 35.9, 100: 38.2, 117: 39.4, 133: 40.2}
 MAX_BOILERS = 10_000
+_EFFICIENCY = "points of efficiency"
 
 CHO_CURVES = ((86, 1.733e-5, -3.618e-10), (85, 9.187e-6, -3.656e-10), (85, 9.125e-5, -8.14e-10), (84, 9.5e-5, -6.0e-10))
 CHO_RANGES = ((10_000, 120_000), (15_000, 80_000), (15_000, 80_000), (10_000, 120_000))
@@ -44,7 +45,9 @@ def model(boilers: int = 3, *, curves: Curves = TABLE_CURVES, updated: Iterable[
         raise rto.InputError(f"The coefficients that can be updated are a, b and c; got {updated}.")
     m = _loads("Boiler header", [LOAD_RANGE] * _checked(boilers), boilers * DEMAND, u.lb / u.s)
     _fire(m, _quadratic(m, curves))
-    return _flowsheet(m, parameters=[m.component(name) for name in updated], profit=m.efficiency)
+    return _flowsheet(
+        m, parameters=[m.component(name) for name in updated], profit=m.efficiency, objective_units=_EFFICIENCY
+    )
 
 
 def plant(boilers: int = 3) -> rto.Flowsheet:
@@ -52,7 +55,7 @@ def plant(boilers: int = 3) -> rto.Flowsheet:
     m = _loads("Boiler header", [LOAD_RANGE] * _checked(boilers), boilers * DEMAND, u.lb / u.s)
     _coefficients(m, "pqr", FUEL_CURVES, scale=u.lb / u.s)
     _fire(m, lambda i, load: 100 * load / (m.p[i] + m.q[i] * load + m.r[i] * load**2))
-    return _flowsheet(m, profit=m.efficiency)
+    return _flowsheet(m, profit=m.efficiency, objective_units=_EFFICIENCY)
 
 
 def cho(objective: str = "cost") -> rto.Flowsheet:
@@ -61,10 +64,11 @@ def cho(objective: str = "cost") -> rto.Flowsheet:
         raise rto.InputError(f'The objective is "cost" or "efficiency"; got {objective!r}.')
     m = _loads("Cho's boilers", CHO_RANGES, 250_000, u.lb / u.hour)
     _fire(m, _quadratic(m, CHO_CURVES))
-    m.fuel_price = pyo.Param(initialize=0.002, mutable=True, units=1 / u.lb)
+    m.fuel_price = pyo.Param(initialize=0.002, mutable=True, units=1 / u.lb, doc="price of fuel in $")
     m.cost = pyo.Expression(expr=m.fuel_price * sum(unit.fuel for unit in m.boiler.values()))
-    goal = {"cost": m.cost} if objective == "cost" else {"profit": m.efficiency}
-    return _flowsheet(m, parameters=[m.a], **goal)
+    if objective == "cost":
+        return _flowsheet(m, parameters=[m.a], cost=m.cost, objective_units="$/h")
+    return _flowsheet(m, parameters=[m.a], profit=m.efficiency, objective_units=_EFFICIENCY)
 
 
 def sensors(boilers: int = 3, *, efficiency_sigma: float = 0.6) -> rto.SensorSet:
@@ -109,13 +113,17 @@ def _loads(name: str, ranges: Sequence[tuple[float, float]], demand: float, flow
     share = (demand - sum(low.values())) / (sum(high.values()) - sum(low.values()))
     m.L = pyo.Var(initialize=demand, bounds=(0, None), units=flow, doc="steam demand")
     m.l = pyo.Var(
-        m.boilers, initialize={i: low[i] + share * (high[i] - low[i]) for i in low}, bounds=(0, None), units=flow
+        m.boilers,
+        initialize={i: low[i] + share * (high[i] - low[i]) for i in low},
+        bounds=(0, None),
+        units=flow,
+        doc="boiler load",
     )
-    m.eta = pyo.Var(m.boilers, initialize=90, bounds=(0, 100), doc="efficiency, %")
-    m.efficiency = pyo.Expression(expr=sum(m.l[i] * m.eta[i] for i in m.boilers) / m.L)
+    m.eta = pyo.Var(m.boilers, initialize=90, bounds=(0, 100), doc="efficiency in %")
+    m.efficiency = pyo.Expression(expr=sum(m.l[i] * m.eta[i] for i in m.boilers) / m.L, doc="mean efficiency")
     # Limits, not bounds: the swing boiler takes whatever the others leave.
-    m.min_load = pyo.Constraint(m.boilers, rule=lambda m, i: m.l[i] >= low[i] * flow)
-    m.max_load = pyo.Constraint(m.boilers, rule=lambda m, i: m.l[i] <= high[i] * flow)
+    m.min_load = pyo.Constraint(m.boilers, rule=lambda m, i: m.l[i] >= low[i] * flow, doc="least load")
+    m.max_load = pyo.Constraint(m.boilers, rule=lambda m, i: m.l[i] <= high[i] * flow, doc="greatest load")
     return m
 
 
@@ -124,7 +132,10 @@ def _coefficients(m: pyo.Block, names: str, curves: Curves, scale: Any = u.dimen
     rows = dict(enumerate(islice(cycle(curves), len(m.boilers)), start=1))
     for power, name in enumerate(names):
         values = {i: row[power] for i, row in rows.items()}
-        m.add_component(name, pyo.Var(m.boilers, initialize=values, units=scale / m.L.get_units() ** power))
+        units, term = scale / m.L.get_units() ** power, ("constant", "linear", "quadratic")[power]
+        m.add_component(
+            name, pyo.Var(m.boilers, initialize=values, units=units, doc=f"{term} term of the boiler's curve")
+        )
         m.component(name).fix()
 
 

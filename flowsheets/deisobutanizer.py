@@ -52,17 +52,19 @@ def deisobutanizer(b: pyo.Block, trays: int, feed_tray: int | None = None) -> No
     multicomponent_column(b, COMPONENTS, trays, _tray(FEED_TRAY, trays) if feed_tray is None else feed_tray)
     b.F_st = pyo.Expression(expr=b.Q_B / (2.1 * u.GJ / u.tonne), doc="steam")
 
-    b.heating_price = pyo.Param(initialize=2.40, mutable=True, units=1 / u.GJ)
-    b.cooling_price = pyo.Param(initialize=0.40, mutable=True, units=1 / u.GJ)
-    b.loss_price = pyo.Param(initialize=15_000, mutable=True, units=1 / u.Mmol, doc="of butane in the wrong product")
+    b.heating_price = pyo.Param(initialize=2.40, mutable=True, units=1 / u.GJ, doc="price of heat in $")
+    b.cooling_price = pyo.Param(initialize=0.40, mutable=True, units=1 / u.GJ, doc="price of cooling in $")
+    b.loss_price = pyo.Param(
+        initialize=15_000, mutable=True, units=1 / u.Mmol, doc="cost in $ of butane in the wrong product"
+    )
     misplaced = b.x_D["nC4"] * b.D + b.x_B["iC4"] * b.B
     b.cost = pyo.Expression(expr=b.heating_price * b.Q_B + b.cooling_price * b.Q_D + b.loss_price * misplaced)
 
-    b.min_pressure = pyo.Constraint(expr=b.P_ov >= 500 * u.kPa)
-    b.max_pressure = pyo.Constraint(expr=b.P_ov <= 700 * u.kPa)
-    b.max_flood = pyo.Constraint(b.trays, rule=lambda b, j: b.flood[j] <= 0.85)
-    b.top_impurity = pyo.Constraint(expr=b.x_D["nC4"] <= 0.10)
-    b.bottom_impurity = pyo.Constraint(expr=b.x_B["iC4"] <= 0.10)
+    b.min_pressure = pyo.Constraint(expr=b.P_ov >= 500 * u.kPa, doc="least pressure")
+    b.max_pressure = pyo.Constraint(expr=b.P_ov <= 700 * u.kPa, doc="greatest pressure")
+    b.max_flood = pyo.Constraint(b.trays, rule=lambda b, j: b.flood[j] <= 0.85, doc="nearest approach to flooding")
+    b.top_impurity = pyo.Constraint(expr=b.x_D["nC4"] <= 0.10, doc="most n-butane overhead")
+    b.bottom_impurity = pyo.Constraint(expr=b.x_B["iC4"] <= 0.10, doc="most isobutane in the bottoms")
 
     b.F, b.T_F, b.P_ov, b.R, b.D = 6.424, 367.95, 500, 40, 4.36
     b.z.set_values(dict(zip(COMPONENTS, FEEDS["base"], strict=True)))
@@ -82,7 +84,13 @@ def model(trays: int = MODEL_TRAYS, feed_tray: int | None = None) -> rto.Flowshe
         given.fix()
     initialize_column(m, COMPONENTS, EXPECTED_RECOVERY)
     return rto.Flowsheet(
-        m, setpoints=[m.P_ov, m.R, m.D], disturbances=[m.F, m.z], parameters=[m.T_F], cost=m.cost, limits=limits(m)
+        m,
+        setpoints=[m.P_ov, m.R, m.D],
+        disturbances=[m.F, m.z],
+        parameters=[m.T_F],
+        cost=m.cost,
+        limits=limits(m),
+        objective_units="$/d",
     )
 
 

@@ -49,7 +49,9 @@ def model() -> rto.Flowsheet:
     """The optimizer's model, in which each exchanger has a constant coefficient phi."""
     m = _network()
     m.phi.fix()
-    return rto.Flowsheet(m, setpoints=[m.s], disturbances=_feeds(m), parameters=[m.phi], profit=m.Q_total)
+    return rto.Flowsheet(
+        m, setpoints=[m.s], disturbances=_feeds(m), parameters=[m.phi], profit=m.Q_total, objective_units="Btu/h"
+    )
 
 
 def plant() -> rto.Flowsheet:
@@ -72,7 +74,9 @@ def plant() -> rto.Flowsheet:
     m.hT = pyo.Expression(m.exchangers, rule=lambda m, i: 3.908 * m.jT[i] * film)
     m.U = pyo.Expression(m.exchangers, rule=lambda m, i: 0.905 * m.hS[i] * m.hT[i] / (m.hS[i] + m.hT[i]))
     m.correlation = pyo.Constraint(m.exchangers, rule=lambda m, i: m.phi[i] == m.U[i] * AREA * m.d[i])
-    return rto.Flowsheet(m, setpoints=[m.s], disturbances=_feeds(m), parameters=[m.d], profit=m.Q_total)
+    return rto.Flowsheet(
+        m, setpoints=[m.s], disturbances=_feeds(m), parameters=[m.d], profit=m.Q_total, objective_units="Btu/h"
+    )
 
 
 def sensors(noise: float = 0.01) -> rto.SensorSet:
@@ -111,21 +115,27 @@ def _network() -> pyo.ConcreteModel:
     m = pyo.ConcreteModel("Two parallel heat exchangers")
     m.exchangers = pyo.Set(initialize=[1, 2])
     m.s = pyo.Var(initialize=0.5, bounds=(0.2, 0.8), doc="fraction of the crude sent to exchanger 1")
-    m.F = pyo.Var(initialize=NOMINAL["F"], bounds=(0, None), units=FLOW, doc="crude")
-    m.Fc = pyo.Var(m.exchangers, initialize=NOMINAL["Fc"], units=FLOW, doc="crude")
+    m.F = pyo.Var(initialize=NOMINAL["F"], bounds=(0, None), units=FLOW, doc="crude feed")
+    m.Fc = pyo.Var(m.exchangers, initialize=NOMINAL["Fc"], units=FLOW, doc="crude through the exchanger")
     m.Fk = pyo.Var(m.exchangers, initialize=NOMINAL["Fk"], bounds=(0, None), units=FLOW, doc="kerosene")
-    m.Tc_in = pyo.Var(initialize=NOMINAL["Tc_in"], units=DEGREE)
-    m.Tc_out = pyo.Var(m.exchangers, initialize=NOMINAL["Tc_out"], units=DEGREE)
-    m.T_mix = pyo.Var(initialize=NOMINAL["T_mix"], units=DEGREE)
-    m.Tk_in = pyo.Var(m.exchangers, initialize=NOMINAL["Tk_in"], units=DEGREE)
-    m.Tk_out = pyo.Var(m.exchangers, initialize=NOMINAL["Tk_out"], units=DEGREE)
-    m.phi = pyo.Var(m.exchangers, initialize=33_336.9, bounds=(1_000, 200_000), units=DUTY / DEGREE)
+    m.Tc_in = pyo.Var(initialize=NOMINAL["Tc_in"], units=DEGREE, doc="crude inlet")
+    m.Tc_out = pyo.Var(m.exchangers, initialize=NOMINAL["Tc_out"], units=DEGREE, doc="crude outlet")
+    m.T_mix = pyo.Var(initialize=NOMINAL["T_mix"], units=DEGREE, doc="mixed crude outlet")
+    m.Tk_in = pyo.Var(m.exchangers, initialize=NOMINAL["Tk_in"], units=DEGREE, doc="kerosene inlet")
+    m.Tk_out = pyo.Var(m.exchangers, initialize=NOMINAL["Tk_out"], units=DEGREE, doc="kerosene outlet")
+    m.phi = pyo.Var(
+        m.exchangers,
+        initialize=33_336.9,
+        bounds=(1_000, 200_000),
+        units=DUTY / DEGREE,
+        doc="heat transfer coefficient times area",
+    )
     for given in (m.s, *_feeds(m)):
         given.fix()
 
     fs = _add_units(m)
-    m.Q = pyo.Expression(m.exchangers, rule=lambda m, i: u.convert(fs.exchanger[i].heat_duty[0], DUTY))
-    m.Q_total = pyo.Expression(expr=m.Q[1] + m.Q[2])
+    m.Q = pyo.Expression(m.exchangers, rule=lambda m, i: u.convert(fs.exchanger[i].heat_duty[0], DUTY), doc="duty")
+    m.Q_total = pyo.Expression(expr=m.Q[1] + m.Q[2], doc="heat recovered")
 
     # Each of the plant's variables equals one of the units'.
     def flow(port: Any) -> pyo.Expression:

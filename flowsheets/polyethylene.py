@@ -30,9 +30,9 @@ def flowsheet(parameters: Iterable[str] = SETS["1"]) -> rto.Flowsheet:
 
     m.M1 = pyo.Param(initialize=0.256, mutable=True, units=concentration, doc="ethylene")
     m.C_T = pyo.Param(initialize=0.695, mutable=True, units=concentration, doc="all gases")
-    m.mw1 = pyo.Param(initialize=28.05, mutable=True, units=u.g / u.mol)
-    m.mw2 = pyo.Param(initialize=56.11, mutable=True, units=u.g / u.mol)
-    m.M_gas = pyo.Param(initialize=30.0, mutable=True, units=u.g / u.mol)
+    m.mw1 = pyo.Param(initialize=28.05, mutable=True, units=u.g / u.mol, doc="molar mass of ethylene")
+    m.mw2 = pyo.Param(initialize=56.11, mutable=True, units=u.g / u.mol, doc="molar mass of butene")
+    m.M_gas = pyo.Param(initialize=30.0, mutable=True, units=u.g / u.mol, doc="molar mass of the gas")
     m.kp1 = pyo.Param(initialize=85.0, mutable=True, units=rate_constant, doc="propagation with ethylene")
     m.Bw = pyo.Param(initialize=7.0e7, mutable=True, units=u.g, doc="mass of the bed")
     m.S = pyo.Param(initialize=0.002, mutable=True, units=u.L / u.g, doc="solubility of butene in the polymer")

@@ -70,12 +70,12 @@ def _balances() -> pyo.ConcreteModel:
     m.W = pyo.Param(initialize=0.10, mutable=True, units=1 / u.lb, doc="cost of propylene lost in the bottoms")
     m.U = pyo.Param(initialize=-0.08, mutable=True, units=1 / u.lb, doc="cost of propane overhead: it sells as product")
 
-    m.F = pyo.Var(initialize=1.2e6, bounds=(0, None), units=flow)
-    m.D = pyo.Var(initialize=0.87e6, bounds=(0, None), units=flow)
-    m.B = pyo.Var(initialize=0.33e6, bounds=(0, None), units=flow)
-    m.xF = pyo.Var(initialize=0.70, bounds=(0.5, 0.9))
-    m.xD = pyo.Var(initialize=0.95, bounds=(0.9, 0.995))
-    m.xB = pyo.Var(initialize=0.045, bounds=(1e-6, 0.45))
+    m.F = pyo.Var(initialize=1.2e6, bounds=(0, None), units=flow, doc="feed")
+    m.D = pyo.Var(initialize=0.87e6, bounds=(0, None), units=flow, doc="distillate")
+    m.B = pyo.Var(initialize=0.33e6, bounds=(0, None), units=flow, doc="bottoms")
+    m.xF = pyo.Var(initialize=0.70, bounds=(0.5, 0.9), doc="propylene in the feed")
+    m.xD = pyo.Var(initialize=0.95, bounds=(0.9, 0.995), doc="propylene in the distillate")
+    m.xB = pyo.Var(initialize=0.045, bounds=(1e-6, 0.45), doc="propylene in the bottoms")
     m.R = pyo.Var(initialize=17.2, bounds=(10, 40), doc="reflux ratio")
     for given in (m.F, m.xF, m.xD, m.R):
         given.fix()
@@ -85,16 +85,24 @@ def _balances() -> pyo.ConcreteModel:
     m.bottoms = stream(m.B, {"propylene": m.xB})
     m.total = pyo.Constraint(expr=m.F == m.D + m.B)
     m.propylene = pyo.Constraint(expr=m.F * m.xF == m.D * m.xD + m.B * m.xB)
-    m.V = pyo.Expression(expr=(m.R + 1) * m.D)
+    m.V = pyo.Expression(expr=(m.R + 1) * m.D, doc="vapour flow")
 
-    m.f1 = pyo.Expression(expr=(m.c1 + m.c2) * m.lam * m.V + m.W * m.xB * m.B + m.U * (1 - m.xD) * m.D)
-    m.purity = pyo.Constraint(expr=m.xD >= 0.95)
+    m.f1 = pyo.Expression(
+        expr=(m.c1 + m.c2) * m.lam * m.V + m.W * m.xB * m.B + m.U * (1 - m.xD) * m.D, doc="running cost"
+    )
+    m.purity = pyo.Constraint(expr=m.xD >= 0.95, doc="least purity of the distillate")
     return m
 
 
 def _flowsheet(m: pyo.ConcreteModel, parameters: Sequence[str]) -> rto.Flowsheet:
     return rto.Flowsheet(
-        m, setpoints=[m.R, m.xD], disturbances=[m.F, m.xF], parameters=parameters, cost=m.f1, limits=[m.purity]
+        m,
+        setpoints=[m.R, m.xD],
+        disturbances=[m.F, m.xF],
+        parameters=parameters,
+        cost=m.f1,
+        limits=[m.purity],
+        objective_units="$/d",
     )
 
 

@@ -58,6 +58,7 @@ def model() -> rto.Flowsheet:
         disturbances=[m.demand],
         parameters=[m.firing, *(m.turbine[i].condition for i in TURBINES)],
         cost=m.cost,
+        objective_units="EUR/h",
         limits=[m.min_load, m.max_load, m.min_let_down],
         switching_costs={"on": SWITCHING_COST},
     )
@@ -107,8 +108,14 @@ def _add_boilers(m: pyo.Block) -> None:
     )
     m.firing = pyo.Var(initialize=1.0, bounds=(0.8, 1.1), doc="boiler efficiency over that on test")
     on = {SWING: 1, **m.on}
-    m.min_load = pyo.Constraint(list(BOILERS), rule=lambda m, i: m.steam[i] >= min(BOILERS[i]) * FLOW * on[i])
-    m.max_load = pyo.Constraint(list(BOILERS), rule=lambda m, i: m.steam[i] <= max(BOILERS[i]) * FLOW * on[i])
+    m.min_load = pyo.Constraint(
+        list(BOILERS),
+        rule=lambda m, i: m.steam[i] >= min(BOILERS[i]) * FLOW * on[i],
+        doc="least load of a fired boiler",
+    )
+    m.max_load = pyo.Constraint(
+        list(BOILERS), rule=lambda m, i: m.steam[i] <= max(BOILERS[i]) * FLOW * on[i], doc="greatest load"
+    )
 
     @m.Expression(list(BOILERS), doc="boiler efficiency")
     def efficiency(m: pyo.Block, i: int) -> pyo.Expression:
@@ -138,7 +145,9 @@ def _connect(m: pyo.Block) -> None:
     )
     m.let_down = pyo.Var(["MP", "LP"], initialize={"MP": 30, "LP": 15}, units=FLOW, doc="let-down into the header")
     m.vent = pyo.Var(initialize=0.0, bounds=(0, 30), units=FLOW, doc="LP steam vented")
-    m.min_let_down = pyo.Constraint(["MP", "LP"], rule=lambda m, name: m.let_down[name] >= LEAST_LET_DOWN * FLOW)
+    m.min_let_down = pyo.Constraint(
+        ["MP", "LP"], rule=lambda m, name: m.let_down[name] >= LEAST_LET_DOWN * FLOW, doc="least let-down"
+    )
 
     high, medium, low = m.header.values()
     first, second, third = m.turbine.values()

@@ -16,10 +16,10 @@ def flowsheet() -> rto.Flowsheet:
     """Reactor, decanter, ideal column and recycle, in lb, h and degrees Rankine, with the return in per cent a year."""
     m = pyo.ConcreteModel("Williams-Otto design")
     flow = u.lb / u.hour
-    m.F_A = pyo.Var(initialize=10_000, bounds=(1000, None), units=flow)
-    m.F_B = pyo.Var(initialize=20_000, bounds=(1000, None), units=flow)
+    m.F_A = pyo.Var(initialize=10_000, bounds=(1000, None), units=flow, doc="feed of A")
+    m.F_B = pyo.Var(initialize=20_000, bounds=(1000, None), units=flow, doc="feed of B")
     m.V = pyo.Var(initialize=60, bounds=(30, 100), units=u.ft**3, doc="reactor volume")
-    m.T = pyo.Var(initialize=650, bounds=(580, 680), units=u.rankine)
+    m.T = pyo.Var(initialize=650, bounds=(580, 680), units=u.rankine, doc="reactor temperature")
     m.eta = pyo.Var(initialize=0.1, bounds=(0, 1), doc="the fraction of the bottoms that is purged")
     setpoints = [m.F_A, m.F_B, m.V, m.T, m.eta]
     for given in setpoints:
@@ -61,4 +61,4 @@ def flowsheet() -> rto.Flowsheet:
     # Scaling the whole plant leaves the return unchanged, so the production rate picks one of the optima.
     capacity = 4763 * flow
     m.production = pyo.Constraint(expr=capacity == m.F_P)
-    return rto.Flowsheet(m, setpoints=setpoints, profit=m.ROI, limits=[m.production])
+    return rto.Flowsheet(m, setpoints=setpoints, profit=m.ROI, objective_units="% a year", limits=[m.production])

@@ -46,17 +46,23 @@ def _reactor(reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bo
     prices = CONSTRAINED_PRICES if constrained else FREE_PRICES
 
     m.W = pyo.Param(initialize=2105.2, mutable=True, units=u.kg, doc="holdup")
-    m.A = pyo.Var(list(factors), initialize=factors, bounds=lambda _, j: (factors[j] / 10, factors[j] * 10), units=u.Hz)
-    m.B = pyo.Param(list(temperatures), initialize=temperatures, mutable=True, units=u.K)
-    m.price = pyo.Param(list(prices), initialize=prices, mutable=True, units=1 / u.kg)
+    m.A = pyo.Var(
+        list(factors),
+        initialize=factors,
+        bounds=lambda _, j: (factors[j] / 10, factors[j] * 10),
+        units=u.Hz,
+        doc="frequency factor",
+    )
+    m.B = pyo.Param(list(temperatures), initialize=temperatures, mutable=True, units=u.K, doc="activation temperature")
+    m.price = pyo.Param(list(prices), initialize=prices, mutable=True, units=1 / u.kg, doc="price in $")
 
-    m.F_A = pyo.Var(initialize=1.8275, bounds=(0, None), units=flow)
-    m.F_B = pyo.Var(initialize=5, bounds=(4, 7) if constrained else (3, 6), units=flow)
-    m.F = pyo.Var(initialize=6.8, bounds=(0, None), units=flow)
-    m.T_R = pyo.Var(initialize=82, bounds=(70, 100), doc="degrees Celsius, which Pyomo's units cannot express")
-    m.T = pyo.Expression(expr=(m.T_R + 273.15) * u.K)
+    m.F_A = pyo.Var(initialize=1.8275, bounds=(0, None), units=flow, doc="feed of A")
+    m.F_B = pyo.Var(initialize=5, bounds=(4, 7) if constrained else (3, 6), units=flow, doc="feed of B")
+    m.F = pyo.Var(initialize=6.8, bounds=(0, None), units=flow, doc="reactor outlet")
+    m.T_R = pyo.Var(initialize=82, bounds=(70, 100), doc="reactor temperature in °C")  # Pyomo has no Celsius.
+    m.T = pyo.Expression(expr=(m.T_R + 273.15) * u.K, doc="reactor temperature")
     start = {"A": 0.1, "B": 0.43, "C": 0.02, "E": 0.27, "P": 0.11, "G": 0.07}
-    m.X = pyo.Var(species(reactions), initialize=lambda _, i: start[i], bounds=(0, 1), doc="mass fractions")
+    m.X = pyo.Var(species(reactions), initialize=lambda _, i: start[i], bounds=(0, 1), doc="mass fraction")
     for given in (m.F_A, m.F_B, m.T_R, m.A):
         given.fix()
 
@@ -74,14 +80,15 @@ def _reactor(reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bo
     sales = m.F * (m.price["P"] * m.X["P"] + m.price["E"] * m.X["E"])
     m.profit = pyo.Expression(expr=sales - m.price["A"] * m.F_A - m.price["B"] * m.F_B)
     if constrained:
-        m.max_A = pyo.Constraint(expr=m.X["A"] <= 0.12)
-        m.max_G = pyo.Constraint(expr=m.X["G"] <= 0.08)
+        m.max_A = pyo.Constraint(expr=m.X["A"] <= 0.12, doc="most A in the outlet")
+        m.max_G = pyo.Constraint(expr=m.X["G"] <= 0.08, doc="most G in the outlet")
     return rto.Flowsheet(
         m,
         setpoints=[m.F_B, m.T_R],
         disturbances=[m.F_A],
         parameters=[m.A],
         profit=m.profit,
+        objective_units="$/s",
         limits=[m.max_A, m.max_G] if constrained else [],
     )
 

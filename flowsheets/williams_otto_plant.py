@@ -34,6 +34,26 @@ from flowsheets.williams_otto_chemistry import (
 
 FLOW, HEAT = u.lb / u.hour, u.BTU / u.hour
 COEFFICIENT = HEAT / u.ft**2 / u.rankine
+_RETURN = "points of return"  # On investment, in per cent a year.
+
+_STREAMS = {
+    **{"A": "fresh A", "B": "fresh B", "R": "reactor outlet", "X": "cooler outlet", "G": "waste", "E": "column feed"},
+    **{"P": "product", "S": "bottoms", "L": "recycle", "D": "purge"},
+    **{"XW": "cooler's water", "DW": "condenser's water", "DS": "reboiler's heating medium"},
+}
+_DESCRIPTIONS = {
+    **{f"F_{name}": f"flow of the {words}" for name, words in _STREAMS.items()},
+    **{
+        f"T_{name}{end}": f"temperature of the {words}{end.replace('_', ', ')}"
+        for name, words in _STREAMS.items()
+        for end in ("", "_in", "_out")
+    },
+    **{"A1": "frequency factor", "A2": "frequency factor", "A3": "frequency factor", "alpha": "relative volatility"},
+    **{"U_rc": "cooler's coefficient", "U_c": "condenser's coefficient", "U_b": "reboiler's coefficient"},
+    **{"w_P": "product purity", "R": "reflux ratio", "Q_R": "reactor cooling", "ROI": "return on investment"},
+    **{"X": "reactor analysis", "XL": "recycle analysis", "XP": "product analysis"},
+    **{"capacity": "most product that can be sold", "purity": "least product purity"},
+}
 
 # The temperatures that the world or a controller holds.
 TEMPERATURES = {
@@ -68,6 +88,7 @@ def plant(*, coil: bool = False) -> rto.Flowsheet:
     _separation(m, partial(binary_column, feed_stage=11))
     _exchangers(m, exponent=0.8)
     _economics(m)
+    _describe(m)
 
     for name in ANALYZERS:  # The analyzers do not see C.
         x = m.component(name)
@@ -79,7 +100,14 @@ def plant(*, coil: bool = False) -> rto.Flowsheet:
         m.scaling_factor[m.Q_R] = 1e-6  # A value of zero says nothing of a duty's size.
         m.cooling_only = pyo.Constraint(expr=m.Q_R >= 0 * HEAT)
         setpoints, limits = [*setpoints, m.Q_R], [*limits, m.cooling_only]
-    return rto.Flowsheet(m, setpoints=setpoints, disturbances=["F_A", *TEMPERATURES], profit=m.ROI, limits=limits)
+    return rto.Flowsheet(
+        m,
+        setpoints=setpoints,
+        disturbances=["F_A", *TEMPERATURES],
+        profit=m.ROI,
+        limits=limits,
+        objective_units=_RETURN,
+    )
 
 
 def model() -> rto.Flowsheet:
@@ -96,12 +124,14 @@ def model() -> rto.Flowsheet:
     _separation(m, smoker_column)
     _exchangers(m, exponent=0.7)
     _economics(m)
+    _describe(m)
     return rto.Flowsheet(
         m,
         setpoints=[m.F_B, m.T_R, m.w_P, m.R],
         disturbances=["F_A", *TEMPERATURES],
         parameters=[m.A1, m.A2, m.U_rc, m.alpha],
         profit=m.ROI,
+        objective_units=_RETURN,
         limits=[m.capacity, m.purity],
     )
 
@@ -249,6 +279,12 @@ def _economics(m: pyo.Block) -> None:
     m.ROI = pyo.Expression(expr=100 * (8400 * u.hour * m.cash - 60 * m.W / u.lb) / (600 * m.W / u.lb))
     m.capacity = pyo.Constraint(expr=m.F_P <= 4763 * FLOW)
     m.purity = pyo.Constraint(expr=m.w_P >= 0.95)
+
+
+def _describe(m: pyo.Block) -> None:
+    for name, words in _DESCRIPTIONS.items():
+        if (component := m.component(name)) is not None:
+            component.doc = words
 
 
 def sensors(*analyzers: str) -> rto.SensorSet:

@@ -31,23 +31,30 @@ def flowsheet() -> rto.Flowsheet:
     m.reactions = pyo.Set(initialize=list(THREE_REACTIONS))
 
     m.v = pyo.Param(initialize=4640, mutable=True, units=u.lb, doc="holdup")
-    m.B = pyo.Param(m.reactions, initialize=ACTIVATION_TEMPERATURES, mutable=True, units=u.rankine)
+    m.B = pyo.Param(
+        m.reactions, initialize=ACTIVATION_TEMPERATURES, mutable=True, units=u.rankine, doc="activation temperature"
+    )
     m.A = pyo.Var(
         m.reactions,
         initialize=FREQUENCY_FACTORS,
         bounds={j: (0.1 * a, 10 * a) for j, a in FREQUENCY_FACTORS.items()},
         units=1 / u.hour,
+        doc="frequency factor",
     )
     m.price = pyo.Param(
-        ["A", "B", "E", "P"], initialize={"A": 0.02, "B": 0.03, "E": 0.0068, "P": 0.30}, mutable=True, units=1 / u.lb
+        ["A", "B", "E", "P"],
+        initialize={"A": 0.02, "B": 0.03, "E": 0.0068, "P": 0.30},
+        mutable=True,
+        units=1 / u.lb,
+        doc="price in $",
     )
 
-    m.F_A = pyo.Var(initialize=14_500, bounds=(0, None), units=flow)
-    m.F_B = pyo.Var(initialize=38_000, bounds=(10_000, 80_000), units=flow)
-    m.F_R = pyo.Var(initialize=52_500, bounds=(0, None), units=flow)
-    m.T_R = pyo.Var(initialize=653.2, bounds=(580, 720), units=u.rankine)
+    m.F_A = pyo.Var(initialize=14_500, bounds=(0, None), units=flow, doc="feed of A")
+    m.F_B = pyo.Var(initialize=38_000, bounds=(10_000, 80_000), units=flow, doc="feed of B")
+    m.F_R = pyo.Var(initialize=52_500, bounds=(0, None), units=flow, doc="reactor outlet")
+    m.T_R = pyo.Var(initialize=653.2, bounds=(580, 720), units=u.rankine, doc="reactor temperature")
     start = {"A": 0.09, "B": 0.39, "C": 0.015, "E": 0.29, "P": 0.11, "G": 0.105}
-    m.X = pyo.Var(m.species, initialize=start, bounds=(0, 1), doc="weight fractions")
+    m.X = pyo.Var(m.species, initialize=start, bounds=(0, 1), doc="weight fraction")
     for given in (m.F_A, m.F_B, m.T_R, m.A):
         given.fix()
 
@@ -65,7 +72,9 @@ def flowsheet() -> rto.Flowsheet:
 
     sales = (m.price["P"] * m.X["P"] + m.price["E"] * m.X["E"]) * m.F_R
     m.profit = pyo.Expression(expr=sales - m.price["A"] * m.F_A - m.price["B"] * m.F_B)
-    return rto.Flowsheet(m, setpoints=[m.F_B, m.T_R], disturbances=[m.F_A], parameters=[m.A], profit=m.profit)
+    return rto.Flowsheet(
+        m, setpoints=[m.F_B, m.T_R], disturbances=[m.F_A], parameters=[m.A], profit=m.profit, objective_units="$/h"
+    )
 
 
 def sensors() -> rto.SensorSet:

@@ -67,7 +67,7 @@ def run_study(
             progress(count)
     if other_versions:
         warnings.append(Notice("other-versions", f"A worker has {listing(sorted(other_versions))}."))
-    return SweepResult(study.title, Rows(plan, stored.chunks if stored else memory), resumed, warnings)
+    return SweepResult(study, Rows(plan, stored.chunks if stored else memory), resumed, warnings)
 
 
 def _columns(points: pd.DataFrame) -> dict[str, pa.Array]:

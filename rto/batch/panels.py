@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from rto.batch.study import FAILED
-from rto.report.charts import BLACK, PALETTE, RED, Axis, Events, Line, Mark, Outline, Panel, Points, Surface
+from rto.report.charts import BLACK, PALETTE, RED, Axis, Events, Line, Mark, Outline, Panel, Points, Regions, Surface
 from rto.report.text import text
 
 _MOST_DOTS = 5000
@@ -32,6 +32,25 @@ def default_axes(table: pd.DataFrame, varied: Sequence[str]) -> list[tuple[str, 
 
 def panel(table: pd.DataFrame, output: str, x: str, y: str | None, varied: Sequence[str]) -> Panel:
     return _lines(table, output, x, varied) if y is None else _contours(table, output, x, y)
+
+
+def limit_map(table: pd.DataFrame, output: str, varied: Sequence[str]) -> Panel | None:
+    """The points, coloured by the limits that are active at each. None if there are no amounts to place them by."""
+    amounts = [name for name in varied if is_amount(table, name)]
+    if not amounts:
+        return None
+    names = table.active.replace("", "none active").mask(table.status == FAILED, "failed")
+    names = names.where(names.isin(names.value_counts().index[: len(PALETTE) - 1]), "other sets")
+    # Of many inputs, show the two that say most about which limits are active.
+    amounts.sort(key=lambda name: -_explained(table[name], names) if len(varied) > 2 else 0)
+    x, y = amounts[0], amounts[1] if len(amounts) > 1 else output
+    shown = table[[x, y]].notna().all(axis=1)
+    return Panel([Regions(table[x][shown], table[y][shown], names[shown])], Axis(x), Axis(y), title="active limits")
+
+
+def _explained(values: pd.Series, groups: pd.Series) -> float:
+    """The share of the variance that lies between the groups."""
+    return float(values.groupby(groups).transform("mean").var() / (values.var() or 1))
 
 
 def _lines(table: pd.DataFrame, output: str, x: str, varied: Sequence[str]) -> Panel:

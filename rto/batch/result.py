@@ -9,16 +9,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.batch.report import output_chart, sweep_parts
+from rto.batch.report import output_chart, sweep_answer, sweep_parts
 from rto.batch.rows import Rows
-from rto.batch.study import FAILED, VERDICT
+from rto.batch.study import FAILED, VERDICT, Study
+from rto.model.labels import Labels
 from rto.report.description import Part
 from rto.report.files import PathLike, make_folder
 from rto.report.reported import Reported
+from rto.report.tables import Column
 from solvers.errors import Notice, listing, unknown
 
 FORMATS = ("csv", "parquet")
-_SHOWN_ROWS, _SHOWN_OUTPUTS = 10, 3
+_SHOWN_ROWS, _SHOWN_OUTPUTS = 10, 4
+HEADINGS = {
+    "active": Column(
+        "active limits",
+        "the limits and bounds that the plant is on. A name that ends in .ub or .lb is an upper or a lower bound.",
+    ),
+    "status": Column("status"),
+    "reason": Column("reason"),
+    "points": Column("points"),
+    "spectral_radius": Column("error passed on", "the factor by which a cycle passes on an error in the setpoints."),
+}
 
 
 class SweepResult(Reported):
@@ -29,12 +41,17 @@ class SweepResult(Reported):
     """
 
     _fields = ("inputs", "outputs", "counts", "resumed", "table")
+    _headings = HEADINGS
     _subject: str
+    _names: Labels
+    _main: list[str]
     _rows: Rows
     resumed: int
 
-    def __init__(self, subject: str, rows: Rows, resumed: int, warnings: list[Notice]) -> None:
-        vars(self).update(_subject=subject, _warnings=warnings, _rows=rows, resumed=resumed)
+    def __init__(self, study: Study, rows: Rows, resumed: int, warnings: list[Notice]) -> None:
+        main = study.main_outputs(rows.numeric_outputs)
+        vars(self).update(_subject=study.title, _names=study.labels(), _main=main)
+        vars(self).update(_warnings=warnings, _rows=rows, resumed=resumed)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -67,13 +84,11 @@ class SweepResult(Reported):
         """Draw an output, and return the Matplotlib figure.
 
         Args:
-            output: the column to draw; by default the first output.
+            output: the column to draw; by default the first output. "active" gives the map of active limits.
             x: the input along the horizontal axis. Given alone, it makes a line plot.
             y: the input along the vertical axis of a contour plot. With neither, the inputs that vary decide.
         """
-        from rto.report.drawing import pyplot_figure
-
-        return pyplot_figure(output_chart(self._rows, output, x, y))
+        return self._drawn(output_chart(self._rows, output, x, y))
 
     def save(self, folder: PathLike, *, format: str = "csv") -> Path:
         """Write report.html, and the table as table.csv or table.parquet, without holding all of it in memory."""
@@ -84,7 +99,19 @@ class SweepResult(Reported):
         return self._write_page(folder)
 
     def _body(self) -> Iterator[Part]:
-        return sweep_parts(self._rows)
+        return sweep_parts(self._rows, self._main)
+
+    def _saved_tables(self) -> dict[str, pd.DataFrame]:
+        from rto.report.workbook import check_size
+
+        check_size("points", len(self._rows), len(self._rows.schema))  # Before it is loaded.
+        return {"points": self.table}
+
+    def _labels(self) -> Labels:
+        return self._names
+
+    def _answer(self) -> str:
+        return sweep_answer(self._rows, self._main, self._names)
 
     def _title(self) -> str:
         return f"Sweep: {self._subject}"
@@ -100,7 +127,7 @@ class SweepResult(Reported):
 
     def _table(self) -> pd.DataFrame:
         first = np.arange(min(len(self._rows), _SHOWN_ROWS))
-        return self._rows.select(["status", "active", *self.outputs[:_SHOWN_OUTPUTS]], first)
+        return self._rows.select(["status", "active", *(self._main or self.outputs)[:_SHOWN_OUTPUTS]], first)
 
 
 def rows_of(result: SweepResult) -> Rows:

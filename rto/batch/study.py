@@ -5,7 +5,7 @@ To run something new at many points, subclass `Study`, write `solve`, and pass i
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rto.model.labels import Labels
 from solvers.errors import InputError, Notice, SolveError
 
 OK, FAILED = "ok", "failed"
 # Every row has these, as text.
 VERDICT = ("status", "reason", "active")
+_MOST_DRAWN = 4
 
 
 class Study:
@@ -44,6 +46,14 @@ class Study:
     def settings_in_v1(self) -> Mapping[str, Any]:
         """What version 1 of the stored format hashed in their place."""
         return self.settings()
+
+    def labels(self) -> Labels:
+        """The units and descriptions of the columns."""
+        return Labels()
+
+    def main_outputs(self, outputs: Sequence[str]) -> list[str]:
+        """Those of the numeric outputs that the report draws, with the most telling first."""
+        return list(outputs[:_MOST_DRAWN])
 
     def solve(self, point: dict[str, Any]) -> Mapping[str, Any]:
         """One point's figures, by column. They must not depend on the points solved before.

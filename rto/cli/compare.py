@@ -27,8 +27,9 @@ from rto.model.registry import load_case
 @ssdc.seed_option
 @ssdc.workers_option
 @common.out_option
+@common.excel_option
 @common.json_option
-def command(case_name: str, out: Path | None, as_json: bool, **options: Any) -> None:
+def command(case_name: str, out: Path | None, excel: bool, as_json: bool, **options: Any) -> None:
     """Compare the designs of CASE by Monte Carlo, in all its scenarios, as Zhong and Marlin do.
 
     Each design runs with perfect controls, is screened with implementation error at fixed setpoints and, if it passes,
@@ -42,5 +43,5 @@ def command(case_name: str, out: Path | None, as_json: bool, **options: Any) -> 
     )
     with common.progress("Runs", runs) as progress:
         result = compare_designs(case, progress=progress, **options)
-    result.save(folder)
+    common.save(result, folder, excel)
     common.show(result, as_json, folder / "report.html")

@@ -34,12 +34,14 @@ def _ends(text: str) -> tuple[float, float]:
 @ssdc.seed_option
 @ssdc.workers_option
 @common.out_option
+@common.excel_option
 @common.json_option
 def command(
     case_name: str,
     design: str | None,
     noises: tuple[float, ...] | None,
     out: Path | None,
+    excel: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -52,5 +54,5 @@ def command(
     case, folder = common.load_design(case_name, design), common.results_folder(out, case_name, "feasibility")
     with common.progress("Assessing", None) as progress:
         result = assess_feasibility(case, noises=noises or NOISES, progress=progress, **options)
-        result.save(folder)
+        common.save(result, folder, excel)
     common.show(result, as_json, folder / "report.html")

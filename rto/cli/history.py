@@ -30,6 +30,7 @@ _OPTIONS = (
     common.set_option,
     common.plant_option,
     common.out_option,
+    common.excel_option,
     common.json_option,
     click.option("--eliminate/--no-eliminate", default=True, help="Drop the readings that fail their test (default)."),
     click.option(
@@ -100,7 +101,7 @@ def run(command: str, problem_type: Callable[..., Any], given: dict[str, Any]) -
                 progress=progress,
             )
     history = reworded(history, with_flags, notes)
-    report = history.save(folder)
+    report = common.save(history, folder, given["excel"])
     if len(data.table) > 1:
         common.show(history, given["as_json"], report)
     elif given["as_json"]:

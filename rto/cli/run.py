@@ -56,8 +56,9 @@ def _stages(kind: str, advice: str) -> Any:
 @click.option("--replay", type=click.Path(path_type=Path), metavar="FILE", help="Advise on a historian file instead.")
 @click.option("--resume/--restart", default=None, help="Go on from the stored run, or replace an unfinished one.")
 @common.out_option
+@common.excel_option
 @common.json_option
-def command(case_name: str, resume: bool | None, out: Path | None, as_json: bool, **flags: Any) -> None:
+def command(case_name: str, resume: bool | None, out: Path | None, excel: bool, as_json: bool, **flags: Any) -> None:
     """Run the closed loop on CASE, or as a study file (.toml) says. Flags take precedence over the file.
 
     \b
@@ -88,11 +89,11 @@ def command(case_name: str, resume: bool | None, out: Path | None, as_json: bool
         except KeyboardInterrupt:
             click.echo(f"\nStopped. To go on from what {root} holds, repeat the command with --resume.", err=True)
             raise SystemExit(130) from None
-        report = runs[name].save(root / folder)
+        report = common.save(runs[name], root / folder, excel)
     result: Any = runs[name]
     if len(runs) > 1:
         result = compare_runs(runs)
-        report = result.save(root)
+        report = common.save(result, root, excel)
     common.show(result, as_json, report)
     if any(run.counts["failed"] == sum(run.counts.values()) for run in runs.values()):
         raise SystemExit(1)

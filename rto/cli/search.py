@@ -27,6 +27,7 @@ from rto.design.search.study import SensorSearch
 @click.option("--effort", type=int, default=100_000, show_default=True, help="The most sets and bounds to evaluate.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the table leaves it open.")
 @common.out_option
+@common.excel_option
 @common.json_option
 def command(
     case_name: str,
@@ -37,6 +38,7 @@ def command(
     effort: int,
     decimal: str | None,
     out: Path | None,
+    excel: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -49,5 +51,5 @@ def command(
     case, folder = common.load_design(case_name, design), common.results_folder(out, case_name, "search")
     with common.progress("Searching", None):
         result = SensorSearch(case, instruments, **options).solve(horizon=horizon, budget=budget, effort=effort)
-        result.save(folder)
+        common.save(result, folder, excel)
     common.show(result, as_json, folder / "report.html")

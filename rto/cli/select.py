@@ -55,6 +55,7 @@ def _pair(flag: str, text: str, example: str, parse: Callable[[str], Any], form:
 @common.design_option
 @common.set_option
 @common.out_option
+@common.excel_option
 @common.json_option
 def command(
     case_name: str,
@@ -62,6 +63,7 @@ def command(
     at: tuple[str, ...],
     design: str | None,
     out: Path | None,
+    excel: bool,
     as_json: bool,
     **options: Any,
 ) -> None:
@@ -76,5 +78,5 @@ def command(
     case, folder = common.load_design(case_name, design), common.results_folder(out, case_name, "select")
     with common.progress("Ranking", None):
         result = select_parameters(case, points=points or None, **options)
-        result.save(folder)
+        common.save(result, folder, excel)
     common.show(result, as_json, folder / "report.html")

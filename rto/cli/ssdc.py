@@ -79,9 +79,10 @@ alpha_option = click.option(
 @seed_option
 @workers_option
 @common.out_option
+@common.excel_option
 @common.json_option
 def command(
-    case_name: str, one_step: bool, cycles: int | None, out: Path | None, as_json: bool, **options: Any
+    case_name: str, one_step: bool, cycles: int | None, out: Path | None, excel: bool, as_json: bool, **options: Any
 ) -> None:
     """Rank the designs of CASE by sensor system design cost: the profit that the loop loses with those sensors.
 
@@ -95,5 +96,5 @@ def command(
         ranking = rank_designs(
             case, closed_loop=not one_step, cycles=cycles, shortlist=count, progress=progress, **options
         )
-    ranking.save(folder)
+    common.save(ranking, folder, excel)
     common.show(ranking, as_json, folder / "report.html")

@@ -59,6 +59,7 @@ _STUDIES = {
 @click.option("--format", "kind", type=click.Choice(FORMATS), default="csv", show_default=True, help="Of the table.")
 @common.out_option
 @click.option("--restart", is_flag=True, help="Discard the sweep stored in the folder, and do not resume it.")
+@common.excel_option
 @common.json_option
 def command(
     case_name: str,
@@ -72,6 +73,7 @@ def command(
     kind: str,
     out: Path | None,
     restart: bool,
+    excel: bool,
     as_json: bool,
     **chosen: Any,
 ) -> None:
@@ -113,7 +115,7 @@ def command(
                 progress=advance,
                 restart=restart,
             )
-        report = result.save(folder, format=kind)
+        report = common.save(result, folder, excel, format=kind)
     except KeyboardInterrupt:
         click.echo(f"\nStopped. The finished points are in {folder}, and the same command resumes.", err=True)
         raise SystemExit(130) from None

@@ -21,11 +21,12 @@ from rto.loop.result import log_of
 from rto.loop.stages import Stage
 from rto.loop.statistics import standard_error
 from rto.model.case import Case
-from rto.report.result import as_notice
 from solvers.errors import Notice
 
 LEAST_CYCLES = 10
 MOST_CYCLES = 1_000_000
+# These runs start at the optimum of a plant that does not change, where never moving cannot be beaten.
+_EXPECTED = "worse-than-fixed"
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,9 @@ class Runs(Study):
             "failed": int((table["status"] == FAILED).sum()),
             "unreached": int(table["unreached"].sum()),
             "exceeded": int((table.filter(regex="^violation ") > 0).any(axis=1).sum()),
-            "warnings": json.dumps([(as_notice(warning).kind, warning) for warning in result.warnings]),
+            "warnings": json.dumps(
+                [(warning.kind, warning) for warning in result.warnings if warning.kind != _EXPECTED]
+            ),
         }
 
     @cached_property

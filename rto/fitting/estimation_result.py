@@ -13,12 +13,14 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from rto.fitting.analysis import FitAnalysis
+from rto.fitting.headings import PARAMETER_HEADINGS
 from rto.fitting.intervals import Profile, bootstrap, corrected_percentiles
 from rto.fitting.multiple_states import MultipleStates, relabelled
 from rto.fitting.parameter_search import VAGUE
 from rto.fitting.regression_checks import lack_of_fit, regression_checks
 from rto.fitting.result import FitResult
 from rto.model.flowsheet import view_of
+from rto.model.labels import Labels, labels_of
 from rto.model.names import Reference
 from rto.problems.program import Quantities
 from solvers.errors import InputError, Notice, listing, unknown
@@ -44,6 +46,7 @@ class EstimationResult(FitResult):
     """
 
     method: str
+    _headings = PARAMETER_HEADINGS
     _fields = (
         *("method", "parameters", "standard_errors", "covariance", "correlation", "undetermined", "sigma_scale"),
         *FitResult._fields,
@@ -240,6 +243,9 @@ class EstimationResult(FitResult):
     def _errors(self) -> np.ndarray:
         return self._analysis.deviations(self._parameters)
 
+    def _labels(self) -> Labels:
+        return labels_of(self._program.flowsheet)
+
     def _title(self) -> str:
         return "Estimation"
 
@@ -351,6 +357,9 @@ class MultipleStateResult(EstimationResult):
         return pd.MultiIndex.from_product(
             [self._rows.to_flat_index(), self._states.single.sensors.tags], names=["row", "tag"]
         )
+
+    def _labels(self) -> Labels:
+        return labels_of(self._states.single.flowsheet)
 
     def _said(self, name: Any) -> str:
         return relabelled(name, self._rows) if isinstance(name, str) else f"{name[1]} (row {name[0]})"

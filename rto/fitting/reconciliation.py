@@ -11,7 +11,7 @@ from rto.fitting.gross_error_tests import Equations, GlrResult, Leaks
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.problem import FitProblem
 from rto.fitting.readings import as_array
-from rto.fitting.result import FitResult
+from rto.fitting.result import FitResult, by_interest
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference
 from rto.model.sensors import Sensors
@@ -115,4 +115,4 @@ class ReconciliationResult(FitResult):
         return self._analysis.diagnosis.subsystems(subsystems)
 
     def _table(self) -> pd.DataFrame:
-        return self.table[["reading", "estimate", "estimate_sigma", "statistic", "status"]]
+        return by_interest(self.table)[["reading", "estimate", "estimate_sigma", "statistic", "status"]]

@@ -12,9 +12,12 @@ import pandas as pd
 
 from rto.fitting.analysis import FitAnalysis
 from rto.fitting.gross_errors import global_test, indistinguishable
+from rto.fitting.headings import HEADINGS
 from rto.fitting.least_squares import LeastSquares
+from rto.model.labels import Labels, reading_labels
 from rto.model.names import Reference
 from rto.problems.result import Solved
+from rto.report.text import text
 from solvers.errors import Notice, listing
 from solvers.newton.active_set import LOWER, UPPER
 
@@ -22,6 +25,7 @@ from solvers.newton.active_set import LOWER, UPPER
 class FitResult(Solved):
     """A flowsheet fitted to readings. Everything but the solution is computed when it is first read."""
 
+    _headings = HEADINGS
     _program: LeastSquares
     _analysis: FitAnalysis
     _fields: ClassVar[tuple[str, ...]] = (
@@ -198,9 +202,12 @@ class FitResult(Solved):
         held = map(self._program.nlp.item_name, self._analysis.classes.held)
         return np.where(names.isin(list(held)), np.nan, self._analysis.deviations(quantities))
 
+    def _labels(self) -> Labels:
+        return reading_labels(self._program.flowsheet, self._program.sensors)
+
     def _facts(self) -> dict[str, Any]:
-        test = {} if math.isnan(self.p_value) else {"p-value": self.p_value}
-        return {"chi-square": self.chi_square, "redundancy": self.redundancy, **test, "solver": self.solver}
+        test = {} if math.isnan(self.p_value) else {"p-value": text(self.p_value, 2)}
+        return {"chi-square": text(self.chi_square, 3), "redundancy": self.redundancy, **test, "solver": self.solver}
 
     def _said(self, name: Any) -> str:
         """A variable or a tag, as a message calls it."""
@@ -211,6 +218,11 @@ class FitResult(Solved):
 
     def _listed(self, names: Iterable[Any]) -> str:
         return listing(map(self._said, names))
+
+
+def by_interest(meters: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a fit's table with the gross errors first, and then by how near each came to being one."""
+    return meters.iloc[np.lexsort([-meters["statistic"].abs().fillna(-1).round(6), meters["status"] != "gross error"])]
 
 
 def analysis_of(result: FitResult) -> FitAnalysis:

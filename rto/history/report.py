@@ -9,21 +9,67 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.fitting import headings
+from rto.model.labels import Labels
 from rto.report import charts
 from rto.report.charts import BLACK, BLUE, GREY, RED, SKY, Axis, Chart, Mark, Panel, Points, Shading
 from rto.report.description import Part, Section, Table, Warnings
+from rto.report.tables import Column, quantity, spread
+from rto.report.text import amount, counted
+from solvers.errors import listing
 
 _MOST_POINTS = 4000
 _Z95 = 1.96
 
+HEADINGS = {
+    **headings.HEADINGS,
+    "periods": Column("periods failed"),
+    "first": Column("first"),
+    "last": Column("last"),
+    "bias": quantity(
+        "reads high by", "the mean reading less the estimate, in the periods in which it failed.", digits=2
+    ),
+    "tied_with": Column("or else", "meters whose fault would explain the readings just as well."),
+    "verdict": Column("at fault", '"chance" means that sound meters fail the test as often.'),
+    "chi_square": Column("misfit", "chi-square. With sound meters it is about as large as the spare readings."),
+    "redundancy": Column("spare readings", "how many more readings there are than the model needs."),
+    "p_value": Column("p-value", "the chance of so large a departure from noise alone.", digits=2),
+    "gross_errors": Column("meters that failed"),
+    "cause": Column("likely cause"),
+    "status": Column("status"),
+    "overall": quantity("overall", "the estimate from all periods at once.", error="overall_error"),
+    "overall_error": spread("±", "the standard error of the figure to its left."),
+    "latest": quantity("latest", "the estimate from the last period alone.", error="latest_error"),
+    "latest_error": spread("±"),
+    "slope": quantity("slope", error="slope_error"),
+    "slope_error": spread("±"),
+}
+
+
+def meter_answer(suspects: pd.DataFrame, periods: int, labels: Labels) -> str:
+    """Which meters to check."""
+    over = f"in {counted(periods, 'steady period')}"
+    faulty, doubted = (suspects[suspects.verdict == verdict] for verdict in ("meter", "meter or model"))
+    if not len(faulty):
+        if len(doubted):
+            return f"The readings of {listing(doubted.index, 3)} disagree with the model, which may itself be at fault."
+        return f"No meter was found faulty {over}."
+    tag, worst = faulty.index[0], faulty.iloc[0]
+    size = f"{amount(abs(worst.bias), labels[tag].units, 2)} too {'high' if worst.bias > 0 else 'low'}"
+    answer = f"Check {tag}: it reads {size}" if math.isfinite(worst.bias) else f"Check {tag}: it fails its test"
+    answer += f", in {worst.periods:,} of {counted(periods, 'steady period')}."
+    if worst.tied_with:
+        answer += f" The fault could as well be in {worst.tied_with}."
+    return answer + (f" Also check {listing(faulty.index[1:], 3)}." if len(faulty) > 1 else "")
+
 
 def parameter_parts(
-    trends: pd.DataFrame, values: pd.DataFrame, sigmas: pd.DataFrame, times: pd.Index, clock: pd.Index
+    trends: pd.DataFrame, values: pd.DataFrame, sigmas: pd.DataFrame, times: pd.Index, clock: pd.Index, labels: Labels
 ) -> Iterator[Part]:
     """`values` and `sigmas` have a row for each period, which lies at `times`. `clock` is the readings' index."""
     per = "day" if isinstance(clock, pd.DatetimeIndex) else "unit of time" if clock.name == "time" else "row"
     yield Section("Parameters", f"Slopes are per {per}. A small p-value says that the parameter is not constant.")
-    yield Table(trends.dropna(axis=1, how="all"))
+    yield Table(trends.dropna(axis=1, how="all"), labels)
 
     def marks(name: str) -> list[Mark]:
         size = 4 if len(values) < 200 else 1.5
@@ -39,14 +85,13 @@ def suspect_parts(suspects: pd.DataFrame) -> Iterator[Part]:
     if not len(suspects):
         yield Section("Suspect meters", "No reading failed the measurement test.")
         return
-    explanation = "A bias is the reading less the estimate, in the sensor's units, over the periods in which it failed."
-    yield Section("Suspect meters", explanation)
+    yield Section("Suspect meters")
     yield Table(suspects)
 
 
 def adjustment_parts(moves: pd.DataFrame, failed: pd.DataFrame, clock: pd.Index) -> Iterator[Part]:
     """`moves` are the adjustments in sigmas, and `failed` marks the gross errors; both by period and tag."""
-    yield Section("Adjustments")
+    yield Section("Adjustments", "The meters that disagree most with the model come first.")
     caption = "The estimate less the reading, in sigmas of the sensor."
 
     def marks(tag: str) -> list[Mark]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 from copy import copy
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,14 +13,16 @@ import pandas as pd
 
 from rto.data.plant_data import PlantData
 from rto.fitting.reconciliation import SEVERAL
-from rto.fitting.result import analysis_of
+from rto.fitting.result import analysis_of, by_interest
 from rto.history import report
 from rto.history.mismatch import Findings
 from rto.history.patterns import beyond_chance, trend
 from rto.history.record import METER_COLUMNS, Period, Pooled
-from rto.report.description import Facts, Paragraph, Part, Section, Table, Warnings
+from rto.model.labels import Label, Labels, labels_of, reading_labels
+from rto.report.description import Part, Section, Table
 from rto.report.reported import Reported
 from rto.report.result import as_notice
+from rto.report.text import with_error
 from solvers.errors import Notice, listing
 
 
@@ -38,6 +41,7 @@ class HistoryResult(Reported):
     _records: list[Period]
     _findings: Findings
     _notes: list[Notice]
+    _headings = report.HEADINGS
     _wording: Callable[[str], str] = str
     _fields: ClassVar[tuple[str, ...]] = (
         *("table", "readings", "values", "sigmas", "adjustments", "statistics", "gross_errors", "suspects"),
@@ -197,13 +201,33 @@ class HistoryResult(Reported):
         span = f", {index[0]} to {index[-1]}" if index.name == "time" else ""
         return f"{name}: {len(self._tags_by_interest())} tags{span}".removeprefix("unknown: ")
 
-    def _opening(self) -> Iterator[Part]:
+    def _labels(self) -> Labels:
+        fit = analysis_of(self.latest).fit
+        return reading_labels(fit.flowsheet, fit.sensors)
+
+    def _model_labels(self) -> Labels:
+        return labels_of(analysis_of(self.latest).fit.flowsheet)
+
+    def _sheet_labels(self, name: str) -> Labels:
+        return self._labels() if name in ("adjustments", "suspects") else self._model_labels()
+
+    def _answer(self) -> str:
+        return self._meter_answer()
+
+    def _meter_answer(self) -> str:
+        solved = [period for period in self._records if not period.error]
+        if not any(period.redundancy for period in solved):
+            return "No reading is checked by the others, so a faulty meter would go unseen."
+        return report.meter_answer(self.suspects, len(solved), self._labels())
+
+    def _leading_warnings(self) -> list[Any]:
         notes = self._notes_on_data()
-        yield Facts(self._facts())
-        yield Warnings([warning for warning in self.warnings if warning not in notes])
+        leading: list[str] = [warning for warning in self.warnings if warning not in notes]
         if notes:
-            count = self.data.bad.to_numpy().sum()
-            yield Paragraph(f"Unusable readings: {count:,}. See the notes on the data, at the end.")
+            leading.append(
+                f"Unusable readings: {self.data.bad.to_numpy().sum():,}. See the notes on the data, at the end."
+            )
+        return leading
 
     def _body(self) -> Iterator[Part]:
         tags, readings = self._tags_by_interest(), self.data.table
@@ -211,8 +235,8 @@ class HistoryResult(Reported):
         yield from report.suspect_parts(self.suspects)
         yield from report.adjustment_parts(moves[tags], self._failed, readings.index)
         yield from report.period_parts(self.table, readings, self._meters("estimate")[tags])
-        yield Section("The latest period", "Each reading and its estimate, in the sensor's units.")
-        yield Table(self.latest.table.drop(columns="redundant"))
+        yield Section("The latest period", "Each reading and its estimate, with the most doubtful first.")
+        yield Table(by_interest(self.latest.table).drop(columns=["variable", "redundant"]))
         yield from report.data_parts(self._notes_on_data(), self.data.bad)
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
@@ -229,9 +253,12 @@ class HistoryResult(Reported):
         return [self._worded(note) for note in self.data.warnings if as_notice(note).kind != "not-converted"]
 
     def _tags_by_interest(self) -> list[str]:
-        """The tags with readings, suspects first."""
+        """The tags with readings: suspects first, and then by how near each came to being one."""
         read, likeliest = self.data.table.count(), self.suspects.query("verdict == 'meter'").index
-        return list(dict.fromkeys([*likeliest, *self.gross_errors, *read.index[read > 0]]))
+        misfit = (self.statistics**2).mean().reindex(read.index[read > 0]).round(6)
+        return list(
+            dict.fromkeys([*likeliest, *self.gross_errors, *misfit.sort_values(ascending=False, kind="stable").index])
+        )
 
     def _by_period_and_tag(self) -> pd.DataFrame:
         means = self._means
@@ -246,10 +273,11 @@ class HistoryResult(Reported):
         return "Reconciliation of plant history"
 
     def _facts(self) -> dict[str, Any]:
-        facts: dict[str, Any] = {"rows": len(self.data.table), "steady periods": len(self._records)}
+        suspects = listing(self.suspects.query("verdict == 'meter'").index, 3) or "none"
+        facts = {"suspect meters": suspects, "steady periods": len(self._records), "rows": len(self.data.table)}
         if failed := sum(bool(period.error) for period in self._records):
             facts["failed"] = failed
-        return facts | {"suspect meters": listing(self.suspects.query("verdict == 'meter'").index, 3) or "none"}
+        return facts
 
     def _table(self) -> pd.DataFrame:
         return self.table.drop(columns=["end", "reason"], errors="ignore")
@@ -313,17 +341,40 @@ class EstimatedHistory(HistoryResult):
     def _body(self) -> Iterator[Part]:
         names = list(dict.fromkeys([*self.drifting, *self.parameters.index]))
         clock = self.data.table.index
-        yield from report.parameter_parts(self.trends, self.values[names], self.sigmas[names], self._times, clock)
+        yield from report.parameter_parts(
+            self.trends, self.values[names], self.sigmas[names], self._times, clock, self._model_labels()
+        )
         yield from super()._body()
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         return {**super()._saved_tables(), "parameters": self.trends}
 
+    def _labels(self) -> Labels:
+        """A parameter that a sensor reads in other units is shown in both, so it is given none."""
+        read, own = super()._labels(), self._model_labels()
+        twofold = {
+            name: Label(own[name].description) for name in self.parameters.index if read[name].units != own[name].units
+        }
+        return replace(read, known={**read.known, **twofold})
+
+    def _answer(self) -> str:
+        trends, labels, drifting = self.trends, self._model_labels(), self.drifting
+        if drifting:
+            row = trends.loc[drifting[0]]
+            now = with_error(row.latest, row.latest_error, labels[drifting[0]].units)
+            others = f" So {'is' if len(drifting) == 2 else 'are'} {listing(drifting[1:], 3)}." if drifting[1:] else ""
+            return f"{drifting[0]}, now {now}, is changing.{others} {self._meter_answer()}"
+        each = (
+            f"{row.Index} = {with_error(row.overall, row.overall_error, labels[row.Index].units)}"
+            for row in trends.itertuples()
+        )
+        return f"The estimates are {listing(each, 3)}. {self._meter_answer()}"
+
     def _title(self) -> str:
         return "Estimation from plant history"
 
     def _facts(self) -> dict[str, Any]:
-        return {"method": self.latest.method, **super()._facts(), "drifting": listing(self.drifting, 3) or "none"}
+        return {"drifting": listing(self.drifting, 3) or "none", **super()._facts(), "method": self.latest.method}
 
     def _table(self) -> pd.DataFrame:
         return self.trends

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rto.loop.comparison_report import comparison_parts
+from rto.loop.comparison_report import HEADINGS, comparison_parts
 from rto.loop.log import RunLog
 from rto.loop.result import LoopResult, log_of
 from rto.loop.statistics import standard_error
 from rto.loop.store import load_run
+from rto.loop.verdict import Verdict
+from rto.model.labels import Labels
 from rto.report.description import Part
 from rto.report.files import PathLike
 from rto.report.reported import Reported
 from rto.report.result import as_notice
 from solvers.errors import InputError, Notice, listing
 
+NEVER_MOVING = "never moving"
 # Runs that differ in these did not face the same plant.
 _SHARED = ("case", "scenario", "overrides", "cycles", "warmup")
 
@@ -41,6 +44,7 @@ class LoopComparison(Reported):
     """Closed-loop runs side by side."""
 
     _fields = ("table", "runs")
+    _headings = HEADINGS
     _runs: Mapping[str, LoopResult]
 
     def __init__(self, runs: Mapping[str, LoopResult]) -> None:
@@ -107,7 +111,7 @@ class LoopComparison(Reported):
         return {name: log_of(run) for name, run in self._runs.items()}
 
     def _body(self) -> Iterator[Part]:
-        return comparison_parts(self._logs, self.table)
+        return comparison_parts(self._logs, self._table(), self.table)
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         return {"comparison": self.table}
@@ -121,8 +125,43 @@ class LoopComparison(Reported):
     def _title(self) -> str:
         return next(iter(self._logs.values())).title
 
+    def _labels(self) -> Labels:
+        return next(iter(self._logs.values())).labels
+
+    @property
+    def _verdicts(self) -> dict[str, Verdict]:
+        return {name: verdict for name, log in self._logs.items() if (verdict := Verdict.of(log))}
+
+    def _best(self) -> str | None:
+        """The run that loses least, among those that keep the limits if there are any."""
+        verdicts = self._verdicts
+        return min(verdicts, key=lambda name: (verdicts[name].is_often_off, verdicts[name].loss), default=None)
+
+    def _answer(self) -> str:
+        if (best := self._best()) is None:
+            return "The plant's true profit is unknown, so only the setpoints can be compared."
+        labels = self._labels()
+        return f"The best strategy is {best}. {self._verdicts[best].sentence(labels.objective_units, labels.objective)}"
+
     def _facts(self) -> dict[str, Any]:
-        return {"least lost profit": self.table.mean_loss.idxmin()} if self.table.mean_loss.notna().any() else {}
+        if (best := self._best()) is None:
+            return {}
+        labels, has_limits = self._labels(), bool(self._logs[best].limits)
+        figures = self._verdicts[best].figures(labels.objective_units, labels.objective, has_limits)
+        return {label: figure for label, figure in figures.items() if label != "lost profit"} | {"best": best}
 
     def _table(self) -> pd.DataFrame:
-        return self.table
+        """The runs and never moving, with no columns of nothing."""
+        table, verdicts = self.table, self._verdicts
+        brief = table[["mean_loss", "standard_error"]].assign(
+            gain=pd.Series({name: own.gain for name, own in verdicts.items() if own.has_rival}, dtype=float),
+            off=pd.Series({name: own.off / own.cycles for name, own in verdicts.items()}, dtype=float),
+        )
+        brief[["held", "failed"]] = table[["held", "failed"]].astype("Int64")
+        first = next(iter(self._runs))
+        if first in verdicts and not np.isnan(fixed := table.fixed_loss[first]) and NEVER_MOVING not in self._runs:
+            off = verdicts[first].fixed_off / verdicts[first].cycles
+            brief = brief.reindex([*brief.index, NEVER_MOVING])
+            brief.loc[NEVER_MOVING, ["mean_loss", "off"]] = fixed, off
+        has_limits = any(log.limits for log in self._logs.values())
+        return brief.drop(columns=[] if has_limits else ["off"]).dropna(axis=1, how="all")

@@ -27,6 +27,7 @@ from rto.loop.store import Store
 from rto.loop.warm_starts import WarmStarts
 from rto.model.case import Case, PlantView, as_case
 from rto.model.flowsheet import view_of
+from rto.model.labels import labels_of, reading_labels
 from rto.model.names import items
 from rto.model.options import FixedOptions, case_of
 from rto.problems.program import Program, number
@@ -198,7 +199,12 @@ class Loop(FixedOptions):
         """What a result needs besides its cycles."""
         problems, model = self._parts.problems, self.case.model
         estimated = zip(record.estimates, [*view_of(model).parameters, *view_of(model).disturbances], strict=True)
+        names, sensors = [*problems.setpoints, *problems.estimated], case_of(self).sensors
+        labels = labels_of(model).stored(names)
+        labels["names"] |= labels_of(self.case.plant).stored(case_of(self).plant.limits)["names"]
         return {
+            "labels": labels,
+            "reading labels": reading_labels(model, sensors).stored(problems.tags),
             "settings": {**self._settings, **described(vars(conditions))},
             "versions": _versions(),
             "fingerprint": self._fingerprint,

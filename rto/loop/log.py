@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rto.loop.record import FIXED, SHARE, excess
+from rto.model.labels import Labels
 
 _LIMIT_ROWS = ("lower", "value", "upper")
 
@@ -29,6 +30,14 @@ class RunLog:
     @property
     def title(self) -> str:
         return f"Closed loop: {self.settings['case']}".removesuffix(": ")
+
+    @cached_property
+    def labels(self) -> Labels:
+        return self._labels("labels")
+
+    @property
+    def reading_labels(self) -> Labels:
+        return self._labels("reading labels")
 
     @property
     def warmup(self) -> int:
@@ -82,6 +91,11 @@ class RunLog:
         return _without_false_gains(self._shortfall(FIXED[0]), self.fixed_off_specification)
 
     @property
+    def rival_loss(self) -> np.ndarray:
+        """`fixed_loss` in the cycles in which never moving keeps the limits, and so is a fair rival."""
+        return np.where(self.fixed_off_specification, np.nan, self.fixed_loss)
+
+    @property
     def fixed_off_specification(self) -> np.ndarray:
         """Whether the first setpoints would have broken some limit in each cycle."""
         return self.numbers.get(FIXED[1], np.zeros(self.cycles)) == 1
@@ -127,6 +141,11 @@ class RunLog:
         decisions = {"loss": self.loss, **self.texts, "dropped": dropped, "unreached": unreached}
         rest = dict(sorted(numbers.items()))
         return pd.DataFrame({**time, **setpoints, **decisions, **estimates, **rest}, self.index)
+
+    def _labels(self, key: str) -> Labels:
+        if key not in self.about:  # Older stored runs have none.
+            return Labels("cost" if self.about["sign"] > 0 else "profit")
+        return Labels.restored(self.about[key])
 
     def _shortfall(self, objective: str) -> np.ndarray:
         if objective not in self.numbers or not self.about["setpoints"]:

@@ -12,29 +12,58 @@ from rto.loop.cycle import FAILED, HELD, PROBE
 from rto.loop.log import RunLog
 from rto.loop.uncertainty import Z95
 from rto.report import charts
-from rto.report.charts import AMBER, BLACK, GREY, PINK, RED, SKY, Axis, Band, Chart, Events, Line, Mark, Panel
+from rto.report.charts import AMBER, BLACK, GREEN, GREY, PINK, RED, SKY, Axis, Band, Chart, Events, Line, Mark, Panel
 from rto.report.description import Part, Section, Table
+from rto.report.tables import Column, money, quantity, spread
 
 _STATUS_COLORS = {HELD: AMBER, FAILED: RED, PROBE: PINK}
+
+_LOSS = "lost profit"
+_LOSS_CAPTION = "How much better the plant would have done at its true optimum. Lower is better."
+
+HEADINGS = {
+    "last": quantity("last"),
+    "mean": quantity("mean", error="sigma"),
+    "sigma": spread("scatter", "the standard deviation from cycle to cycle."),
+    "optimum": quantity("true optimum", "the simulated plant's own best setpoint, in the last cycle."),
+    "loss": money("lost profit", "how much better the plant would have done at its true optimum."),
+    "fixed loss": money("lost by never moving", "the same, had the first setpoints been kept."),
+    "cycles broken": Column("cycles broken"),
+    "worst": quantity("worst", "the furthest that the plant was on the wrong side of the limit.", digits=2),
+    "mean if broken": quantity("mean if broken", digits=2),
+    "setting": Column("setting"),
+    "source": Column("source"),
+    "cycle": Column("cycle"),
+}
 
 
 def run_parts(log: RunLog, summary: pd.DataFrame) -> Iterator[Part]:
     """`summary` has a row for each setpoint."""
+    if log.table.loss.notna().any():
+        yield Section("Lost profit")
+        yield by_cycle(_LOSS_CAPTION, [_LOSS], lambda _: _loss_marks(log))
     if log.setpoint_columns:
         yield Section("Setpoints")
         yield Table(summary.rename_axis("setpoint"))
         yield _setpoints_chart(log)
-    if log.table.loss.notna().any():
-        yield Section("Lost profit")
-        yield _loss_chart(log)
     yield from _limit_parts(log.violations)
     yield from _estimate_parts(log)
     yield from _decision_parts(log)
     if len(shares := log.shares()):
         yield Section("Sources of uncertainty", "Each source's mean share, in %, of the variance of the optimum.")
-        yield Table((100 * shares).round(1).sort_values("objective", ascending=False) + 0.0)
+        shares = (100 * shares).round(1).sort_values("objective", ascending=False) + 0.0
+        yield Table(shares.add_prefix("% for "))
     yield Section("Settings")
     yield Table(settings_table({"value": {**log.settings, **log.about["versions"]}}))
+
+
+def overview_chart(log: RunLog) -> Chart:
+    """The loss and the setpoints in one figure; or the estimates, if the run is for those."""
+    if not log.setpoint_columns:
+        return _estimates_chart(log)
+    losses = by_cycle("", [_LOSS], lambda _: _loss_marks(log)).panels if log.table.loss.notna().any() else []
+    panels = [*losses, *_setpoints_chart(log).panels][: charts.MOST_PANELS]
+    return charts.trend_chart("", panels, len(panels))
 
 
 def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
@@ -45,7 +74,8 @@ def settings_table(settings: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
 
 def by_cycle(caption: str, names: Sequence[str], marks: Callable[[str], Sequence[Mark]]) -> Chart:
     """A panel for each of the first few names, against the cycle."""
-    panels = [Panel(marks(name), Axis("cycle", whole=True), title=name) for name in names[: charts.MOST_PANELS]]
+    cycle, shown = Axis("cycle", whole=True), names[: charts.MOST_PANELS]
+    panels = [Panel(marks(name), cycle, Axis(money=name.endswith(_LOSS)), title=name) for name in shown]
     return charts.trend_chart(caption, panels, len(names))
 
 
@@ -57,7 +87,7 @@ def _setpoints_chart(log: RunLog) -> Chart:
     table, names = log.table, list(log.setpoint_columns)
     caption = "The setpoints after each cycle."
     if f"sigma {names[0]}" in table:
-        caption += " The 95 % intervals are of each cycle's computed optimum, and assume that the model is right."
+        caption += " The 95 % intervals are of each cycle's computed optimum."
 
     def marks(name: str) -> list[Mark]:
         found: list[Mark] = [
@@ -76,17 +106,16 @@ def _setpoints_chart(log: RunLog) -> Chart:
     return by_cycle(caption, names, marks)
 
 
-def _loss_chart(log: RunLog) -> Chart:
-    loss = log.table.loss
-    mean = loss.iloc[log.warmup :].expanding().mean()
-    marks: list[Mark] = [
-        Line(loss.index, loss, steps=True, width=0.8, label="each cycle"),
-        Line(mean.index, mean, width=1.8, color=RED, label="mean so far"),
-    ]
+def _loss_marks(log: RunLog) -> list[Mark]:
+    marks: list[Mark] = [Line(log.index, log.loss, steps=True, width=1.1, color=GREEN, label="with the loop")]
+    if pd.notna(log.rival_loss).any():
+        label = "never moving" + ", where on specification" * bool(log.fixed_off_specification.any())
+        marks.append(Line(log.index, log.rival_loss, steps=True, width=1.1, color=GREY, label=label))
+    if log.off_specification.any():
+        marks.append(Events(log.index[log.off_specification], "x", color=RED, label="off specification"))
     if log.warmup:
         marks.append(charts.Shading([0], [log.warmup], color=GREY, label="warm-up"))
-    caption = "What the plant would have gained at its true optimum, in the objective's units."
-    return by_cycle(caption, ["lost profit"], lambda _: marks)
+    return marks
 
 
 def _limit_parts(violations: pd.DataFrame) -> Iterator[Part]:
@@ -100,24 +129,27 @@ def _limit_parts(violations: pd.DataFrame) -> Iterator[Part]:
     summary = {"cycles broken": broken.gt(0).sum(), "worst": broken.max(), "mean if broken": broken[broken > 0].mean()}
     yield Table(pd.DataFrame(summary).rename_axis("limit"))
     yield by_cycle(
-        "How far the true plant was beyond each limit.",
+        "How far the plant was on the wrong side of each limit.",
         list(broken.columns),
         lambda name: [Band(broken.index, 0 * broken[name], broken[name], color=RED)],
     )
 
 
 def _estimate_parts(log: RunLog) -> Iterator[Part]:
+    if log.table[list(log.estimate_columns.values())].notna().to_numpy().any():
+        yield Section("Parameters and disturbances")
+        yield _estimates_chart(log)
+
+
+def _estimates_chart(log: RunLog) -> Chart:
     table, columns = log.table, log.estimate_columns
-    if not table[list(columns.values())].notna().to_numpy().any():
-        return
 
     def marks(name: str) -> list[Mark]:
         size = 3 if len(table) < 3000 else 1
         estimates = charts.Points(table.index, table[columns[name]], shape=".", size=size, label="estimate")
         return [estimates, truth_line(table[f"true {name}"], "plant")] if f"true {name}" in table else [estimates]
 
-    yield Section("Parameters and disturbances")
-    yield by_cycle("Each cycle's estimates, beside the plant's input of the same name.", list(columns), marks)
+    return by_cycle("Each cycle's estimates, beside the plant's input of the same name.", list(columns), marks)
 
 
 def _decision_parts(log: RunLog) -> Iterator[Part]:
@@ -126,7 +158,10 @@ def _decision_parts(log: RunLog) -> Iterator[Part]:
     summary = groups.agg(cycles=("cycle", "size"), last=("cycle", "last"), reason=("reason", "last")).reset_index()
     yield Table(summary.rename(columns={"last": "latest cycle", "reason": "its reason"}))
     if (dropped := log.dropped()).any():
-        yield Table(dropped[dropped > 0].sort_values(ascending=False).rename_axis("tag").to_frame("cycles dropped"))
+        yield Table(
+            dropped[dropped > 0].sort_values(ascending=False).rename_axis("tag").to_frame("cycles dropped"),
+            log.reading_labels,
+        )
 
 
 def _words(value: Any) -> str:

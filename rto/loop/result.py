@@ -12,12 +12,16 @@ import pandas as pd
 
 from rto.loop.cycle import ADVICE, FAILED, HELD, IMPLEMENTED, PROBE
 from rto.loop.log import RunLog
-from rto.loop.report import run_parts
+from rto.loop.report import HEADINGS, overview_chart, run_parts
 from rto.loop.run_warnings import run_warnings
 from rto.loop.statistics import standard_error
+from rto.loop.verdict import Verdict, what_it_did
+from rto.model.labels import Labels
+from rto.report.charts import Chart
 from rto.report.description import Part
 from rto.report.reported import Reported
 from rto.report.result import plain
+from rto.report.text import amount, counted
 from solvers.errors import Notice
 
 
@@ -36,6 +40,7 @@ class LoopResult(Reported):
         "versions",
     )
     _fields = (*_summary, "table")
+    _headings = HEADINGS
     _log: RunLog
 
     def __init__(
@@ -136,6 +141,9 @@ class LoopResult(Reported):
     def _body(self) -> Iterator[Part]:
         return run_parts(self._log, self._table())
 
+    def _main_chart(self) -> Chart:
+        return overview_chart(self._log)
+
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         return {"cycles": self._log.table, "readings": self.readings}
 
@@ -144,27 +152,28 @@ class LoopResult(Reported):
 
     def _subtitle(self) -> str:
         settings = self._log.settings
-        return f"{self.cycles:,} cycles, {settings['plant']['name']} plant, seed {settings['seed']}"
+        pace = f"{amount(1000 * self.seconds_per_cycle, 'ms', 2)} a cycle"
+        return f"{counted(self.cycles, 'cycle')}, {settings['plant']['name']} plant, seed {settings['seed']}, {pace}"
 
     def _title(self) -> str:
         return self._log.title
 
+    def _labels(self) -> Labels:
+        return self._log.labels
+
+    def _sheet_labels(self, name: str) -> Labels:
+        return self._log.reading_labels if name == "readings" else self._log.labels
+
+    def _answer(self) -> str:
+        verdict, labels = Verdict.of(self._log), self._log.labels
+        return verdict.sentence(labels.objective_units, labels.objective) if verdict else what_it_did(self._log)
+
     def _facts(self) -> dict[str, Any]:
+        verdict, labels = Verdict.of(self._log), self._log.labels
+        figures = verdict.figures(labels.objective_units, labels.objective, bool(self._log.limits)) if verdict else {}
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items())
         warmup = f", after a warm-up of {self._log.warmup:,}" if self._log.warmup else ""
-        loss, error = f"{float(f'{self.mean_loss:.4g}'):g}", self.standard_error
-        loss += "" if math.isnan(error) else f" ± {float(f'{error:.2g}'):g} (mean and standard error)"
-        return {
-            **({"lost profit": loss} if len(self._losses) else {}),
-            **({} if math.isnan(self.fixed_loss) else {"never moving": self._fixed_fact()}),
-            "cycles": counts + warmup,
-            "time per cycle": f"{1000 * self.seconds_per_cycle:.3g} ms",
-        }
-
-    def _fixed_fact(self) -> str:
-        broken = self._log.fixed_off_specification[self._log.warmup :]
-        remark = f", and breaks a limit in {broken.sum():,} of {len(broken):,} cycles" if broken.any() else ""
-        return f"loses {float(f'{self.fixed_loss:.4g}'):g}{remark}"
+        return {**figures, "cycles": counts + warmup}
 
     def _table(self) -> pd.DataFrame:
         table, names = self._log.table.iloc[self._log.warmup :], self._log.about["setpoints"]
@@ -176,7 +185,7 @@ class LoopResult(Reported):
         sent = table[self._log.about["setpoint columns"]].set_axis(names, axis=1)
         summary = pd.DataFrame({"last": self.setpoints, "mean": sent.mean(), "sigma": sent.std()})
         if "optimal objective" in table:
-            summary["true optimum (last)"] = [self._log.numbers[f"optimal {name}"][-1] for name in names]
+            summary["optimum"] = [self._log.numbers[f"optimal {name}"][-1] for name in names]
         return summary
 
 

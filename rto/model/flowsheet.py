@@ -36,6 +36,7 @@ class Flowsheet:
         parameters: what estimation updates.
         profit: the expression to maximize.
         cost: the expression to minimize, in place of `profit`.
+        objective_units: the units of that profit or cost, such as "EUR/h", for reports.
         limits: constraints that bind the optimizer only, while they are active. A real plant can violate them.
         dynamics: for a model with dynamics, the variable that holds each state's time derivative, by the state's name.
             Steady-state problems hold these derivatives at their value in the block, which should be zero.
@@ -55,11 +56,14 @@ class Flowsheet:
         limits: Iterable[Reference] = (),
         dynamics: Mapping[Reference, Reference] | None = None,
         switching_costs: Mapping[Reference, float] | None = None,
+        objective_units: str = "",
     ) -> None:
         if not isinstance(block, BlockData) or not block.parent_component().is_constructed():
             raise InputError(f"A flowsheet is made from a concrete Pyomo model or block; got {type(block).__name__}.")
         if profit is not None and cost is not None:
             raise InputError("Give either profit= or cost=, not both.")
+        if not isinstance(objective_units, str):
+            raise InputError(f'objective_units= takes text, such as "EUR/h"; got {objective_units!r}.')
         self.block = block
         names = Names(block)
         pairs = list(items(dynamics, "dynamics=", "a dict of derivatives by state"))
@@ -76,6 +80,7 @@ class Flowsheet:
             objective=names.find(objective) if isinstance(objective, str | ComponentBase) else objective,
             sign=1 if profit is None else -1,
             switching_costs=checked_switching_costs(switching_costs, moved, names),
+            objective_units=objective_units.strip(),
         )
         if objective is not None and not isinstance(view.objective, NumericValue):
             raise InputError(
@@ -114,6 +119,11 @@ class Flowsheet:
             raise too_late(self, name)
         super().__setattr__(name, value)
 
+    @property
+    def objective_units(self) -> str:
+        """The units of the profit or cost, as they were given."""
+        return self._view.objective_units
+
     def __repr__(self) -> str:
         roles = {role: getattr(self, role) for role in ("setpoints", "disturbances", "parameters", "limits")}
         return f"Flowsheet({'; '.join(f'{role}: {listing(names)}' for role, names in roles.items() if names)})"
@@ -133,6 +143,7 @@ class FlowsheetView:
     objective: Component  # None if the flowsheet has neither a profit nor a cost.
     sign: int  # Problems minimize sign * objective.
     switching_costs: list[float]  # One for each setpoint.
+    objective_units: str
     latest: FlowsheetView | None = field(default=None, init=False)  # The last snapshot taken of it.
 
     @property

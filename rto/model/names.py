@@ -82,7 +82,7 @@ class Names:
         for block in (self.block, self.block.model()):
             try:
                 component = block.find_component(name.replace(", ", ","))
-            except (OSError, KeyError, ValueError, TypeError, AttributeError, IndexError):  # Not Pyomo's syntax.
+            except (OSError, KeyError, ValueError, TypeError, AttributeError, IndexError, AssertionError):  # No name.
                 return None
             if component is not None:
                 return component

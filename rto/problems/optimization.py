@@ -19,6 +19,7 @@ from rto.problems.export import pyomo_model
 from rto.problems.program import SIDES, Program, number
 from rto.problems.result import Differentiable, Point
 from rto.report.result import plain
+from rto.report.text import amount
 from solvers.compile.nlp import Nlp, is_discrete
 from solvers.discrete.choice import MOST_ENUMERATED, ChoiceSolver, Chosen
 from solvers.errors import InputError, Notice, SensitivityError
@@ -230,13 +231,18 @@ class OptimizationResult(_Optimum, Differentiable):
         if isinstance(solution := self._solution, Chosen):
             choice["choice"] = f"{'proved best' if self.proved else 'the best found'} of {solution.possible:,}"
         prices = self.shadow_prices
-        active = ", ".join(f"{name} (shadow price {prices[name]:.4g})" for name in self.active) or "none"
+        active = ", ".join(f"{name} (shadow price {self._price(name, prices[name])})" for name in self.active) or "none"
         return {
-            view_of(self._program.flowsheet).objective_word: self.objective,
+            **self._objective_fact(self.objective),
             "active": active,
             **choice,
             "solver": self.solver,
         }
+
+    def _price(self, limit: str, price: float) -> str:
+        labels = self._labels()
+        money, per = labels.objective_units, labels[limit].units
+        return amount(price, f"{money} per {per}" if money and per else money, 4)
 
 
 class Prediction(_Optimum):
@@ -261,6 +267,6 @@ class Prediction(_Optimum):
 
     def _facts(self) -> dict[str, Any]:
         return {
-            view_of(self._program.flowsheet).objective_word: self.objective,
+            **self._objective_fact(self.objective),
             "active": ", ".join(self.active) or "none",
         }

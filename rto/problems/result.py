@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rto.model.flowsheet import view_of
+from rto.model.labels import Labels, labels_of
 from rto.model.names import Component, Reference, several
 from rto.problems.program import SIDES, Program
 from rto.report.result import Result
+from rto.report.tables import Headings, quantity
+from rto.report.text import VALUE_DIGITS, amount
 from solvers.errors import InputError, SensitivityError
 from solvers.ipopt import backend
 from solvers.sensitivity import Linearization
@@ -68,6 +71,7 @@ class SolvedPoint:
 class Point(Result):
     """Values of a flowsheet's quantities. `result[name]` gives one of them."""
 
+    _headings: ClassVar[Headings] = {"value": quantity("value"), "setpoint": quantity("setpoint")}
     _program: Program
     _solution: Solution
 
@@ -87,6 +91,13 @@ class Point(Result):
     @cached_property
     def _point(self) -> SolvedPoint:
         return SolvedPoint(self._program, self._solution)
+
+    def _labels(self) -> Labels:
+        return labels_of(self._program.flowsheet)
+
+    def _objective_fact(self, objective: float) -> dict[str, str]:
+        labels = self._labels()
+        return {labels.objective: amount(objective, labels.objective_units, VALUE_DIGITS)}
 
     def _evaluate(self, expressions: Sequence[Component]) -> np.ndarray:
         return self._point.values(expressions)

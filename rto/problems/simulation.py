@@ -96,7 +96,7 @@ class SimulationResult(Differentiable):
 
     @property
     def violations(self) -> pd.Series:
-        """How far each limit is exceeded; zero where it is met."""
+        """How far each limit is broken; zero where it is met."""
         return pd.Series(violations(self._program, self._solution), self._program.flowsheet.limits, dtype=np.float64)
 
     @property
@@ -107,11 +107,11 @@ class SimulationResult(Differentiable):
         if not self._solution.strict:
             found += self._linear.faults()
         if exceeded:
-            found.append(Notice("limit-broken", f"Limits exceeded: {listing(exceeded)}."))
+            found.append(Notice("limit-broken", f"Limits broken: {listing(exceeded)}."))
         return found
 
     def _facts(self) -> dict[str, Any]:
-        objective = {} if self.objective is None else {view_of(self._program.flowsheet).objective_word: self.objective}
+        objective = {} if self.objective is None else self._objective_fact(self.objective)
         return {**objective, "solver": self.solver}
 
     def _table(self) -> pd.DataFrame:

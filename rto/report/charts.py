@@ -129,9 +129,21 @@ class Outline(Mark):
 
 
 @dataclass(frozen=True)
+class Regions(Mark):
+    """A map: each point is coloured by the name that it has. Points on a grid become tiles."""
+
+    x: Values
+    y: Values
+    names: Values
+
+
+@dataclass(frozen=True)
 class Axis:
+    """A label that is one of the model's names gets its description and units, as does a panel's title."""
+
     label: str = ""
     _: KW_ONLY
+    money: bool = False  # In the objective's units.
     log: bool = False
     whole: bool = False  # Ticks at whole numbers only.
     categories: Sequence[str] | None = None  # Names for the positions 0, 1, 2 and so on.
@@ -162,6 +174,9 @@ def categories(names: Iterable[Any], label: str = "") -> Axis:
     half = _LONGEST_NAME // 2 - 2
     shortened = [name if len(name) < _LONGEST_NAME else f"{name[:half]}…{name[-half:]}" for name in map(str, names)]
     return Axis(label, categories=shortened)
+
+
+LOST_PROFIT = Axis("lost profit", money=True)
 
 
 def bar_chart(caption: str, *panels: Panel, bars_per_row: int = 1) -> Chart:

@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import io
 import math
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
+from itertools import cycle
+from textwrap import shorten
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from rto.model.labels import Labels
 from rto.report import charts
 from rto.report.charts import Axis, Chart, Mark, Panel
+from rto.report.tables import titled
 
 _WIDTH = 10  # Inches.
 _DASHES = ("--", ":", "-.", (0, (8, 2)))
@@ -37,21 +43,36 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def png(chart: Chart) -> bytes:
+def png(chart: Chart, labels: Labels) -> bytes:
+    return _as_png(draw(chart, labels, Figure()))
+
+
+def pyplot_figure(chart: Chart, labels: Labels) -> Figure:
+    """The chart as a figure that `plt.show()` shows, and that a notebook shows once."""
+    import matplotlib.pyplot as plt
+
+    # Outside our style: a first figure loads the backend, whose settings must outlive this call.
+    figure = plt.figure(FigureClass=_NotebookFigure if "inline" in plt.get_backend() else Figure)
+    return draw(chart, labels, figure)
+
+
+class _NotebookFigure(Figure):
+    def _ipython_display_(self) -> None:
+        """A notebook shows a cell's value, and then every open figure. Closing this one keeps it from coming twice."""
+        import matplotlib.pyplot as plt
+
+        plt.close(self)
+        sys.modules["IPython.display"].display_png(_as_png(self, dpi=100), raw=True)
+
+
+def _as_png(figure: Figure, dpi: int = 150) -> bytes:
     image = io.BytesIO()
     with mpl.rc_context(_STYLE):
-        draw(chart, Figure()).savefig(image, format="png", dpi=150)
+        figure.savefig(image, format="png", dpi=dpi)
     return image.getvalue()
 
 
-def pyplot_figure(chart: Chart) -> Figure:
-    """The chart as a figure that `plt.show()` shows."""
-    import matplotlib.pyplot as plt
-
-    return draw(chart, plt.figure())
-
-
-def draw(chart: Chart, figure: Figure) -> Figure:
+def draw(chart: Chart, labels: Labels, figure: Figure) -> Figure:
     """Fill an empty figure."""
     count = len(chart.panels)
     columns = min(chart.columns, count)
@@ -62,13 +83,27 @@ def draw(chart: Chart, figure: Figure) -> Figure:
         grid = list(figure.subplots(rows, columns, squeeze=False, sharex=chart.share_x, sharey=chart.share_y).flat)
         used, spare = grid[:count], grid[count:]
         for axes, panel in zip(used, chart.panels, strict=True):
-            _draw_panel(axes, panel)
+            _draw_panel(axes, _labelled(panel, labels, 120 // columns))
         for axes in spare:
             axes.set_visible(False)
         if chart.share_x:
             _label_only_the_foot(used, columns)
-        _add_legend(used)
+        _add_legend(used, chart.height)
     return figure
+
+
+def _labelled(panel: Panel, labels: Labels, width: int) -> Panel:
+    """The panel with descriptions and units, as far as they fit in this many characters."""
+
+    def fitted(name: str) -> str:
+        return full if len(full := titled(name, labels)) <= width else titled(name, labels, described=False)
+
+    def labelled(axis: Axis) -> Axis:
+        if axis.money and labels.objective_units:
+            return replace(axis, label=f"{axis.label} ({labels.objective_units})".strip())
+        return axis if axis.categories is not None else replace(axis, label=fitted(axis.label))
+
+    return replace(panel, x=labelled(panel.x), y=labelled(panel.y), title=fitted(panel.title))
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:
@@ -104,16 +139,22 @@ def _label_only_the_foot(panels: list[Axes], columns: int) -> None:
         axes.tick_params(labelbottom=True)
 
 
-def _add_legend(panels: list[Axes]) -> None:
+def _add_legend(panels: list[Axes], height: float) -> None:
     """One legend for all panels, where it covers no data."""
     handles: dict[str, Any] = {}
     for axes in panels:
         drawn, labels = axes.get_legend_handles_labels()
         handles |= dict(zip(labels, drawn, strict=True))
-    if handles and len(panels) == 1:
-        panels[0].legend(handles.values(), handles, loc="upper left", bbox_to_anchor=(0, -0.2), ncols=4)
-    elif handles:
-        panels[0].figure.legend(handles.values(), handles, loc="outside upper right", ncols=min(len(handles), 5))
+    if not handles:
+        return
+    names = [shorten(name, 70, placeholder="…") if " " in name else name for name in handles]
+    columns = max(1, min(len(names), 130 // (max(map(len, names)) + 8)))
+    if len(panels) == 1:
+        panels[0].legend(
+            handles.values(), names, loc="upper left", bbox_to_anchor=(0, -0.5 / (height - 1)), ncols=columns
+        )
+    else:
+        panels[0].figure.legend(handles.values(), names, loc="outside upper right", ncols=columns)
 
 
 def _draw_mark(axes: Axes, mark: Mark) -> None:
@@ -151,6 +192,8 @@ def _draw_mark(axes: Axes, mark: Mark) -> None:
             axes.annotate(words, (x, y), (4, 0), textcoords="offset points", va="center", color=mark.color)
         case charts.Surface():
             _draw_surface(axes, mark)
+        case charts.Regions():
+            _draw_regions(axes, mark)
         case charts.Outline(x, y, inside, pattern):
             if mesh := _mesh(x, y, inside):
                 dashes = _DASHES[pattern % len(_DASHES)]
@@ -178,6 +221,21 @@ def _draw_surface(axes: Axes, surface: charts.Surface) -> None:
     else:
         filled = axes.scatter(surface.x, surface.y, c=z, s=12)
     axes.figure.colorbar(filled, ax=axes)
+    axes.grid(False)
+
+
+def _draw_regions(axes: Axes, regions: charts.Regions) -> None:
+    x, y = np.asarray(regions.x, dtype=float), np.asarray(regions.y, dtype=float)
+    codes, names = pd.factorize(np.asarray(regions.names), sort=True)
+    colors = [to_rgba(color, 0.75) for color, _ in zip(cycle(charts.PALETTE), names)]
+    across, up = np.unique(x), np.unique(y)
+    if len(across) * len(up) == len(codes) and min(len(across), len(up)) > 1:
+        tiles = codes[np.lexsort((x, y))].reshape(len(up), -1)
+        axes.pcolormesh(across, up, tiles, cmap=ListedColormap(colors), vmin=-0.5, vmax=len(names) - 0.5)
+    else:
+        axes.scatter(x, y, c=[colors[code] for code in codes], s=22 if len(codes) < 2000 else 4, linewidths=0)
+    for name, color in zip(names, colors, strict=True):
+        axes.plot([], [], "s", markersize=9, color=color, label=name)
     axes.grid(False)
 
 

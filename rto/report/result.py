@@ -6,16 +6,20 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, is_dataclass
 from html import escape
+from textwrap import fill
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from rto.model.labels import Labels
 from rto.model.pickling import Portable
+from rto.report.tables import Headings, Layout, as_plain_text, laid_out
 from rto.report.text import text
 from solvers.errors import Notice
 
 _MOST_ROWS = 30
+_WIDTH = 110  # Of a printed line.
 
 
 class Result(Portable):
@@ -23,6 +27,7 @@ class Result(Portable):
 
     # The attributes that `to_dict` holds, besides `warnings`.
     _fields: ClassVar[tuple[str, ...]] = ()
+    _headings: ClassVar[Headings] = {}
     _warnings: Sequence[str] = ()  # Those that were known when it was built.
 
     @property
@@ -40,6 +45,13 @@ class Result(Portable):
     def _title(self) -> str:
         return type(self).__name__.removesuffix("Result")
 
+    def _labels(self) -> Labels:
+        return Labels()
+
+    def _answer(self) -> str:
+        """What was found, in a sentence or two."""
+        return ""
+
     def _facts(self) -> Mapping[str, Any]:
         """The headline figures, by label."""
         return {}
@@ -52,6 +64,21 @@ class Result(Portable):
         """What to say under the table, if it is only a part."""
         return ""
 
+    def _more_text(self) -> list[str]:
+        """Paragraphs to print after the table."""
+        return []
+
+    def _as_text(self, table: pd.DataFrame) -> str:
+        return as_plain_text(laid_out(table.head(_MOST_ROWS), self._headings, self._labels()))
+
+    def _shown(self) -> tuple[Layout | None, str]:
+        """The first rows of the table, and what to say under them."""
+        table = self._table()
+        if table is None or not len(table):
+            return None, ""
+        cut = f"The first {_MOST_ROWS} of {len(table):,} rows." if len(table) > _MOST_ROWS else ""
+        return laid_out(table.head(_MOST_ROWS), self._headings, self._labels()), self._caption() or cut
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A result cannot be changed.")
 
@@ -59,20 +86,27 @@ class Result(Portable):
         return self.__copy__()  # Nothing in it changes.
 
     def __repr__(self) -> str:
-        facts, table = self._facts(), self._table()
+        facts, (table, caption) = self._facts(), self._shown()
         width = max(map(len, facts), default=0)
-        lines = [self._title(), *(f"  {label:<{width}}  {text(value)}" for label, value in facts.items())]
-        if table is not None and len(table):
-            lines += ["", table.to_string(max_rows=_MOST_ROWS, float_format=text), *filter(None, [self._caption()])]
+        lines = [self._title(), *filter(None, [fill(self._answer(), _WIDTH)])]
+        lines += [f"  {label:<{width}}  {text(value)}" for label, value in facts.items()]
+        if table:
+            lines += ["", as_plain_text(table), *filter(None, [caption])]
+        lines += [f"\n{paragraph}" for paragraph in self._more_text()]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _repr_html_(self) -> str:
-        table = self._table()
-        facts = "".join(f"<tr><th>{escape(k)}</th><td>{escape(text(v))}</td></tr>" for k, v in self._facts().items())
-        body = "" if table is None or not len(table) else table.to_html(max_rows=_MOST_ROWS, float_format=text)
-        body += f"<p>{escape(self._caption())}</p>" if self._caption() else ""
+        table, caption = self._shown()
+        facts = [_html_row("td", pair) for pair in self._facts().items()]
+        rows = [_html_row("th", table.headings), *(_html_row("td", row) for row in table.text_rows())] if table else []
+        tables = "".join(f"<table>{''.join(part)}</table>" for part in (facts, rows) if part)
+        answer, caption = (f"<p>{escape(words)}</p>" if words else "" for words in (self._answer(), caption))
         warnings = "".join(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in self.warnings)
-        return f"<div><p><strong>{escape(self._title())}</strong></p><table>{facts}</table>{body}{warnings}</div>"
+        return f"<div><p><strong>{escape(self._title())}</strong></p>{answer}{tables}{caption}{warnings}</div>"
+
+
+def _html_row(tag: str, cells: Sequence[Any]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(text(cell))}</{tag}>" for cell in cells) + "</tr>"
 
 
 def fields_of(result: Result) -> dict[str, Any]:

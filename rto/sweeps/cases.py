@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import is_dataclass, replace
 from functools import cached_property
@@ -24,6 +24,7 @@ from rto.loop.warm_starts import restart
 from rto.model.case import Case, PlantView
 from rto.model.flowsheet import view_of
 from rto.model.imports import plain_name
+from rto.model.labels import Labels, labels_of
 from rto.model.options import case_of
 from rto.model.snapshot import as_built
 from rto.problems.optimization import Optimization, economics_of
@@ -34,6 +35,15 @@ from solvers.errors import InputError, SolveError, listing, unknown
 PLANT = "plant "
 _COMPILED = ("solvers.", "rto.problems.", "rto.fitting.", "rto.loop.problems", "rto.loop.plants.truth")
 INSTALLED, NOMINAL = "installed", "nominal"
+_MONEY = {
+    "mean_loss": "mean lost profit",
+    "standard_error": "its standard error",
+    "total_loss": "lost profit",
+    "expected_loss": "loss without back-off",
+    "bias_loss": "from bias",
+    "variance_loss": "from noise",
+    "back_off_loss": "from back-off",
+}
 
 
 class _CaseStudy(Study):
@@ -52,6 +62,13 @@ class _CaseStudy(Study):
         known = {*inspect.signature(type(self).call).parameters, *self.keywords} - {"self", "progress", "out", "resume"}
         for name in options.keys() - known:
             raise unknown("option", name, sorted(known))
+
+    def labels(self) -> Labels:
+        return labels_of(self.case.model).with_money(_MONEY)
+
+    def main_outputs(self, outputs: Sequence[str]) -> list[str]:
+        loss = [name for name in ("mean_loss", "total_loss") if name in outputs]
+        return [*loss, *(name for name in outputs if name.startswith(("last ", "settled ")))]
 
     def settings(self) -> Mapping[str, Any]:
         return self._settings(vars(self.case))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from pyomo.core import Expression, Param, Var
 
 from rto.batch.study import FAILED, OK, VERDICT, Study, numbers
 from rto.model.flowsheet import Flowsheet, view_of
+from rto.model.labels import Labels, labels_of
 from rto.model.names import Reference, several
 from rto.model.snapshot import as_built
 from rto.problems.input_bounds import outside_bounds
@@ -76,6 +77,13 @@ class ProblemStudy(Study):
                     raise InputError(f"The columns {owners[row]} and {name} set the same thing. Keep one.")
         self._outputs = {name: output for name, output in self._outputs.items() if name not in points}
         return points
+
+    def labels(self) -> Labels:
+        return labels_of(self.flowsheet)
+
+    def main_outputs(self, outputs: Sequence[str]) -> list[str]:
+        chosen = {OBJECTIVE, *self.flowsheet.setpoints}
+        return [name for name in outputs if name in chosen] if self._optimizes else super().main_outputs(outputs)
 
     def settings(self) -> Mapping[str, Any]:
         return {"model": self._program, "outputs": list(self._outputs)}
@@ -166,7 +174,7 @@ class ProblemStudy(Study):
         """Limits do not bind a simulation, so those that it reaches count as active, and exceeding one is a remark."""
         excess = np.maximum(lower - value, value - upper) / np.maximum(np.abs(value), 1e-2)
         names = np.array(self.flowsheet.limits)
-        remark = _worded(names, excess > 1e-8, lambda exceeded: f"Limits exceeded: {listing(exceeded)}.")
+        remark = _worded(names, excess > 1e-8, lambda exceeded: f"Limits broken: {listing(exceeded)}.")
         return {"reason": _joined(table["reason"], remark), "active": _worded(names, excess > -1e-8, ", ".join)}
 
     @cached_property

@@ -52,5 +52,5 @@ def test_profit_made_off_specification_is_no_gain():
     assert np.allclose(table["loss"][~beaten], (table["true objective"] - table["optimal objective"])[~beaten])
     # The first setpoints break the limit throughout, so they are no rival.
     assert run.fixed_loss == 0
-    assert "breaks a limit in 40 of 40 cycles" in str(run)
+    assert "off specification in 40 of 40 cycles" in " ".join(str(run).split())
     assert "worse-than-fixed" not in kinds(run)

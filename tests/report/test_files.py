@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from rto.report.charts import Chart, Panel
-from rto.report.description import Facts, Report, Section, Table, Warnings
+from rto.report.description import Report, Section, Summary, Table, Warnings
 from rto.report.files import replacing, write_table, write_text
 from rto.report.page import html
 
@@ -26,11 +26,10 @@ def test_formulas_stay_text_in_csv_and_unchanged_in_parquet(tmp_path):
 def test_markup_stays_text_in_a_page():
     parts = [
         Section("<b>", "<b>"),
-        Facts({"<b>": "<b>"}),
         Warnings(["<b>"]),
         Table(pd.DataFrame({"<b>": ["<b>"]}, index=["<b>"])),
         Chart('"><b>', [Panel([], title=r"$\notacommand$")]),
     ]
-    page = html(Report("<b>", "<b>", parts))
+    page = html(Report("<b>", "<b>", parts, Summary("<b>", {"<b>": "<b>"})))
     assert "<b>" not in page
-    assert page.count("&lt;b&gt;") == 13
+    assert page.count("&lt;b&gt;") == 14

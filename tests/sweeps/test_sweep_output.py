@@ -23,7 +23,7 @@ def command(tmp_path):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing takes longer than these sweeps."""
-    monkeypatch.setattr("rto.report.drawing.png", lambda _: b"")
+    monkeypatch.setattr("rto.report.drawing.png", lambda *_: b"")
 
 
 @pytest.mark.usefixtures("no_report")

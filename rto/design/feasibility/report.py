@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from rto.design.ssdc.simulated import Z_95
+from rto.model.labels import Labels
 from rto.report.charts import (
     BLUE,
     GREEN,
+    LOST_PROFIT,
     RED,
     Axis,
     Bars,
@@ -25,12 +27,48 @@ from rto.report.charts import (
     categories,
 )
 from rto.report.description import Paragraph, Part, Section, Table
+from rto.report.tables import Column, money, quantity, share, spread
 
 _MOST_BARS = 20
 
+HEADINGS = {
+    "nominal": quantity("nominal"),
+    "low": quantity("low"),
+    "high": quantity("high"),
+    "slope": Column("slope", "the change in the optimal objective for a unit rise."),
+    "mog": Column(
+        "gain per change squared",
+        "Koninckx's marginal optimization gain: after a change d, re-optimizing gains this times d².",
+    ),
+    "first_order": Column("gain per change", "not zero only if the fixed policy is off the optimum to begin with."),
+    "gain": money("mean gain", "what re-optimizing gains over the fixed policy, on average over the range."),
+    "gain_at_low": money("gain at low"),
+    "gain_at_high": money("gain at high"),
+    "kind": Column("kind"),
+    "sigma": spread("error", "its standard deviation."),
+    "variance": Column("variance added"),
+    "share": share("share"),
+    "active": Column("active"),
+    "shadow_price": Column("shadow price", "the change in the optimal objective for a unit rise in the bound."),
+    "bound": quantity("bound"),
+    "slack": quantity("room", "how far the optimum is inside the limit.", digits=3),
+    "worth": money("worth of 1 %", "what easing the bound by 1 % would gain."),
+    "binds": share("active in", "the share of the points tried at which it is active."),
+    "period": Column("period"),
+    "noise": Column("noise factor"),
+    "linear_loss": money("predicted loss"),
+    "simulated_loss": money("simulated loss", error="standard_error"),
+    "standard_error": money("±", "the standard error of the figure to its left.", digits=2),
+    "held": share("cycles held"),
+    "exceeded": share("off specification"),
+}
+
 
 def gain_parts(gains: pd.DataFrame) -> Iterator[Part]:
-    yield Section("Marginal optimization gain", "What re-optimizing gains over the fixed policy, input by input.")
+    yield Section(
+        "Where the gain comes from",
+        "What re-optimizing gains, input by input, over the fixed policy: setpoints that are never re-optimized.",
+    )
     top = gains.head(_MOST_BARS)
     rows = range(len(top))
     marks = [
@@ -39,15 +77,15 @@ def gain_parts(gains: pd.DataFrame) -> Iterator[Part]:
         Points(top["gain_at_high"], rows, shape=">", color=GREEN, label="at the high end"),
     ]
     caption = "Bars are from the marginal gain, and markers from re-solving."
-    yield bar_chart(caption, Panel(marks, Axis("gain"), categories(top.index)))
-    yield Table(gains.drop(columns="reason"))
+    yield bar_chart(caption, Panel(marks, Axis("gain", money=True), categories(top.index)))
+    yield Table(gains.drop(columns=["reason"] if gains["first_order"].any() else ["reason", "first_order"]))
     yield from (Paragraph(f"{name}: {reason}") for name, reason in top["reason"].items() if reason)
 
 
 def accuracy_parts(
-    terms: pd.DataFrame, objective: float, half_width: float, extremes: tuple[float, float], word: str
+    terms: pd.DataFrame, objective: float, half_width: float, extremes: tuple[float, float], labels: Labels
 ) -> Iterator[Part]:
-    """`extremes` are the objective's lowest and highest values, and `word` is "profit" or "cost"."""
+    """`extremes` are the objective's lowest and highest values."""
     if math.isnan(half_width):
         return
     yield Section("Accuracy against range", "The interval should be under a quarter of the range.")
@@ -56,25 +94,27 @@ def accuracy_parts(
     top = terms.head(_MOST_BARS // 2)
     yield bar_chart(
         "The optimal objective, and the sources of its variance.",
-        Panel([spans], Axis(f"optimal {word}"), categories(["range", "95 % interval"])),
+        Panel([spans], Axis(f"optimal {labels.objective}", money=True), categories(["range", "95 % interval"])),
         Panel([Bars(100 * top["share"].fillna(0), color=RED)], Axis("% of the variance"), categories(top.index)),
     )
-    yield Table(terms)
+    yield Table(terms, labels)
 
 
 def limit_parts(limits: pd.DataFrame) -> Iterator[Part]:
     if not len(limits):
         return
-    yield Section("Limits", "By shadow price. Worth is what 1 % of the bound is worth, so that limits compare.")
+    yield Section("Limits", "In order of shadow price.")
     if len(active := limits[limits["worth"] > 0].head(_MOST_BARS)):
-        panel = Panel([Bars(active["worth"])], Axis("gain from easing the bound by 1 %"), categories(active.index))
+        panel = Panel(
+            [Bars(active["worth"])], Axis("gain from easing the bound by 1 %", money=True), categories(active.index)
+        )
         yield bar_chart("The active limits.", panel)
     yield Table(limits)
 
 
 def loop_parts(by_period: pd.DataFrame, by_noise: pd.DataFrame, gain: float, fixed_loss: float) -> Iterator[Part]:
     """`gain` and `fixed_loss` are what the fixed policy loses: to first order, and in the simulation."""
-    fixed = [Level(gain, label="fixed policy, linear")]
+    fixed = [Level(gain, label="fixed policy, predicted")]
     if not math.isnan(fixed_loss):
         fixed.append(Level(fixed_loss, color=RED, label="fixed policy, simulated"))
     yield Section("Execution period", "The inputs wander over their ranges, and the setpoints grow stale.")
@@ -87,10 +127,10 @@ def _loss_curve(table: pd.DataFrame, axis: Axis, fixed: list[Level]) -> Iterator
     if not np.isfinite(table.filter(like="loss").to_numpy(dtype=float)).any():
         yield Paragraph("This loop has no such figures. The warnings say why.")
         return
-    marks: list[Mark] = [Line(table.index, table["linear_loss"], dotted=True, label="linear"), *fixed]
+    marks: list[Mark] = [Line(table.index, table["linear_loss"], dotted=True, label="loop, predicted"), *fixed]
     if "simulated_loss" in table:
         errors = Z_95 * table["standard_error"].fillna(0)
-        marks.append(Points(table.index, table["simulated_loss"], y_error=errors, color=RED, label="simulated"))
-    panel = Panel(marks, axis, Axis("lost profit"))
+        marks.append(Points(table.index, table["simulated_loss"], y_error=errors, color=RED, label="loop, simulated"))
+    panel = Panel(marks, axis, LOST_PROFIT)
     yield Chart("The loop pays where it lies below the fixed policy.", [panel], height=3.2)
-    yield Table(table)
+    yield Table(table.loc[:, table.astype(object).ne("").any()])

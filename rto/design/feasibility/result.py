@@ -14,11 +14,11 @@ from rto.design.feasibility.gain import Gain
 from rto.design.ssdc.result import SsdcResult
 from rto.design.ssdc.simulated import Z_95
 from rto.model.case import Case
-from rto.model.flowsheet import view_of
+from rto.model.labels import Labels, labels_of, reading_labels
 from rto.report.description import Paragraph, Part, Section
 from rto.report.reported import Reported
 from rto.report.result import as_notice
-from rto.report.text import text
+from rto.report.text import amount, part_of, text, with_error, with_yearly
 from solvers.errors import Notice, listing
 
 FAVOURABLE, DOUBTFUL, UNFAVOURABLE = "favourable", "doubtful", "unfavourable"
@@ -44,6 +44,7 @@ class Feasibility(Reported):
     back_off: float
     objective: float
     objective_range: tuple[float, float]
+    _headings = report.HEADINGS
     _case: Case
     _tables: dict[str, pd.DataFrame]
     _loop: SsdcResult | None
@@ -138,9 +139,8 @@ class Feasibility(Reported):
         if gains["gain"].iloc[0] > 0 and len(gains) > 1:
             found.append(f"The most is gained by following {gains.index[0]}.")
         if len(active := limits[limits["active"]]):
-            found.append(
-                f"The largest shadow price is that of {active.index[0]}: {active['shadow_price'].iloc[0]:.4g}."
-            )
+            price = text(float(active["shadow_price"].iloc[0]), 3)
+            found.append(f"The largest shadow price is that of {active.index[0]}: {price}.")
         beats = self._beats()
         if 0 < (late := int(beats.cummin().sum())) < len(beats):
             longest, next_up = beats.index[late - 1 : late + 1]
@@ -199,17 +199,17 @@ class Feasibility(Reported):
 
     def _test_gain(self) -> tuple[str, str]:
         gains, loop = self._tables["gains"], self._loop
-        said = f"A perfect optimizer gains {self.gain:.4g} over the fixed policy"
+        said = f"A perfect optimizer gains {self._money(self.gain)} over the fixed policy"
         if loop is not None and loop.status != "ok":
             return UNFAVOURABLE, f"{said}, but the loop is {loop.status}. {loop.reason}"
         loss = 0.0 if loop is None else loop.expected_loss
-        said += "." if loop is None else f", and the loop loses {loss:.4g} to noise and mismatch."
+        said += "." if loop is None else f", and the loop loses {self._money(loss)} to noise and mismatch."
         tests = [self.gain > max(loss, 0.0)]
         if self.back_off or (loop is not None and loop.back_off_loss):
             own = 0.0 if loop is None else loop.back_off_loss
             tests.append(self.gain + self.back_off > max(loss + own, 0.0))
-            said += f" Backing off from the active limits costs the policy {self.back_off:.4g}"
-            said += "." if loop is None else f" and the loop {own:.4g}."
+            said += f" Backing off from the active limits costs the policy {self._money(self.back_off)}"
+            said += "." if loop is None else f" and the loop {self._money(own)}."
         if all(tests):
             return (DOUBTFUL, f"{said} What a real loop would lose is unknown.") if loop is None else (FAVOURABLE, said)
         # The marginal gain is local. Further out, other limits may give the optimizer work.
@@ -221,11 +221,11 @@ class Feasibility(Reported):
         return self._case.description
 
     def _body(self) -> Iterator[Part]:
-        word = view_of(self._case.model).objective_word
+        labels = self._sheet_labels("accuracy")
         yield Section("Findings")
         yield from map(Paragraph, self.findings)
         yield from report.gain_parts(self.gains)
-        yield from report.accuracy_parts(self.accuracy, self.objective, self.half_width, self.objective_range, word)
+        yield from report.accuracy_parts(self.accuracy, self.objective, self.half_width, self.objective_range, labels)
         yield from report.limit_parts(self.limits)
         if self._loop is not None:
             yield from report.loop_parts(self.by_period, self.by_noise, self.gain, self.fixed_loss)
@@ -236,30 +236,44 @@ class Feasibility(Reported):
     def _title(self) -> str:
         return "Feasibility of real-time optimization"
 
+    def _labels(self) -> Labels:
+        return labels_of(self._case.model, self._case.sensors)
+
+    def _sheet_labels(self, name: str) -> Labels:
+        return reading_labels(self._case.model, self._case.sensors) if name == "accuracy" else self._labels()
+
+    def _money(self, rate: float) -> str:
+        return amount(rate, labels_of(self._case.model).objective_units)
+
+    def _answer(self) -> str:
+        labels = self._labels()
+        verdict = f"The case for real-time optimization is {self.verdict}."
+        gain = f"A perfect optimizer would gain {with_yearly(self.gain, labels.objective_units)}."
+        answer = f"{verdict} {gain}{part_of(self.gain, self.objective, labels.objective)}"
+        if math.isfinite(self.loop_loss):
+            answer += f" The real loop would give back {self._money(self.loop_loss)} to noise and mismatch."
+        return answer
+
     def _facts(self) -> dict[str, Any]:
-        low, high = self.objective_range
-        word = view_of(self._case.model).objective_word
-        facts = {
-            "verdict": self.verdict,
-            "gain over the fixed policy": self.gain,
-            "loss of the loop": self.loop_loss,
-            f"optimal {word}": text(self.objective) + f" ± {self.half_width:.3g}" * (not math.isnan(self.half_width)),
-            "its range": f"{low:.6g} to {high:.6g}",
-        }
+        labels, (low, high) = self._labels(), self.objective_range
+        units = labels.objective_units
+        facts = {"gain over the fixed policy": self._money(self.gain), "verdict": self.verdict}
+        if not math.isnan(self.loop_loss):
+            facts["loss of the loop"] = self._money(self.loop_loss)
+        facts[f"optimal {labels.objective}"] = with_error(self.objective, self.half_width, units)
+        facts["its range"] = f"{text(float(low), 4)} to {amount(high, units, 4)}"
         if self._fixed is not None and not math.isnan(self.fixed_loss):
-            facts["fixed policy, simulated"] = f"{self.fixed_loss:.4g} ± {self._fixed['standard_error']:.2g}"
-        return {label: fact for label, fact in facts.items() if not (isinstance(fact, float) and math.isnan(fact))}
+            facts["fixed policy, simulated"] = with_error(self.fixed_loss, self._fixed["standard_error"], units)
+        return facts
 
     def _table(self) -> pd.DataFrame:
-        return self._tables["gains"][["low", "high", "mog", "gain", "gain_at_low", "gain_at_high"]]
+        return self._tables["gains"][["low", "high", "gain", "gain_at_low", "gain_at_high"]]
 
-    def __repr__(self) -> str:
-        head, *warnings = super().__repr__().split("\nWarning: ")
+    def _more_text(self) -> list[str]:
         limits = self._tables["limits"]
         curves = [self._tables[name].filter(regex="loss|error") for name in ("by-period", "by-noise")]
         tables = [limits[limits["binds"] > 0].head(_SHOWN), *curves]
-        shown = [table.to_string(float_format="{:.4g}".format) for table in tables if not table.empty]
-        return "\nWarning: ".join(["\n\n".join([head, *shown, "\n".join(self.findings)]), *warnings])
+        return [*(self._as_text(table) for table in tables if not table.empty), "\n".join(self.findings)]
 
 
 def _listed(levels: Sequence[float] | np.ndarray | pd.Index) -> str:

@@ -166,6 +166,7 @@ class Linearizer:
             optimum=self.best_setpoints(conditions),
             settled=cycle.setpoints,
             loss=0.0 if abs(loss) < round_off else float(loss),
+            best_objective=conditions.best.objective,
             round_off=round_off,
             gradient=gradient,
             hessian=hessian,

@@ -91,6 +91,7 @@ class LinearLoop:
         optimum: the setpoints' values at the plant's own optimum.
         settled: their values where the loop comes to rest without noise.
         loss: what the plant loses there; `gradient` and `hessian` are that loss's derivatives.
+        best_objective: the plant's profit or cost at its optimum.
         round_off: the size below which a loss means nothing.
         readings: what the sensors read there; `noise` is the covariance of their errors.
         gain: from readings to setpoints, through the estimator and the optimizer.
@@ -103,6 +104,7 @@ class LinearLoop:
     optimum: np.ndarray
     settled: np.ndarray
     loss: float
+    best_objective: float
     round_off: float
     gradient: np.ndarray
     hessian: np.ndarray

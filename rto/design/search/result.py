@@ -16,9 +16,11 @@ from rto.design.search.losses import InstrumentLosses
 from rto.design.search.selector import Choice, Selector
 from rto.design.ssdc.result import SsdcResult, costing_of
 from rto.model.case import Design
+from rto.model.labels import Labels, labels_of
 from rto.model.sensors import as_sensor_set
 from rto.report.description import Part
 from rto.report.reported import Reported
+from rto.report.text import amount, money_and_time, with_yearly
 from solvers.errors import Notice, SolveError
 
 _DRIFT = 0.1  # The share by which the best set's loss may differ once it is linearized in its own right.
@@ -47,6 +49,7 @@ class SensorSearchResult(Reported):
     proved: bool
     proof: str
     evaluations: int
+    _headings = report.HEADINGS
     _search: InstrumentLosses
     _selector: Selector
     _choice: Choice
@@ -161,7 +164,9 @@ class SensorSearchResult(Reported):
 
     def _body(self) -> Iterator[Part]:
         yield from report.front_parts(self.front, self.price, self.loss)
-        yield from report.next_best_parts(self.next_best, self.horizon)
+        yield from report.next_best_parts(
+            self.next_best, amount(self.horizon, money_and_time(self._labels().objective_units)[1], 5)
+        )
         yield from report.failure_parts(self.failures)
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
@@ -170,11 +175,32 @@ class SensorSearchResult(Reported):
     def _title(self) -> str:
         return "Sensor search"
 
+    def _labels(self) -> Labels:
+        bought = (sensor for instrument in self._search.instruments for sensor in instrument.sensors)
+        return labels_of(self._search.case.model, [*self._search.case.sensors, *bought])
+
+    def _answer(self) -> str:
+        units = self._labels().objective_units
+        currency, time = money_and_time(units)
+        if self.loss == math.inf:
+            return "No affordable set of instruments makes the loop usable."
+        if not self._choice:
+            return "Buy nothing: no instrument saves its price within the horizon and the budget."
+        buy = f"Buy {', '.join(self.instruments)}, for {amount(self.price, currency, 5)}."
+        if self.installed_loss == math.inf:
+            return f"{buy} The loop cannot be used as it is, and would then lose {with_yearly(self.loss, units)}."
+        saving = with_yearly(self.installed_loss - self.loss, units)
+        return f"{buy} That saves {saving}. It pays back in {amount(self.payback, time or 'units of time', 2)}."
+
     def _facts(self) -> dict[str, Any]:
-        facts = {"buy": ", ".join(self.instruments) or "nothing", "price": self.price}
-        facts |= {"loss now": self.installed_loss, "loss then": self.loss}
-        proof = f"proved by {self.proof}" if self.proved else self.proof
-        return facts | ({"payback": self.payback} if self._choice else {}) | {"answer": proof}
+        units = self._labels().objective_units
+        return {
+            "buy": ", ".join(self.instruments) or "nothing",
+            "price": amount(self.price, money_and_time(units)[0], 5),
+            "loss now": amount(self.installed_loss, units),
+            "loss then": amount(self.loss, units),
+            "answer": f"proved by {self.proof}" if self.proved else self.proof,
+        }
 
     def _table(self) -> pd.DataFrame:
         return self.next_best.head(10)

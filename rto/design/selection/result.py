@@ -12,8 +12,10 @@ from rto.design.selection import report
 from rto.design.selection.measures import Gains
 from rto.design.selection.point import Roles, ScaledPoint
 from rto.design.selection.ranking import OK, SINGULAR, label
+from rto.model.labels import Labels, labels_of
 from rto.report.description import Part
 from rto.report.reported import Reported
+from rto.report.text import amount, with_yearly
 from solvers.errors import InputError, Notice, listing, unknown
 
 _SHOWN = 10
@@ -29,6 +31,7 @@ class ParameterSelection(Reported):
 
     _fields = ("best", "candidates", "points", "loss_without", "table", "effects", "moves")
     candidates: tuple[str, ...]
+    _headings = report.HEADINGS
     _roles: Roles
     _scales: np.ndarray
     _stated: Sequence[str]
@@ -185,10 +188,27 @@ class ParameterSelection(Reported):
     def _title(self) -> str:
         return "Parameter selection"
 
+    def _labels(self) -> Labels:
+        return labels_of(self._roles.case.model, self._roles.case.sensors)
+
+    def _answer(self) -> str:
+        if not self.best:
+            return "The sensors cannot determine any of these sets of parameters."
+        if (idle := self.loss_without) is None:
+            return f"Update {label(self.best)}. {self._ranking['reason'].iloc[0]}"
+        saving, units = idle - self._ranking["loss"].iloc[0], self._labels().objective_units
+        if saving <= 0:
+            return f"The best set is {label(self.best)}, but from one steady state it saves nothing over no updating."
+        return f"Update {label(self.best)}. Compared with no updating, that saves {with_yearly(saving, units)}."
+
     def _facts(self) -> dict[str, Any]:
         facts: dict[str, Any] = {"best set": label(self.best) or "none"}
-        if self._economic:
-            facts |= {"its loss": float(self._ranking["loss"].iloc[0]), "loss without updating": self.loss_without}
+        if (idle := self.loss_without) is not None:
+            units = self._labels().objective_units
+            facts |= {
+                "its loss": amount(self._ranking["loss"].iloc[0], units),
+                "loss without updating": amount(idle, units),
+            }
         singular = int((self._ranking["status"] == SINGULAR).sum())
         facts |= {"sets": f"{len(self._ranking):,}, {singular:,} singular", "points": listing(self._points)}
         assumed = [name for name in self._roles.sources if name not in self._stated]
@@ -198,8 +218,6 @@ class ParameterSelection(Reported):
         figures = ["loss" if self._economic else "offset", "sigma", "rga", "rdg", "dcn", "fisher_log_det", "status"]
         return self._ranking[figures].head(_SHOWN)
 
-    def __repr__(self) -> str:
-        head, *warnings = super().__repr__().split("\nWarning: ")
+    def _more_text(self) -> list[str]:
         reasons = [f"{name}: {reason}" for name, reason in self._ranking["reason"].head(_EXPLAINED).items()]
-        effects = self.effects.drop(columns="role").to_string(max_rows=3 * _SHOWN, float_format="{:.4g}".format)
-        return "\nWarning: ".join(["\n".join([head, "", *reasons, "", effects]), *warnings])
+        return ["\n".join(reasons), self._as_text(self.effects.drop(columns="role"))]

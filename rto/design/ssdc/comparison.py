@@ -12,13 +12,15 @@ import pandas as pd
 from rto.design.options import NOMINAL, Scenarios, by_name, chosen_designs, weighted
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs, Trace, blend, mean_and_error
 from rto.design.ssdc.ranking import by_design
-from rto.design.ssdc.report import comparison_parts
+from rto.design.ssdc.report import HEADINGS, comparison_parts
 from rto.design.ssdc.simulated import Z_95
 from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
+from rto.model.labels import Labels, labels_of
 from rto.model.names import Reference
 from rto.report.description import Part
 from rto.report.reported import Reported
+from rto.report.text import with_error, with_yearly
 from solvers.errors import Notice, SolveError
 
 SCREENING_POINTS = (0.2, 0.4, 0.6, 0.8)  # Of the way through a run.
@@ -117,6 +119,7 @@ class DesignComparison(Reported):
 
     _fields = ("best", "best_without_error", "cycles", "table", "without_error", "screening", "with_error")
     cycles: int
+    _headings = HEADINGS
     _case: Case
     _weights: Mapping[str, float]
     _ideal: Traces
@@ -204,7 +207,7 @@ class DesignComparison(Reported):
         return self._case.description
 
     def _body(self) -> Iterator[Part]:
-        return comparison_parts(self._saved_tables(), self._table())
+        return comparison_parts(self._saved_tables(), self._table(), self._labels())
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         steps = {"without-error": self.without_error, "screening": self.screening, "with-error": self.with_error}
@@ -213,9 +216,30 @@ class DesignComparison(Reported):
     def _title(self) -> str:
         return "Designs in the simulated loop"
 
+    def _labels(self) -> Labels:
+        return labels_of(self._case.model)
+
+    def _answer(self) -> str:
+        if self.best is None:
+            return "No design could be run with real controls."
+        loss, units = self.table.with_error[self.best], self._labels().objective_units
+        answer = f"Design {self.best} is the best of {len(self._ideal)}."
+        if loss < 0:
+            answer += " It beats the plant's optimum only by breaking limits, which is no gain."
+        else:
+            answer += f" With it the loop loses {with_yearly(loss, units)}."
+        if self.best_without_error != self.best:
+            answer += f" If controls were perfect, design {self.best_without_error} would be the best."
+        return answer
+
     def _facts(self) -> dict[str, Any]:
-        runs = f"{self.cycles:,} cycles in each of {len(self._weights)} scenarios"
-        return {"best design": self.best, "best with perfect controls": self.best_without_error, "runs": runs}
+        facts = {"best design": self.best or "none", "best with perfect controls": self.best_without_error}
+        if self.best is not None and (row := self.table.loc[self.best]).with_error >= 0:
+            facts = {
+                "lost profit": with_error(row.with_error, row.with_error_se, self._labels().objective_units),
+                **facts,
+            }
+        return {**facts, "runs": f"{self.cycles:,} cycles in each of {len(self._weights)} scenarios"}
 
     def _table(self) -> pd.DataFrame:
         return self.table.drop(columns=["without_error_se", "screening_se"])

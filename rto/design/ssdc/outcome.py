@@ -72,6 +72,7 @@ class Outcome:
             **dict(zip(LOSSES, losses, strict=True)),
             **criteria(bias, covariance, loop.hessian),
             "spectral_radius": round(loop.radius, 10),
+            "best_objective": loop.best_objective,
         }
         # Back-off grows as the square root of the covariance, so it is twice its slope times the covariance.
         in_money = loop.hessian / 2 + 2 * loop.limits.slope(covariance, margin)
@@ -92,7 +93,7 @@ class Outcome:
 
     @classmethod
     def unusable(cls, scenario: str, weight: float, linearizer: Linearizer, fault: Unusable) -> Outcome:
-        figures = dict.fromkeys((*LOSSES, *CRITERIA, "spectral_radius"), math.nan)
+        figures = dict.fromkeys((*LOSSES, *CRITERIA, "spectral_radius", "best_objective"), math.nan)
         if fault.status != "unreached":
             figures |= dict.fromkeys(
                 ("expected_loss", "variance_loss", "total_loss", "weighted", "unweighted"), math.inf
@@ -123,13 +124,13 @@ def _limits(
             unseen.append(f"{name} in {exceeded:.0%}")
         elif back_off:
             words = (
-                f"The plant exceeds {name} in {exceeded:.0%} of cycles. Backing off by {back_off:.3g} costs "
-                f"{loss:.3g}, which total_loss includes and expected_loss does not."
+                f"The plant breaks {name} in {exceeded:.0%} of cycles. Backing off by {back_off:.3g} costs "
+                f"{loss:.3g}. The lost profit (total_loss) includes that, and expected_loss does not."
             )
             warnings.append(Notice("back-off", words))
     if unseen:
         words = (
-            f"No back-off is priced for limits that the optimizer finds slack, but the plant exceeds "
+            f"No back-off is priced for limits that the optimizer finds slack, but the plant breaks "
             f"{listing(unseen, 3)} of cycles."
         )
         warnings.append(Notice("unpriced-limit", words))

@@ -10,11 +10,11 @@ import pandas as pd
 
 from rto.design.options import Scenario, Scenarios, chosen_designs, design_of
 from rto.design.ssdc.cost import Check, Ssdc
-from rto.design.ssdc.report import ranking_parts
-from rto.design.ssdc.result import SsdcResult, costing_of
-from rto.design.ssdc.simulated import loss_words
+from rto.design.ssdc.report import HEADINGS, ranking_parts
+from rto.design.ssdc.result import SsdcResult, costing_of, loss_facts, loss_sentences, simulation_words
 from rto.loop.lifecycle import counted
 from rto.model.case import Case
+from rto.model.labels import Labels, labels_of
 from rto.model.names import Reference
 from rto.report.description import Part
 from rto.report.reported import Reported
@@ -80,6 +80,7 @@ class DesignRanking(Reported):
     _fields = ("best", "method", "table", "designs")
     method: str
     designs: Mapping[str, SsdcResult]
+    _headings = HEADINGS
     _case: Case
     _failures: dict[str, str]
 
@@ -105,10 +106,10 @@ class DesignRanking(Reported):
         return by_design(own | {name: [Notice("failed", reason)] for name, reason in self._failures.items()})
 
     def _subtitle(self) -> str:
-        return self._case.description
+        return f"{self._case.description}, estimation method {self.method}".removeprefix(", ")
 
     def _body(self) -> Iterator[Part]:
-        return ranking_parts(self.table, self._table(), self.designs)
+        return ranking_parts(self.table, self._table(), self.designs, " ".join(self._more_text()))
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         shares = pd.concat({name: result.shares for name, result in self.designs.items()}, names=["design"])
@@ -117,21 +118,33 @@ class DesignRanking(Reported):
     def _title(self) -> str:
         return "Sensor system design cost"
 
+    def _labels(self) -> Labels:
+        sensors = (sensor for result in self.designs.values() for sensor in costing_of(result).case.sensors)
+        return labels_of(self._case.model, sensors)
+
+    def _answer(self) -> str:
+        if self.best is None:
+            return f"No design can be used. {next(iter(self.designs.values())).reason}"
+        count = len(self.designs) + len(self._failures)
+        which = f"Design {self.best} is the best of {count}. With it" if count > 1 else "With these sensors"
+        return f"{which} {loss_sentences(self.designs[self.best])}"
+
     def _facts(self) -> dict[str, Any]:
-        loss: dict[str, Any] = {} if self.best is None else {"its expected loss": self.designs[self.best].expected_loss}
-        if self.best is not None and (simulated := self.designs[self.best].simulated):
-            loss["by simulation"] = loss_words(simulated)
-        if self.best is not None and self.designs[self.best].back_off_loss > 0:
-            loss["with back-off"] = self.designs[self.best].total_loss
-        return {"best design": self.best or "none", **loss, "method": self.method}
+        loss = {} if self.best is None else loss_facts(self.designs[self.best])
+        return {**loss, "best design": self.best or "none"}
+
+    def _more_text(self) -> list[str]:
+        check = "" if self.best is None else simulation_words(self.designs[self.best])
+        return [f"Design {self.best}: {check}"] if check else []
 
     def _table(self) -> pd.DataFrame:
-        table = self.table.drop(columns=["reason", "unweighted"])
-        idle = [] if table["bias_loss"].fillna(0).any() else ["bias_loss", "variance_loss"]
-        idle += [] if table["back_off_loss"].fillna(0).any() else ["back_off_loss", "total_loss"]
-        if self.best and "simulated_loss" in table and not table["simulated_loss"].drop(self.best).count():
-            idle += ["simulated_loss", "standard_error"]
-        return table.drop(columns=idle + ["status"] * bool((table["status"] == "ok").all()))
+        """Only the columns that tell the designs apart."""
+        table = self.table
+        causes = [name for name in ("bias_loss", "variance_loss", "back_off_loss") if table[name].fillna(0).any()]
+        columns = ["sensors", "total_loss", *(causes if len(causes) > 1 else []), "weighted"]
+        if "simulated_loss" in table and (table["simulated_loss"].count() > 1 or not self.best):
+            columns += ["simulated_loss", "standard_error"]
+        return table[columns if (table["status"] == "ok").all() else [*columns, "status"]]
 
 
 def by_design(warnings: Mapping[str, Iterable[str]]) -> list[Notice]:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from rto.design.ssdc.simulated import Z_95
+from rto.model.labels import Labels
 from rto.report.charts import (
     AMBER,
     BLACK,
     BLUE,
     GREEN,
+    LOST_PROFIT,
     PALETTE,
     RED,
     Axis,
@@ -27,12 +29,60 @@ from rto.report.charts import (
     categories,
     stacked,
 )
-from rto.report.description import Part, Section, Table
+from rto.report.description import Paragraph, Part, Section, Table
+from rto.report.tables import Column, money, quantity, share, spread
+from rto.report.text import LOSS_DIGITS
 
 _MOST_BARS = 30
 _MOST_COMPARED = 20
 _LOSSES = (("bias_loss", "bias", AMBER), ("variance_loss", "noise", BLUE), ("back_off_loss", "back-off", GREEN))
-_STEPS = {"without_error": "perfect controls", "screening": "screening", "with_error": "implementation error"}
+_STEPS = {"without_error": "perfect controls", "screening": "screening", "with_error": "real controls"}
+
+HEADINGS = {
+    "design": Column("design"),
+    "scenario": Column("scenario"),
+    "sensors": Column("sensors"),
+    "total_loss": money("lost profit", "how far the loop falls short of the plant's own optimum, on average."),
+    "expected_loss": money("without back-off", "the loss from bias and noise alone."),
+    "bias_loss": money("from bias", "what is lost because the loop settles in the wrong place."),
+    "variance_loss": money("from noise", "what is lost because noise scatters the setpoints."),
+    "back_off_loss": money("from back-off", "the cost of staying clear of limits, so that noise seldom breaks them."),
+    "simulated_loss": money(
+        "simulated", "the loss in a simulated loop, which does not back off.", error="standard_error"
+    ),
+    "standard_error": money("±", "the standard error of the figure to its left.", digits=2),
+    "weight": share("weight"),
+    "weighted": money(
+        "weighted SSDC", "Fraleigh's (1999) criterion, which is about twice the loss from bias and noise."
+    ),
+    "unweighted": Column("unweighted SSDC", "the same, with the setpoints in their own units and not in money."),
+    "D": Column("D", "the determinant of the setpoints' covariance."),
+    "T": Column("T", "the sum of their squared biases."),
+    "weighted D": Column("weighted D"),
+    "weighted T": Column("weighted T"),
+    "loss": money("lost profit"),
+    "share": share("share"),
+    "implementation": money("through the controls", "the part that comes from controlling the plant by this sensor."),
+    "settled": quantity("settles at", "where the loop comes to rest without noise."),
+    "bias": quantity("bias", "the best value less that.", digits=2),
+    "sigma": spread("scatter", "the standard deviation from cycle to cycle."),
+    "slack": quantity("room", "how far the plant is inside the limit without noise.", digits=2),
+    "exceeded": share("broken in", "the share of cycles in which the limit is broken, without back-off."),
+    "back_off": quantity("back-off", "how far to move inside the limit.", digits=2),
+    "price": Column("shadow price", "the profit lost for each unit of back-off."),
+    "without_error": money(
+        "perfect controls", "the loss if the plant is exactly at its setpoints.", error="without_error_se"
+    ),
+    "screening": money("screening", "the loss at fixed setpoints, held by noisy sensors.", error="screening_se"),
+    "with_error": money(
+        "real controls", "the loss of the loop, with noisy sensors holding its setpoints.", error="with_error_se"
+    ),
+    "behind": money("behind the best", "the loss beyond the best design's, on the same noise.", error="behind_se"),
+    **dict.fromkeys(
+        ("without_error_se", "screening_se", "with_error_se", "behind_se"),
+        money("±", "the standard error of the figure to its left.", digits=2),
+    ),
+}
 
 
 class Cost(Protocol):
@@ -58,10 +108,13 @@ class Cost(Protocol):
     def criteria(self) -> pd.Series: ...
 
 
-def cost_parts(cost: Cost, whose: str = "") -> Iterator[Part]:
+def cost_parts(cost: Cost, whose: str = "", check: str = "") -> Iterator[Part]:
+    """`check` says what a simulation found."""
+    if check:
+        yield Paragraph(check)
     if len(scenarios := cost.scenarios) > 1:
         yield Section(f"Scenarios{whose}")
-        yield Table(scenarios)
+        yield Table(scenarios[["weight", "total_loss", *(column for column, _, _ in _LOSSES), "status"]])
     if cost.status != "ok":
         return
     yield Section(
@@ -70,19 +123,21 @@ def cost_parts(cost: Cost, whose: str = "") -> Iterator[Part]:
     yield _shares_chart(cost.shares.head(_MOST_BARS))
     yield Table(cost.shares)
 
-    yield Section(f"Setpoints{whose}", "Bias is the benchmark less the settled value.")
+    yield Section(f"Setpoints{whose}")
     sigmas = np.sqrt(np.abs(cost.covariance.to_numpy().diagonal()))
     yield Table(pd.DataFrame({"settled": cost.setpoints, "bias": cost.bias, "sigma": sigmas}))
     if len(limits := cost.limits):
-        yield Section(f"Limits{whose}", "How often each is exceeded, and what it costs to back away from it.")
+        yield Section(f"Limits{whose}", "How often each is broken, and what it costs to back away from it.")
         yield Table(limits)
-    yield Section(f"Criteria{whose}", "Fraleigh's (1999). The weighted SSDC is twice the quadratic loss.")
+    yield Section(f"Criteria{whose}", "For comparison with the literature.")
     yield Table(cost.criteria.to_frame().T)
 
 
-def ranking_parts(table: pd.DataFrame, brief: pd.DataFrame, designs: Mapping[str, Cost]) -> Iterator[Part]:
-    yield Section("Ranking", "Profit lost against the plant's own optimum, in the units of the objective.")
+def ranking_parts(table: pd.DataFrame, brief: pd.DataFrame, designs: Mapping[str, Cost], check: str) -> Iterator[Part]:
+    yield Section("Ranking")
     yield Table(brief)
+    if check:
+        yield Paragraph(check)
     usable = {name: cost for name, cost in designs.items() if cost.status == "ok"}
     if usable:
         best = next(iter(usable))
@@ -91,18 +146,22 @@ def ranking_parts(table: pd.DataFrame, brief: pd.DataFrame, designs: Mapping[str
         yield from cost_parts(usable[best], f" of design {best}")
 
 
-def comparison_parts(tables: Mapping[str, pd.DataFrame], brief: pd.DataFrame) -> Iterator[Part]:
-    yield Section(
-        "Ranking", "Mean lost profit over the scenarios; se is a standard error. Screening uses the first alone."
-    )
+def comparison_parts(tables: Mapping[str, pd.DataFrame], brief: pd.DataFrame, labels: Labels) -> Iterator[Part]:
+    yield Section("Ranking", "Mean lost profit over the scenarios. Screening uses the first alone.")
     yield Table(brief)
     yield _steps_chart(tables["ranking"].head(_MOST_COMPARED))
     yield Section("Perfect controls", "The closed loop in each scenario, with the plant exactly at its setpoints.")
-    yield Table(tables["without-error"])
+    yield _losses_table(tables["without-error"], labels)
     yield Section("Screening", "The plant alone, at setpoints from those runs, held by its noisy sensors.")
-    yield Table(tables["screening"])
-    yield Section("Implementation error", "The closed loop again, for the designs that passed.")
-    yield Table(tables["with-error"])
+    yield _losses_table(tables["screening"], labels)
+    yield Section("Real controls", "The closed loop again, for the designs that passed, with implementation error.")
+    yield _losses_table(tables["with-error"], labels)
+
+
+def _losses_table(losses: pd.DataFrame, labels: Labels) -> Table:
+    """Every column is a loss, whatever its name."""
+    rounded = losses.map(lambda loss: float(f"{loss:.{LOSS_DIGITS}g}")).add_prefix("in ")
+    return Table(rounded, labels.with_money({name: name for name in rounded}))
 
 
 def _shares_chart(shares: pd.DataFrame) -> Chart:
@@ -111,7 +170,7 @@ def _shares_chart(shares: pd.DataFrame) -> Chart:
         controls = shares["implementation"]
         model = shares["loss"] - controls
         bars = stacked([(model, "through the model", BLUE), (controls, "through the controls", RED)])
-    return bar_chart("Lost profit by sensor.", Panel(bars, Axis("lost profit"), categories(shares.index)))
+    return bar_chart("Lost profit by sensor.", Panel(bars, LOST_PROFIT, categories(shares.index)))
 
 
 def _losses_chart(table: pd.DataFrame) -> Chart:
@@ -120,7 +179,7 @@ def _losses_chart(table: pd.DataFrame) -> Chart:
         label = "simulated, 95 % interval" + (", no back-off" if table["back_off_loss"].any() else "")
         spread = Z_95 * table["standard_error"].fillna(0)
         marks.append(Points(table["simulated_loss"], range(len(table)), x_error=spread, color=BLACK, label=label))
-    panel = Panel(marks, Axis("lost profit"), categories(table.index, "design"))
+    panel = Panel(marks, LOST_PROFIT, categories(table.index, "design"))
     return bar_chart("Where each design loses its profit.", panel)
 
 
@@ -137,7 +196,7 @@ def _scatter_chart(designs: Mapping[str, Cost]) -> Iterator[Chart]:
         for (name, design), color in zip(alike.items(), PALETTE, strict=False)
     ]
     x, y = (best.setpoints + best.bias)[pair]
-    marks.append(Points([x], [y], shape="+", size=11, color=BLACK, label="benchmark"))
+    marks.append(Points([x], [y], shape="+", size=11, color=BLACK, label="best"))
     yield Chart("Where the setpoints lie in 95 % of cycles.", [Panel(marks, Axis(pair[0]), Axis(pair[1]))], height=4)
 
 
@@ -157,5 +216,5 @@ def _steps_chart(table: pd.DataFrame) -> Chart:
         bars.append(
             Bars(table[column], errors=spread, thickness=0.25, offset=offset, label=label, color=PALETTE[place])
         )
-    panel = Panel(bars, Axis("lost profit"), categories(table.index, "design"))
+    panel = Panel(bars, LOST_PROFIT, categories(table.index, "design"))
     return bar_chart("Lost profit, with 95 % intervals.", panel, bars_per_row=2)

@@ -10,11 +10,13 @@ import pandas as pd
 
 from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES
 from rto.design.ssdc.pricing import Costing
-from rto.design.ssdc.report import cost_parts
+from rto.design.ssdc.report import HEADINGS, cost_parts
 from rto.design.ssdc.simulated import SimulatedSsdc, loss_words
+from rto.model.labels import Labels, labels_of
 from rto.report.description import Part
 from rto.report.reported import Reported
 from rto.report.result import as_notice
+from rto.report.text import amount, part_of, percent, text, with_yearly
 from solvers.errors import Notice
 
 # A simulation this many standard errors from the linear figure disagrees with it.
@@ -56,6 +58,7 @@ class SsdcResult(Reported):
     unweighted: float
     spectral_radius: float
     simulated: SimulatedSsdc | None
+    _headings = HEADINGS
     _costing: Costing
 
     def __init__(self, costing: Costing, simulated: SimulatedSsdc | None = None) -> None:
@@ -117,7 +120,7 @@ class SsdcResult(Reported):
         """Each limit that is active or near, by scenario if there are several.
 
         The columns are the plant's slack without noise, its standard deviation, the share of cycles in which the limit
-        is exceeded, the back-off needed, the price of a unit of it, and the loss.
+        is broken, the back-off needed, the price of a unit of it, and the loss.
         """
         several = len(self._costing.outcomes) > 1
         rows = {
@@ -167,10 +170,10 @@ class SsdcResult(Reported):
         return sum(outcome.weight * outcome.arrays[name] for outcome in self._costing.outcomes)
 
     def _subtitle(self) -> str:
-        return self._costing.case.description
+        return f"{self._costing.case.description}, estimation method {self.method}".removeprefix(", ")
 
     def _body(self) -> Iterator[Part]:
-        return cost_parts(self)
+        return cost_parts(self, check=simulation_words(self))
 
     def _saved_tables(self) -> dict[str, pd.DataFrame]:
         return {"shares": self.shares, "limits": self.limits}
@@ -178,16 +181,21 @@ class SsdcResult(Reported):
     def _title(self) -> str:
         return "Sensor system design cost"
 
+    def _labels(self) -> Labels:
+        return labels_of(self._costing.case.model, self._costing.case.sensors)
+
+    def _answer(self) -> str:
+        return (
+            f"With these sensors {loss_sentences(self)}"
+            if self.status == "ok"
+            else f"No loss can be given. {self.reason}"
+        )
+
     def _facts(self) -> dict[str, Any]:
-        facts: dict[str, Any] = {"status": self.status}
-        if self.status == "ok":
-            facts = {"expected loss": self.expected_loss, "from bias": self.bias_loss, "from noise": self.variance_loss}
-            if self.back_off_loss:
-                facts |= {"back-off": self.back_off_loss, "total loss": self.total_loss}
-            facts["weighted SSDC"] = self.weighted
-        if self.simulated:
-            facts["simulated loss"] = loss_words(self.simulated)
-        return {**facts, "method": self.method}
+        return loss_facts(self) if self.status == "ok" else {"status": self.status}
+
+    def _more_text(self) -> list[str]:
+        return [words] if (words := simulation_words(self)) else []
 
     def _table(self) -> pd.DataFrame | None:
         return self.shares.head(12) if self.status == "ok" else None
@@ -195,3 +203,47 @@ class SsdcResult(Reported):
 
 def costing_of(result: SsdcResult) -> Costing:
     return result._costing  # noqa: SLF001  The one way in, which keeps it off the public interface.
+
+
+def loss_sentences(result: SsdcResult) -> str:
+    """What a usable design loses, and why, to follow words such as "With these sensors"."""
+    costing = costing_of(result)
+    labels = labels_of(costing.case.model)
+    if abs(result.total_loss) <= costing.round_off:
+        return "the loop loses nothing."
+    words = f"the loop loses {with_yearly(result.total_loss, labels.objective_units)}."
+    words += part_of(result.total_loss, _best_objective(costing), labels.objective)
+    if result.bias_loss > result.total_loss / 2:
+        return f"{words} Most comes from bias: the loop settles away from the plant's optimum."
+    return f"{words} The sensor whose noise costs most is {result.shares.index[0]}."
+
+
+def loss_facts(result: SsdcResult) -> dict[str, str]:
+    """One loss, and the shares of its causes."""
+    costing = costing_of(result)
+    labels = labels_of(costing.case.model)
+    parts = {"bias": result.bias_loss, "noise": result.variance_loss, "back-off": result.back_off_loss}
+    causes = [
+        f"{cause} {percent(loss / result.total_loss)}"
+        for cause, loss in parts.items()
+        if loss and result.total_loss > costing.round_off
+    ]
+    return {
+        "lost profit": amount(result.total_loss, labels.objective_units),
+        **({"caused by": ", ".join(causes)} if causes else {}),
+        f"optimal {labels.objective}": amount(_best_objective(costing), labels.objective_units, 4),
+    }
+
+
+def simulation_words(result: SsdcResult) -> str:
+    """How the simulation, if there was one, compares with the linear figure."""
+    if not (simulated := result.simulated):
+        return ""
+    words = f"As a check, {simulated.cycles:,} simulated cycles lost {loss_words(simulated)}."
+    if result.status != "ok" or not result.back_off_loss:
+        return words
+    return f"{words} They do not back off from limits, so compare that with {text(result.expected_loss, 3)}."
+
+
+def _best_objective(costing: Costing) -> float:
+    return sum(outcome.weight * outcome.figures["best_objective"] for outcome in costing.outcomes)

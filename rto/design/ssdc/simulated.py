@@ -13,6 +13,7 @@ from rto.design.linear.loop import criteria
 from rto.design.simulation import Trace, blend, mean_and_error
 from rto.design.ssdc.outcome import Outcome
 from rto.report.result import Result
+from rto.report.text import text
 
 Z_95 = 1.959964
 
@@ -88,4 +89,4 @@ def loss_words(simulated: SimulatedSsdc) -> str:
     low, high = simulated.interval
     if math.isnan(low):
         return "unknown"
-    return f"{simulated.expected_loss:.4g} (95 % interval {low:.4g} to {high:.4g})"
+    return f"{text(simulated.expected_loss, 3)} (95 % interval {text(low, 3)} to {text(high, 3)})"
