@@ -111,7 +111,7 @@ class Solver:
         """
         with self.lock:
             last, moving = self.last, self.nlp.moving_parameters
-            if last is None or not (self.nlp.n and last.strict and len(ps)):
+            if last is None or last.active.bounds.override or not (self.nlp.n and last.strict and len(ps)):
                 return 0
             moved = (ps[:, moving] != last.p[moving]).any(axis=1)
             stop = int(moved.argmax()) if moved.any() else len(ps)

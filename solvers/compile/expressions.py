@@ -91,6 +91,11 @@ class Expressions:
         return self._matrix(self.n_rows, None, lambda g: (g.formula.values, g.rows, None))
 
     @cached_property
+    def optional_values(self) -> Matrix:
+        """Zero in the other rows."""
+        return self._matrix(self.n_rows, None, lambda g: (g.formula.values, g.rows, None), first=self._first_optional)
+
+    @cached_property
     def gradient_and_values(self) -> Matrix:
         """The gradient in x of the weighted sum of the rows, followed by their values."""
 
@@ -121,10 +126,13 @@ class Expressions:
         """The derivative in p of the gradient."""
         return self._matrix(self._n, self._parameters, lambda g: (g.formula.mixed_hessian, g.x, g.p))
 
-    def _matrix(self, height: int, width: int | None, place: Callable[[Group], Placed], lower: bool = False) -> Matrix:
-        """The matrix that the groups add up to. Without a width, it is a dense vector."""
+    def _matrix(
+        self, height: int, width: int | None, place: Callable[[Group], Placed], lower: bool = False, first: int = 0
+    ) -> Matrix:
+        """The matrix that the groups add up to, from the `first` on. Without a width, it is a dense vector."""
         parts = []
-        for k, (group, sources) in enumerate(zip(self._groups, self.point.sources, strict=True)):
+        for k in range(first, len(self._groups)):
+            group, sources = self._groups[k], self.point.sources[k]
             kernel, rows, columns = place(group)
             if len(kernel.rows):
                 part = Part(kernel, self.point, sources, group.rows if k >= self._first_optional else None)
@@ -135,12 +143,14 @@ class Expressions:
 
 def _groups(shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarray) -> Iterator[tuple[int, Group]]:
     """The occurrences of each shape, sorted by the role of their row and by which of their symbols are variables."""
+    is_long = np.zeros(shapes.n_rows, dtype=bool)
+    for program, found in shapes.instances.items():
+        is_long[found.rows] |= len(program) > _LONG
+    roles = np.where((roles == INEQUALITY) & ~is_long, OTHER, roles)
     for program, found in shapes.instances.items():
         rows, role = np.array(found.rows)[:, None], roles[found.rows]
         columns = np.fromiter(map(position.__getitem__, found.symbols), int).reshape(len(rows), -1)
         data = np.array(found.constants).reshape(len(rows), -1)
-        if len(program) <= _LONG:
-            role[role == INEQUALITY] = OTHER
         is_variable, left = columns < n, np.ones(len(rows), dtype=bool)
         while left.any():
             first = left.argmax()
@@ -159,7 +169,8 @@ def _fused(groups: list[Group], is_small: bool) -> list[Group]:
 
     Formulas that call Python stay apart, so that the others can become machine code.
     """
-    together, apart = [], []
+    together: list[Group] = []
+    apart: list[Group] = []
     for group in groups:
         kernel = group.formula.values
         joins = (is_small or kernel.has_calls) and not kernel.calls_python

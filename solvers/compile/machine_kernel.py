@@ -129,26 +129,28 @@ class _Writer:
         self._piece: list[str] = []
         self._pieces.append(self._piece)
         self._named, written = {}, {}
-        for k, operation in zip(instructions, map(function.instruction_id, instructions), strict=True):
-            results = function.instruction_output(k)
+        named, recall = self._named, self._recall
+        questions = function.instruction_id, function.instruction_input, function.instruction_output
+        for k, operation, given, results in zip(
+            instructions, *(map(ask, instructions) for ask in questions), strict=True
+        ):
+            if operation in _BINARY:  # Nearly all are, so these take the shortest way.
+                left, right = named.get(given[0]) or recall(given[0]), named.get(given[1]) or recall(given[1])
+                named[results[0]] = written[results[0]] = self._emit(f"{_BINARY[operation]} {kind} {left}, {right}")
+                continue
             if operation == ca.OP_CONST:
                 values = [self._constant(function.instruction_constant(k))]
             elif operation == ca.OP_INPUT:
-                which, entry = function.instruction_input(k)
-                values = [self._load(self._inputs[which] + entry)]
+                values = [self._load(self._inputs[given[0]] + given[1])]
             else:
-                operands = [self._named.get(r) or self._recall(r) for r in function.instruction_input(k)]
-                if operation in _BINARY:
-                    values = [self._emit(f"{_BINARY[operation]} {kind} {operands[0]}, {operands[1]}")]
-                elif operation == ca.OP_OUTPUT:
+                operands = [named.get(register) or recall(register) for register in given]
+                if operation == ca.OP_OUTPUT:
                     self._store(self._piece, self._outputs[results[0]] + results[1], operands[0])
                     continue
-                elif operation == ca.OP_CALL:
-                    values = self._call(k, operands, len(results))
-                else:
-                    values = [self._apply(operation, operands)]
+                is_call = operation == ca.OP_CALL
+                values = self._call(k, operands, len(results)) if is_call else [self._apply(operation, operands)]
             for register, value in zip(results, values, strict=True):
-                self._named[register] = written[register] = value
+                named[register] = written[register] = value
         self._unsaved |= {register: (self._piece, value) for register, value in written.items()}
 
     def _recall(self, register: int) -> str:

@@ -16,6 +16,7 @@ from solvers.machine.record import Record, entry
 from solvers.machine.translate import call_kernel
 
 _LANES = 4
+_REVIEW = 64  # Evaluations from Python, between one reckoning of whether to compile and the next.
 
 
 class Point(Record):
@@ -170,11 +171,11 @@ class Matrix(Record):
         places = np.concatenate([np.zeros(0, dtype=np.int64), *keys])
         distinct, targets = (np.arange(shape[0]), places) if dense else np.unique(places, return_inverse=True)
         self.rows, self.columns = np.divmod(distinct, max(shape[1], 1))
-        self.pointers = np.searchsorted(self.rows, np.arange(shape[0] + 1))
-        self.latest = np.zeros(len(distinct))
+        self.pointers = np.searchsorted(self.rows, np.arange(shape[0] + 1)).astype(np.int32)
+        self.latest, self._evaluations = np.zeros(len(distinct)), 0
         start = 0
         for part, own in zip(self.parts, keys, strict=True):
-            part.entries, part.targets = self.latest, targets[start : start + len(own)]
+            part.entries, part.targets = self.latest, targets[start : start + len(own)].astype(np.int32)
             start += len(own)
 
     def update(self) -> None:
@@ -189,6 +190,9 @@ class Matrix(Record):
         """The entries. Those that come from rows which `needed` marks as false may be incomplete."""
         point = self.point
         with point.lock:
+            self._evaluations += 1
+            if self._evaluations % _REVIEW == 0:
+                compile_if_repaid([(self, self._evaluations)])
             point.x[:], point.p[:], point.needed[:] = x, p, True if needed is None else needed
             if weights is not None:
                 point.weights[:] = weights

@@ -46,7 +46,7 @@ class FixedLdl(Record):
         lower, _, order = qdldl.Solver(upper, upper=True).factors()
         lower.data[:] = 1.0
         lower = (lower + sparse.eye(size, format="csc")).sorted_indices()
-        self.position, self.starts, self.rows = np.argsort(order), lower.indptr, lower.indices
+        self.position, self.starts, self.rows = np.argsort(order).astype(np.int32), lower.indptr, lower.indices
         self.entries, self.work = np.zeros(lower.nnz), np.zeros(size)
         lower.data = np.arange(lower.nnz)
         by_row = sparse.tril(lower, -1, format="csr")

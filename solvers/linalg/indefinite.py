@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dsytrf, dsytrs
@@ -50,5 +52,6 @@ class SparseFactors:
         """left @ inverse @ right."""
         return inverse_between(self._factors, left, self._weighted(right).tocsc())
 
-    def _weighted(self, rows: np.ndarray | sparse.sparray) -> np.ndarray | sparse.sparray:
+    def _weighted(self, rows: Any) -> Any:
+        """Of a dense or a sparse matrix."""
         return rows if self._weights is None else self._weights @ rows

@@ -21,7 +21,7 @@ from solvers.machine import llvm
 from solvers.machine.layout import ELEMENTS, Kind, fields, is_sequence, slot_count
 from solvers.machine.translate import symbol, translate
 
-_C_TYPES = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool, type(None): None}
+_C_TYPES: dict[type, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool, type(None): None}
 
 
 class Record:
@@ -30,7 +30,8 @@ class Record:
     """
 
     def __init_subclass__(cls) -> None:
-        for name, (kind, slot) in fields(cls).items():
+        record: type = cls
+        for name, (kind, slot) in fields(record).items():
             is_shared = is_sequence(kind) or (isinstance(kind, type) and issubclass(kind, Record))
             setattr(cls, name, (_Reference if is_shared else _Number)(name, kind, slot))
 

@@ -233,7 +233,8 @@ class _Function(ast.NodeVisitor):
             function = inspect.unwrap(getattr(record, node.func.attr))
         arguments += map(self.visit, node.args)
         if function in IN_PYTHON:
-            return self._call_python(arguments[0], function.__name__)
+            self._call_python(arguments[0], function.__name__)
+            return None
         if function is call_kernel or inspect.isbuiltin(function):
             return self._call_builtin(node, function, arguments)
         callee = self._module.include(function, record)
@@ -278,7 +279,7 @@ class _Function(ast.NodeVisitor):
         """The constant or function that a name means, or None if it means something that changes."""
         match node:
             case ast.Name(name) if name not in self._locals:
-                return (self._function.__builtins__ | self._function.__globals__)[name]  # type: ignore[attr-defined]
+                return (self._function.__builtins__ | self._function.__globals__)[name]
             case ast.Attribute(owner, name) if (module := self._global(owner)) is not None:
                 return getattr(module, name)
         return None
@@ -290,7 +291,7 @@ class _Function(ast.NodeVisitor):
         word = _ARITHMETIC[type(operator)]
         return self._emit(left.kind, f"{f'f{word}' if left.kind is float else f'{word} nsw'} {left}, {right.name}")
 
-    def _compare(self, operator: type, left: _Value, right: _Value) -> _Value:
+    def _compare(self, operator: type[ast.cmpop], left: _Value, right: _Value) -> _Value:
         (left, right), (of_integers, of_floats) = self._alike(left, right), _COMPARISONS[operator]
         word = f"fcmp {of_floats}" if left.kind is float else f"icmp {of_integers}"
         return self._emit(bool, f"{word} {left}, {right.name}")
@@ -335,7 +336,7 @@ class _Function(ast.NodeVisitor):
         return self.generic_visit(node)
 
     def _element(self, sequence: _Value, index: _Value) -> _Place:
-        kind, stored, memory = _ELEMENTS.get(sequence.kind) or (*get_args(sequence.kind), "ptr", _FIELD)
+        kind, stored, memory = _ELEMENTS.get(sequence.kind) or (get_args(sequence.kind)[0], "ptr", _FIELD)
         pointer = self._emit(Address, f"getelementptr inbounds {stored}, ptr {self._data(sequence)}, {index}")
         return _Place(kind, pointer.name, stored, f", !tbaa !{memory}")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from solvers.compile.matrix import Matrix, Point
 from solvers.compile.nlp import Nlp
-from solvers.machine.layout import Bytes, Floats
+from solvers.machine.layout import Bytes, Floats, Ints
 from solvers.machine.record import Record
 from solvers.newton.active_set import EQUAL, FREE, UPPER, ActiveSet
 
@@ -42,9 +42,9 @@ class Conditions(Record):
     violation: float
     sign: float
     has_objective: bool
-    has_optional_rows: bool
+    optional_rows: Ints
     point: Point
-    values: Matrix
+    optional_values: Matrix
     first_order: Matrix
     jacobian: Matrix
     hessian: Matrix
@@ -54,8 +54,8 @@ class Conditions(Record):
         rows, items = nlp.rows, nlp.n + nlp.m
         self.n, self.sign, self.p, self.side = nlp.n, nlp.sign, nlp.p.copy(), np.zeros(items, dtype=np.int8)
         self.y, self.lower, self.upper, self.size, self.scale, self.raw, self.residual = np.zeros((7, items))
-        self.point, self.values, self.jacobian = rows.point, rows.values, rows.jacobian
-        self.has_optional_rows = rows.optional.size > 0
+        self.point, self.jacobian = rows.point, rows.jacobian
+        self.optional_rows, self.optional_values = rows.optional, rows.optional_values
         # With nothing to optimize, the multipliers are zero, and so are the Lagrangian's derivatives.
         self.has_objective = nlp.has_objective
         self.first_order = rows.gradient_and_values if self.has_objective else rows.values
@@ -69,8 +69,7 @@ class Conditions(Record):
 
     def evaluations_in_a_solve(self) -> list[tuple[Matrix, float]]:
         """The matrices in use, and how often a typical solve evaluates each."""
-        checks = [(self.values, 2.0)] if self.has_optional_rows else []
-        return [(self.first_order, 7.0), (self.jacobian, 1.5), (self.hessian, 1.5), *checks]
+        return [(self.first_order, 7.0), (self.jacobian, 1.5), (self.hessian, 1.5), (self.optional_values, 2.0)]
 
     def pin(self) -> None:
         for item in range(len(self.y)):
@@ -118,13 +117,11 @@ class Conditions(Record):
         self.error, self.violation = math.sqrt(dual + primal), math.sqrt(primal)
 
     def complete_values(self) -> None:
-        """Make the free constraints' values in `raw` whole."""
-        if self.has_optional_rows:
-            self._go_to_point()
-            self.point.needed[:] = 1
-            self.values.update()
-            for item in range(self.n, len(self.raw)):
-                self.raw[item] = self.values.latest[item - self.n]
+        """After `evaluate`, make the free constraints' values in `raw` whole."""
+        self.point.needed[:] = 1
+        self.optional_values.update()
+        for row in self.optional_rows:
+            self.raw[self.n + row] = self.optional_values.latest[row]
 
     def differentiate(self) -> None:
         """Evaluate `jacobian` and `hessian`. They may be incomplete in the free constraints."""

@@ -51,9 +51,10 @@ class Corrector(Record):
         is_factored: whether the factors belong to the present active set, and showed positive curvature.
         is_fresh: whether they were also made at the point that the present step starts from.
         last: where that step starts from.
-        reach: its length in the variables.
+        reach, last_error: its length in the variables, and the error where it starts.
         allowed: the violation beyond which it is too long.
         has_stepped: whether a whole step has been taken on this active set. Until then multipliers mean little.
+        is_settled, is_due: whether steps are short enough to judge the active set by; and whether to do so now.
         points, answers: for `correct_each`, a p and room for a y at each point.
     """
 
@@ -68,9 +69,11 @@ class Corrector(Record):
     is_fresh: bool
     last: Floats
     reach: float
+    last_error: float
     allowed: float
     has_stepped: bool
     is_settled: bool
+    is_due: bool
     retreats: int
     stalls: int
     shifts: Floats
@@ -89,7 +92,8 @@ class Corrector(Record):
         self.kkt.pin()
         self.linear.relax()
         self.steps, self.retreats, self.stalls, self.has_switched = 0, 0, 0, False
-        self.allowed, self.reach, self.has_stepped, self.is_settled = math.inf, math.inf, False, False
+        self.allowed, self.reach = math.inf, math.inf
+        self.has_stepped, self.is_settled, self.is_due = False, False, False
         verdict = _GO_ON
         while verdict == _GO_ON and self.steps < _MAX_STEPS:
             self.steps += 1
@@ -124,11 +128,14 @@ class Corrector(Record):
     def _iterate(self) -> int:
         kkt = self.kkt
         kkt.evaluate()
+        is_due, self.is_due = self.is_due, False
+        if is_due and kkt.violation < self.allowed and self._switch():
+            kkt.evaluate()
         if not (kkt.violation < self.allowed and kkt.error < math.inf):
             return self._retreat()
         if not (self._find_chord_step() or self._find_newton_step()):
             return FAILED
-        self.reach = length(self.linear.step, 0, kkt.n)
+        self.reach, self.last_error = length(self.linear.step, 0, kkt.n), kkt.error
         if self._is_conflict():
             self._start_afresh(math.inf)
             return _GO_ON if self.switching.resolve_conflict(self.linear.step) else FAILED
@@ -149,8 +156,7 @@ class Corrector(Record):
             self._start_afresh(max(self.allowed, 1.0))
         elif outcome == WHOLE and is_last:
             return self._finish()
-        elif outcome == WHOLE and self.is_settled and (self.is_fresh or not was_settled):
-            self._switch()
+        self.is_due = outcome == WHOLE and self.is_settled and (self.is_fresh or not was_settled)
         return _GO_ON
 
     def _retreat(self) -> int:
@@ -167,6 +173,8 @@ class Corrector(Record):
         self.is_fresh = False
         if not self.is_factored or len(self.last) < _SMALL:
             return False
+        if self.kkt.error < _TOLERANCE and self.reach * self.kkt.error < _TOLERANCE * self.last_error:
+            return False  # Steps shrink as the error does, so this one would be short enough.
         self.linear.solve()
         reach = length(self.linear.step, 0, self.kkt.n)
         return reach < _STALE * self.reach and max(reach, self.kkt.error) > _TOLERANCE

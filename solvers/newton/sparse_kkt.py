@@ -36,6 +36,7 @@ class SparseSystem:
     """
 
     active: ActiveSet
+    _factors: DenseFactors | SparseFactors | None
 
     def __init__(self, nlp: Nlp) -> None:
         self.nlp, self.n, self.p = nlp, nlp.n, nlp.p.copy()
@@ -149,7 +150,7 @@ class SparseSystem:
 
     def release(self) -> None:
         """Free the memory of the factors."""
-        self._factors: DenseFactors | SparseFactors | None = None
+        self._factors = None
         self._unscaled, self._shift = sparse.coo_array((0, 0)), 0.0
 
     def _half(self) -> sparse.coo_array:

@@ -43,8 +43,8 @@ class Switching(Record):
         super().__init__()
         self.kkt, (self.faults, self.kept) = kkt, np.zeros((2, len(kkt.y)))
         parents = np.array([id(constraint.parent_component()) for constraint in nlp.constraints], dtype=np.uint64)
-        families, self.family = np.unique(parents, return_inverse=True)
-        self.worst_member = np.zeros(len(families), dtype=np.int32)
+        families, family = np.unique(parents, return_inverse=True)
+        self.family, self.worst_member = family.astype(np.int32), np.zeros(len(families), dtype=np.int32)
 
     def stop_at_bound(self, last: Floats, leeway: float, hurried: bool) -> int:
         """Cut the step from `last` short at the first bound that it crosses by more than this scaled leeway."""
