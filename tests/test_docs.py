@@ -1,17 +1,22 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs and prints what the manual shows, and its links lead somewhere."""
 
 import re
-import shutil
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+from docs.regenerate import PAGES, ROOT, with_fresh_output
+
+NUMBER = r"(?<![\w\]])-?\d[\d,]*(?:\.\d+)?(?:e[+-]?\d+)?"
 
 
-def code(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def has_code(page):
+    return re.search(r"^```(python|output)", page.read_text(encoding="utf-8"), re.MULTILINE)
+
+
+def words_and_numbers(text):
+    """Without how a solution was found, which depends on the Ipopt in use."""
+    shown = re.sub(r"(?m)^  solver .*", "", "".join(re.findall(r"```output\n(.*?)```", text, re.DOTALL)))
+    return re.sub(NUMBER, "#", shown).split(), [float(n.replace(",", "")) for n in re.findall(NUMBER, shown)]
 
 
 def prose(page):
@@ -27,13 +32,12 @@ def label(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=label)
-def test_code_runs(page, tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(code(page), 1):
-        exec(compile(block, f"{label(page)}, block {number}", "exec"), namespace)
+@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=label)
+def test_code_runs(page, tmp_path):
+    words, numbers = words_and_numbers(with_fresh_output(page, tmp_path))
+    shown_words, shown_numbers = words_and_numbers(page.read_text(encoding="utf-8"))
+    assert words == shown_words, "Run python docs/regenerate.py"
+    assert numbers == pytest.approx(shown_numbers, rel=0.02), "Run python docs/regenerate.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)

@@ -83,9 +83,9 @@ class Verdict:
         return f"{broken} {money}" if self.is_often_off else f"{money} {broken}"
 
     def figures(self, units: str, word: str, has_limits: bool) -> dict[str, str]:
-        gain = {"gain over never moving": with_error(self.gain, self.gain_error, units)} if self.has_rival else {}
+        gain = {"gain over never moving": _rate(self.gain, self.gain_error, units)} if self.has_rival else {}
         off = {"off specification": self.share(self.off) if self.off else "never"} if has_limits else {}
-        loss = {"lost profit": with_error(self.loss, self.loss_error, units)}
+        loss = {"lost profit": _rate(self.loss, self.loss_error, units)}
         level = {f"mean {word}": amount(self.objective, units, 4)}
         if self.is_often_off:
             return off | gain | level | loss
@@ -96,6 +96,11 @@ class Verdict:
 
     def _scale(self, rate: float, word: str) -> str:
         return part_of(rate, self.objective, word)
+
+
+def _rate(mean: float, error: float, units: str) -> str:
+    """With its standard error, if that shows in three digits."""
+    return with_error(mean, error if error > 0.005 * abs(mean) else math.nan, units)
 
 
 def what_it_did(log: RunLog) -> str:
