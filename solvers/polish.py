@@ -4,6 +4,9 @@ An interior-point method ends near its active bounds and not on them, and knows 
 point, Newton steps on the KKT system of a guessed active set converge at once if the guess is right. Each step predicts
 where it is wrong, and the guess is mended before the step is taken: the primal-dual active-set method (Hintermüller,
 Ito and Kunisch 2002). A little added curvature keeps the steps defined where the problem is flat.
+
+Where a whole curved surface is optimal, such steps may still run far along it. They are then taken again with as much
+added curvature as there is error, which leads to a point of the surface nearby (Yamashita and Fukushima 2001).
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from solvers.newton.sparse_kkt import SparseSystem
 
 # All in scaled terms.
 _SHIFT = 1e-10  # The added curvature.
+_DAMPING = 1e3  # Times the error, so that a damped step in a flat direction is no longer than its inverse.
 _EXACT = 1e-13  # A shorter step changes nothing that matters.
 _NOISE = 1e-14  # A smaller unknown may be a zero that round-off has left.
 _CLOSE = 1e-7  # Steps that stop shrinking at a residual below this have met round-off.
@@ -63,6 +67,8 @@ class Polisher:
         try:
             with np.errstate(all="ignore"):
                 found = self._converge(y, active, p, reach)
+                if found is None and reach == np.inf and self._nlp.has_objective:
+                    found = self._converge(y, active, p, _PROBE, damped=True)
                 if found and (spare := self._spare_bounds(found[1])).size:
                     # An idle line lies on its bounds because of its equations. Nothing needs to hold it there.
                     fewer = found[1].changed(spare, FREE)
@@ -83,7 +89,7 @@ class Polisher:
         return y
 
     def _converge(
-        self, y: np.ndarray, active: ActiveSet, p: np.ndarray, reach: float
+        self, y: np.ndarray, active: ActiveSet, p: np.ndarray, reach: float, damped: bool = False
     ) -> tuple[np.ndarray, ActiveSet] | None:
         """Newton steps until round-off ends them, at a point that passes the certificate."""
         system, n = self._system, self._nlp.n
@@ -92,7 +98,7 @@ class Polisher:
             y = y.copy()
             y[active.pinned] = active.pinned_at
             system.load(y, p, active)
-            if (step := self._newton_step(renew=previous > _CLOSE)) is None:
+            if (step := self._newton_step(previous > _CLOSE, damped)) is None:
                 self.steps = 0
                 return self._certified(y, active, p)  # A slope may be infinite at the very solution.
             length, error = np.abs(step[:n]).max(), np.abs(system.residual).max()
@@ -121,13 +127,15 @@ class Polisher:
             previous = length
         return None
 
-    def _newton_step(self, renew: bool) -> np.ndarray | None:
+    def _newton_step(self, renew: bool, damped: bool) -> np.ndarray | None:
         """The scaled step, with curvature added only if it is needed. Unless `renew`, from the last factors."""
         system = self._system
         if not np.isfinite(system.residual).all():
             return None
-        if renew and not (system.decompose() and not system.is_flat()) and not system.decompose(_SHIFT):
-            return None
+        if renew and (damped or not system.decompose() or system.is_flat()):
+            shift = max(_DAMPING * np.abs(system.residual).max() * damped, _SHIFT)
+            if not system.decompose(shift):
+                return None
         step = -system.solve(system.residual)
         return step if np.isfinite(step).all() else None
 
