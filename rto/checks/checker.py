@@ -88,10 +88,7 @@ class _Checker:
         if not len(case.sensors):
             self.skipped |= dict.fromkeys(("observability", "loop"), "no sensors")
         if state is not None and len(case.sensors):
-            findings, redundancy = observability.check_sensors(state, case)
-            self._add("observability", "model", findings)
-            for problem, count in redundancy.items():
-                self.counts[problem]["redundancy"] = count
+            self._add_observability(*observability.check_sensors(state, case))
         if state is not None and case.designs:
             self._add("observability", "", observability.check_designs(state, case))
         sound = not any(finding.severity == ERROR and finding.check != "units" for finding in self.findings)
@@ -111,6 +108,21 @@ class _Checker:
             self.skipped.pop(name, None)
         return all(finding.severity != ERROR for finding in found)
 
+    def _add_observability(self, findings: list[Finding], redundancy: dict[str, int]) -> None:
+        self._add("observability", "model", findings)
+        for problem, count in redundancy.items():
+            self.counts[problem]["redundancy"] = count
+
+    def _balances(self, program: Program) -> None:
+        """Check a model that is there to be reconciled, and cannot be simulated."""
+        is_measured = bool(len(self.case.sensors))
+        self._add("degrees-of-freedom", "model", [] if is_measured else [structure.check_unmeasured_balances(program)])
+        self._add("initialization", "model", initialization.check_start(program))
+        self._add("scaling", "model", scaling.check_scaling(program.nlp, np.nan_to_num(program.nlp.x, nan=1.0)))
+        self.skipped["singularity"] = "balances alone cannot be simulated"
+        if is_measured:
+            self._add_observability(*observability.check_balances(program, self.case))
+
     def _flowsheet(self, flowsheet: Flowsheet, where: str) -> SimulationResult | None:
         """Check the model or the plant by itself. Returns its steady state, if it has one."""
         try:
@@ -126,8 +138,13 @@ class _Checker:
         elif where == "model":
             self.skipped["units"] = "the model declares none"
         self._add("equations", where, structure.check_inputs(program))
+        has_values = np.isfinite(nlp.p[nlp.required]).all()
+        is_measured = bool(len(self.case.sensors))
+        if where == "model" and has_values and structure.is_balances_only(program, is_measured=is_measured):
+            self._balances(program)
+            return None
         square = self._add("degrees-of-freedom", where, structure.check_structure(program))
-        if not square or not np.isfinite(nlp.p[nlp.required]).all():
+        if not (square and has_values):
             return None
 
         self._add("initialization", where, initialization.check_start(program))

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from pyomo.core import value
 
 from rto.checks.findings import CAUTION, ERROR, Finding
 from rto.fitting.estimation import Estimation, EstimationResult
 from rto.model.case import Case
 from rto.model.sensors import SensorSet, as_sensor_set
 from rto.model.units import as_read
+from rto.problems.program import Program
 from rto.problems.result import point_of
 from rto.problems.simulation import SimulationResult
 from solvers.errors import InputError, SolveError, listing
@@ -29,6 +31,25 @@ def check_sensors(state: SimulationResult, case: Case) -> tuple[list[Finding], d
         return findings, {"reconciliation": reconciled.redundancy, "estimation": result.redundancy}
     except (InputError, SolveError) as error:
         return [_unfitted(error)], {}
+
+
+def check_balances(program: Program, case: Case) -> tuple[list[Finding], dict[str, int]]:
+    """The same for balances alone. They have no steady state of their own, so the initial values serve as readings."""
+    nlp, sensors = program.nlp, case.sensors
+    try:
+        measured = program.quantities([as_read(sensor, program.names.find(sensor.variable)) for sensor in sensors])
+        values = measured.values_many(np.nan_to_num(nlp.x, nan=1.0)[None], nlp.p[None])[0]
+        readings, problem = dict(zip(sensors.tags, values.tolist(), strict=True)), Estimation(case.model, sensors)
+        result = problem.solve(readings)
+        given = {name: value(program.names.find(name)) for name in case.model.parameters}
+        redundancy = {"reconciliation": problem.solve(readings, given).redundancy, "estimation": result.redundancy}
+    except (InputError, SolveError) as error:
+        return [_unfitted(error)], {}
+    findings = [*_blind(result, []), *_warnings(result)]
+    if blind := tuple(name for name in result.unobservable if name not in case.model.parameters):
+        advice = "Measure one of them, or add a balance. Reconciliation gives NaN for these."
+        findings.append(Finding(_CHECK, CAUTION, "These variables are unobservable", blind, advice))
+    return findings, redundancy
 
 
 def check_designs(state: SimulationResult, case: Case) -> Iterator[Finding]:

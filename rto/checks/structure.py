@@ -37,6 +37,23 @@ def counts(program: Program) -> dict[str, dict[str, int]]:
     return {problem: {"variables": n, "equations": m, "freedom": n - m} for problem, (n, m) in sizes.items()}
 
 
+def is_balances_only(program: Program, *, is_measured: bool) -> bool:
+    """Whether it is meant for reconciliation alone, where readings take the place of the equations that it lacks."""
+    view = view_of(program.flowsheet)
+    if view.setpoints or view.objective is not None or (not is_measured and (view.disturbances or view.parameters)):
+        return False
+    rows, columns = _square_part(program)
+    return Incidence(program.nlp, rows, columns).rank == len(rows) < len(columns)
+
+
+def check_unmeasured_balances(program: Program) -> Finding:
+    rows, columns = _square_part(program)
+    loose, _ = Incidence(program.nlp, rows, columns).unmatched()
+    problem = f"These variables are {counted(len(columns) - len(rows), 'equation')} short"
+    advice = "That suits reconciliation: check an rto.Case with the sensors. To simulate, add an equation or fix one."
+    return Finding("degrees-of-freedom", CAUTION, problem, loose, advice)
+
+
 def check_structure(program: Program) -> Iterator[Finding]:
     """The under- and overdetermined parts of a simulation."""
     rows, columns = _square_part(program)

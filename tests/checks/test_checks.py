@@ -290,3 +290,19 @@ def test_case_that_cannot_be_built(tmp_path, line, check, words):
     assert (result.exit_code, report["status"][check]) == (1, "error")
     assert words in report["warnings"][0]
     assert "passed" not in report["status"].values()
+
+
+def test_balances_alone_are_checked_as_they_will_be_used():
+    m = pyo.ConcreteModel()
+    m.F = pyo.Var([1, 2, 3, 4], initialize=50)
+    m.split, m.pipe = pyo.Constraint(expr=m.F[1] == m.F[2] + m.F[3]), pyo.Constraint(expr=m.F[3] == m.F[4])
+    flowsheet = rto.Flowsheet(m)
+
+    def check(*measured):
+        return rto.check(rto.Case(flowsheet, sensors=[rto.Sensor(f"F[{i}]", 1) for i in measured]))
+
+    assert not check(1, 2, 4).findings
+    assert check(1, 2, 4).degrees_of_freedom.redundancy["reconciliation"] == 1
+    assert [(f.severity, f.names) for f in check(3, 4).findings] == [("caution", ("F[1]", "F[2]"))]
+    assert [(f.severity, f.check) for f in rto.check(flowsheet).findings] == [("caution", "degrees-of-freedom")]
+    assert not rto.check(rto.Flowsheet(m, setpoints=["F[1]"])).passed
