@@ -3,7 +3,7 @@
 import ast as _ast
 from functools import cache as _cache
 from importlib import import_module as _import_module
-from importlib.util import find_spec as _find_spec
+from pathlib import Path as _Path
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from rto.model.imports import import_ours as _import_ours
@@ -28,6 +28,6 @@ else:
     @_cache
     def _homes() -> dict[str, str]:
         """The module that `rto._api` takes each name from, found without running it."""
-        statements = _ast.parse(_find_spec("rto._api").loader.get_source("rto._api")).body
+        statements = _ast.parse(_Path(__file__).with_name("_api.py").read_text(encoding="utf-8")).body
         imports = [statement for statement in statements if isinstance(statement, _ast.ImportFrom)]
-        return {alias.name: statement.module for statement in imports for alias in statement.names}
+        return {alias.name: str(statement.module) for statement in imports for alias in statement.names}

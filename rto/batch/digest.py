@@ -26,8 +26,10 @@ import pandas as pd
 from pyomo.core.base.component import ComponentBase
 
 from rto.batch.model_digest import block_parts, flowsheet_parts
-from rto.batch.own_code import codes_of, globals_read, is_own, is_own_function, modules_imported
+from rto.batch.outside import contents, reads_files, reads_natively
+from rto.batch.own_code import globals_read, is_own, is_own_function, modules_imported, names_in, texts_in
 from rto.model.block_state import BlockState
+from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.pickling import reduced
 from rto.model.sensors import SensorSet
@@ -114,7 +116,7 @@ class Digest:
             return str(value.shape), numbers.astype("<f8" if value.dtype.kind == "f" else "<i8").tobytes()
         if isinstance(value, pd.DataFrame | pd.Series):
             with suppress(TypeError):  # Cells that pandas cannot hash.
-                return _table(pd.DataFrame(value))
+                return [*_table(pd.DataFrame(value)), self._code(value.attrs)]
         if type(value) in (set, frozenset):
             return sorted(map(self._code, value))
         if type(value) is dict:
@@ -131,6 +133,8 @@ class Digest:
             return [*flowsheet_parts(value), *([] if isinstance(view_of(value), Snapshot) else [value.block])]
         if isinstance(value, ComponentBase) and (model := value.model()) is not None:
             return block_parts(model) if value is model else [value.name, model]
+        if isinstance(value, Case):
+            return [type(value), {name: held for name, held in vars(value).items() if name != "description"}]
         if isinstance(value, SensorSet):
             return [list(value), dict(value.correlation)]
         if isinstance(value, ModuleType):
@@ -156,7 +160,8 @@ class Digest:
         if isinstance(wrapped := getattr(value, "__dict__", {}).get("__wrapped__"), FunctionType):
             # Such as a function under `lru_cache`, which is pickled by its name.
             self.needs_imports |= not isinstance(value, staticmethod | classmethod) and is_own_function(wrapped)
-            return [kind, wrapped]
+            is_cached = hasattr(value, "cache_info") and is_own_function(wrapped) and reads_files(wrapped)
+            return [kind, wrapped, self._files_named(wrapped) if is_cached else None]
         if isinstance(value, staticmethod | classmethod):
             return [kind, value.__func__]
         if not is_own(kind.__module__) and (name := self._singleton(value)):
@@ -201,20 +206,26 @@ class Digest:
         home = function.__globals__
         if home.get(function.__qualname__) is function:
             self._note(home, function.__qualname__)
-        members = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function), cells]
+        members: list[Any] = [function.__code__, function.__defaults__, function.__kwdefaults__, vars(function), cells]
         members += [self._global(home, path) for path in dict.fromkeys(globals_read(function))]
         for module, names in modules_imported(function):
             self.needs_imports |= is_own(module.__name__)
             members += [self._attribute(module, (name,)) for name in names] if names else [module]
-        codes = codes_of(function)
-        named = {name for code in codes for name in code.co_names}
+        named = names_in(function)
         if named & _LOOK_UPS:
             self.opaque.add(f"what {function.__name__} finds with {min(named & _LOOK_UPS)}")
         if named & {"environ", "getenv"}:
-            texts = [constant for code in codes for constant in code.co_consts if isinstance(constant, str)]
-            texts += [home[name] for name in named if isinstance(home.get(name), str)]
-            members.append({text: os.environ[text] for text in texts if text.isidentifier() and text in os.environ})
+            texts = filter(str.isidentifier, texts_in(function))
+            members.append({text: os.environ[text] for text in texts if text in os.environ})
+        if reads_natively(function):
+            members.append(self._files_named(function))
         return members
+
+    def _files_named(self, function: FunctionType) -> list[str]:
+        """Codes for the files that a function names, where we would not see it read them."""
+        if not (found := [code for code in map(contents, texts_in(function)) if code]):
+            self.opaque.add(f"the files that {function.__name__} reads")
+        return found
 
     def _global(self, home: dict[str, Any], path: tuple[str, ...]) -> Any:
         """Note the variable that a dotted name means. Returns what else there is to hash."""
@@ -223,10 +234,10 @@ class Digest:
         return self._note(home, path[0])
 
     def _attribute(self, module: ModuleType, path: tuple[str, ...]) -> Any:
-        contents = vars(module)
+        held = vars(module)
         if is_own(module.__name__):
-            return self._global(contents, path) if path[0] in contents else module
-        setting = contents.get(path[0])
+            return self._global(held, path) if path[0] in held else module
+        setting = held.get(path[0])
         return [module, setting if isinstance(setting, int | float | str) or setting is sys.argv else None]
 
     def _module(self, module: ModuleType) -> list[Any]:
@@ -270,6 +281,8 @@ def _is_default(value: Any, default: Any) -> bool:
 
 def _is_own_or_plain(value: Any) -> bool:
     """What counts among the things that a library's function has enclosed. The rest is its own machinery."""
+    if type(value) is dict:  # Such as the registry of `singledispatch`.
+        return any(isinstance(held, FunctionType) and is_own_function(held) for held in value.values())
     if isinstance(value, FunctionType):
         return True
     return isinstance(value, int | float | str | tuple | np.ndarray) or is_own(type(value).__module__)

@@ -15,7 +15,7 @@ from dataclasses import MISSING, fields, is_dataclass
 from functools import cached_property, partial
 from pathlib import PurePath
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -77,19 +77,27 @@ _OPTIONS = {
 }
 
 
-def compare(stored: Mapping[str, str], settings: Mapping[str, Any]) -> tuple[list[str], list[str]]:
-    """The settings that differ from these stored digests; and in words, what those digests say nothing about."""
-    changed, unrecorded, seen = [], set(), set()
-    for given, value in settings.items():
-        name, reading = given.strip("_").replace("_", " "), _Reading()
-        seen.add(name)
-        if reading.digest(value) == stored.get(name):
-            unrecorded |= reading.missed
-        elif reading.is_inexact and name in stored:
-            unrecorded.add(f"the {name}")
-        else:
-            changed.append(name)
-    return [*changed, *(name for name in stored if name not in seen)], sorted(unrecorded)
+class Comparison(NamedTuple):
+    """Attributes:
+    changed: the settings that differ from their stored digests.
+    unclear: those that may differ only in the last digits of a solved start, or in how a problem is compiled.
+    unrecorded: in words, what the digests say nothing about.
+    """
+
+    changed: list[str]
+    unclear: list[str]
+    unrecorded: list[str]
+
+
+def compare(stored: Mapping[str, str], settings: Mapping[str, Any]) -> Comparison:
+    named = {name.strip("_").replace("_", " "): value for name, value in settings.items()}
+    changed, unclear, unrecorded = [], [], set()
+    for name, value in named.items():
+        reading = _Reading()
+        if reading.digest(value) != stored.get(name):
+            (unclear if reading.is_inexact and name in stored else changed).append(name)
+        unrecorded |= reading.missed
+    return Comparison([*changed, *(name for name in stored if name not in named)], unclear, sorted(unrecorded))
 
 
 def digest(value: Any) -> str:
@@ -99,7 +107,8 @@ def digest(value: Any) -> str:
 class _Reading:
     """Attributes:
     missed: in words, what the value depends on and its digest does not.
-    is_inexact: whether it holds a compiled problem, whose insides were hashed and have changed since.
+    is_inexact: whether it holds a compiled problem, whose insides have changed since; or a model, whose every digit was
+        hashed, even of the starting values that a solver had left in it.
     """
 
     def __init__(self) -> None:
@@ -175,7 +184,6 @@ class _Reading:
         kind, held = type(value), getattr(value, "__dict__", {})
         state = {k: v for k, v in held.items() if not isinstance(getattr(kind, k, None), cached_property)}
         if "flowsheet" in state and "_program" in state:
-            self.is_inexact |= "_options" in state  # A fit's data are laid out otherwise now.
             nlp = state["_program"].nlp
             return [kind, state["_program"].flowsheet, nlp.p, nlp.x]
         if isinstance(value, Case):
@@ -194,6 +202,7 @@ class _Reading:
         return not is_own(module)
 
     def _model(self, names: Names, roles: list[Any], objective: Component, constraints: list[Component]) -> list[str]:
+        self.is_inexact = True
         symbols = list(names.members(Var, Param))
         lines = [repr(roles), str(getattr(objective, "expr", objective))]
         lines += [f"{c.name}: {c.expr}" for c in (*constraints, *names.members(Expression))]

@@ -40,7 +40,7 @@ def run_study(
     points = study.prepare(points)
     inputs = _columns(points)
     plan = Plan.of(points, study.most_points)
-    stored = None if store is None else StoredSweep(store, study, [points, plan.size], restart)
+    stored = None if store is None else StoredSweep(store, study, plan, restart)
     done, memory = stored.done if stored else {}, Memory()
     warnings = [*study.warnings, *(stored.warnings if stored else ())]
     count = resumed = sum(done.values())

@@ -21,6 +21,8 @@ from rto.model.snapshot import as_built
 
 # An external function's library and name, or its Python code.
 _EXTERNAL = ("_library", "_function", "_fcn", "_grad", "_hess", "_fgh")
+# These say how results are shown, and change no number.
+_LABELS = ("names", "objective_units")
 # What a user hangs on a block, as against what Pyomo and IDAES do.
 _DATA = (Real, str, dict, list, tuple, np.ndarray, pd.DataFrame, pd.Series)
 
@@ -28,7 +30,7 @@ _DATA = (Real, str, dict, list, tuple, np.ndarray, pd.DataFrame, pd.Series)
 def flowsheet_parts(flowsheet: Flowsheet) -> list[Any]:
     """The roles, equations and values, with all that they refer to outside the block."""
     view = view_of(flowsheet)
-    roles = {field.name: getattr(view, field.name) for field in fields(view) if field.init and field.name != "names"}
+    roles = {f.name: getattr(view, f.name) for f in fields(view) if f.init and f.name not in _LABELS}
     with as_built(flowsheet):
         inputs = view.inputs()
         reader = _Reader(view.names.of, inputs)
@@ -46,7 +48,7 @@ def block_parts(model: Component) -> list[Any]:
     for block in blocks:
         reader.parts.append(f"{block.name} {block.active}")
         if type(block).__module__.startswith("pyomo."):
-            reader.parts.append({k: v for k, v in vars(block).items() if k[0] != "_" and isinstance(v, _DATA)})
+            reader.parts.append({k: v for k, v in vars(block).items() if _is_data(k, v)})
         for component in block.component_objects(descend_into=False):
             members = list(component.values()) if component.is_indexed() else [component]
             reader.parts.append(f"{component.local_name} {component.ctype.__name__}")
@@ -61,6 +63,10 @@ def block_parts(model: Component) -> list[Any]:
             else:
                 blocks += [member for member in members if isinstance(member, BlockData)]
     return reader.parts
+
+
+def _is_data(name: str, held: Any) -> bool:
+    return not name.startswith("_") and name != "doc" and isinstance(held, _DATA)
 
 
 class _Reader:

@@ -14,17 +14,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any
 
-from rto.batch.own_code import is_library_file, is_own
+from rto.batch.own_code import is_library_file, is_own, names_in
 from rto.model.imports import plain_name
 
-_BEYOND = {"subprocess.Popen": "another program", "os.system": "another program", "socket.connect": "the network"}
+_BEYOND = {
+    **dict.fromkeys(("subprocess.Popen", "os.system"), "another program"),
+    **dict.fromkeys(("os.listdir", "os.scandir"), "which files a folder holds"),
+    "socket.connect": "the network",
+}
 _EVENTS = frozenset({"open", "exec", "sqlite3.connect", *_BEYOND})
 # What these do is their own business: caches, fonts, and looking for shared libraries.
 _MACHINERY = ("importlib", "solvers", "matplotlib", "pint", "ctypes", "platform", "linecache", "tempfile", "zoneinfo")
 _RUNNERS = ("rto.batch.shipping", "rto.loop.run")
 _SYSTEM = ("/dev/", "/proc/", "/sys/", "/etc/", "/usr/lib", "/usr/share/")
+# These open files in compiled code, which raises no event.
+_NATIVE_LIBRARIES = {"pyarrow", "polars", "duckdb", "h5py", "tables", "netCDF4", "xarray"}
+_NATIVE_READERS = {"read_parquet", "read_feather", "read_hdf", "read_orc"}
 
 _watch = threading.local()
 
@@ -49,7 +57,7 @@ class Outside:
 
     def changed(self) -> list[str]:
         """The files that now hold something else."""
-        now = {path: _contents(path) for path in self.read if path not in self.written}
+        now = {path: contents(path) for path in self.read if path not in self.written}
         return [path for path, code in now.items() if code not in ("", self.read[path])]
 
     def unknown(self) -> list[str]:
@@ -74,6 +82,20 @@ def watching(outside: Outside) -> Iterator[None]:
         yield
     finally:
         _watch.outside = before
+
+
+def reads_files(function: FunctionType) -> bool:
+    """Whether its code looks as if it does."""
+    return any(name.startswith(("open", "read", "load", "scan_", "File")) for name in names_in(function))
+
+
+def reads_natively(function: FunctionType) -> bool:
+    """Whether it looks as if it reads files in a way that `watching` cannot see."""
+    named = names_in(function)
+    held = [function.__globals__.get(name) for name in named]
+    modules = [h.__name__ if isinstance(h, ModuleType) else getattr(h, "__module__", None) for h in held]
+    libraries = {str(module).partition(".")[0] for module in (*named, *modules)}
+    return bool(named & _NATIVE_READERS or (libraries & _NATIVE_LIBRARIES and reads_files(function)))
 
 
 @cache
@@ -102,7 +124,7 @@ def _note(outside: Outside, event: str, arguments: tuple[Any, ...]) -> None:
             return
         if event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
             outside.written.add(path)
-        elif path not in outside.written and path not in outside.read and (code := _contents(path)):
+        elif path not in outside.written and path not in outside.read and (code := contents(path)):
             outside.read[path] = code
 
 
@@ -112,18 +134,18 @@ def _is_machinery() -> bool:
     while frame is not None and (module := frame.f_globals.get("__name__") or "") not in _RUNNERS:
         if is_own(module):
             return False
-        if plain_name(module).partition(".")[0] in _MACHINERY:
+        if plain_name(module).partition(".")[0] in _MACHINERY or module == "rto.model.imports":
             return True
         frame = frame.f_back
     return True
 
 
-def _contents(path: str) -> str:
+def contents(path: str) -> str:
     """A code for a file's contents, or "" if it is not a file that can be read."""
     try:
         if not Path(path).is_file():  # Reading a pipe would empty it.
             return ""
         with Path(path).open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()[:32]
-    except OSError:
+    except (OSError, ValueError):
         return ""

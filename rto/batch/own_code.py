@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import takewhile
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -57,6 +57,21 @@ def codes_of(function: FunctionType) -> list[CodeType]:
     return codes
 
 
+def names_in(function: FunctionType) -> set[str]:
+    """The globals, attributes and modules that its code names."""
+    return {name for code in codes_of(function) for name in code.co_names}
+
+
+def texts_in(function: FunctionType) -> list[str]:
+    """The texts and paths in its code, and in the variables that it reads."""
+    held = [constant for code in codes_of(function) for constant in code.co_consts]
+    held += [function.__globals__.get(name) for name in sorted(names_in(function))]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # Not yet assigned.
+            held.append(cell.cell_contents)
+    return [str(text) for text in held if isinstance(text, str | PurePath)]
+
+
 def globals_read(function: FunctionType) -> Iterator[tuple[str, ...]]:
     """Each global name that it reads, followed by the attributes taken from it, as ("economics", "PRICE")."""
     for steps in map(_instructions, codes_of(function)):
@@ -68,7 +83,7 @@ def globals_read(function: FunctionType) -> Iterator[tuple[str, ...]]:
 
 def modules_imported(function: FunctionType) -> Iterator[tuple[ModuleType, tuple[str, ...]]]:
     """Each module that it imports when it runs, and the names that it takes from it, if it says."""
-    load: Any = function.__builtins__["__import__"]  # type: ignore[attr-defined]
+    load: Any = function.__builtins__.get("__import__", __import__)
     for steps in map(_instructions, codes_of(function)):
         for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":

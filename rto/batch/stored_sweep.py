@@ -18,6 +18,8 @@ import pyarrow as pa
 from rto.batch import digest_v1
 from rto.batch.fingerprint import Fingerprint
 from rto.batch.outside import Outside
+from rto.batch.plan import Plan
+from rto.batch.recheck import recheck
 from rto.batch.store import Folder
 from rto.batch.study import Study
 from rto.report.files import PathLike, as_folder, make_folder, remove, replacing, write_json
@@ -31,7 +33,7 @@ class StoredSweep:
 
     Args:
         path: a new folder, or that of an earlier run of the same sweep.
-        study, points: what is swept. The points come with the size of a chunk.
+        study, plan: what is swept.
         restart: whether to replace what the folder holds.
 
     Attributes:
@@ -39,9 +41,10 @@ class StoredSweep:
         warnings: reasons to doubt that those are still right.
     """
 
-    def __init__(self, path: PathLike, study: Study, points: Any, restart: bool) -> None:
+    def __init__(self, path: PathLike, study: Study, plan: Plan, restart: bool) -> None:
         self._given, self._path = path, as_folder(path).absolute()
         self._file = self._path / "sweep.json"
+        points = [plan.points, plan.size]
         self.fingerprint = Fingerprint({"study": study.title, **study.settings(), "points": points})
         self.chunks = Folder(self._path / "chunks", uuid4().hex)
         self.done: dict[int, int] = {}
@@ -53,7 +56,7 @@ class StoredSweep:
             raise InputError(f"{path} has chunks but no sweep.json to say what they are. Choose another folder.")
         if stored is not None and self.chunks.files() and not restart:
             if stored["version"] == 1:
-                stored = self._upgraded(stored, {"study": study.title, **study.settings_in_v1(), "points": points})
+                stored = self._upgraded(stored, study, plan)
             self._resume(stored)
         make_folder(path)
 
@@ -80,15 +83,27 @@ class StoredSweep:
             raise self._refusal(changed)
         if self.done:
             self._manifest, self.warnings = stored, self.fingerprint.doubts(stored, outside)
+            if lacking := stored.get("lacking"):
+                words = f"The rows that an earlier version stored have no {listing(lacking)}. Restart to fill them in."
+                self.warnings.append(Notice("outputs-left-out", words))
         else:
             self._manifest["mark"] = self.chunks.mark
 
-    def _upgraded(self, stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-        """The manifest that a version 1 sweep would have now, if its own digests still match."""
-        changed, unrecorded = digest_v1.compare(stored["settings"], settings)
+    def _upgraded(self, stored: Mapping[str, Any], study: Study, plan: Plan) -> dict[str, Any]:
+        """The manifest that a version 1 sweep would have now, if its own digests still match, or else its rows."""
+        settings = {"study": study.title, **study.settings_in_v1(), "points": [plan.points, plan.size]}
+        changed, unclear, unrecorded = digest_v1.compare(stored["settings"], settings)
         if changed:
-            raise self._refusal(changed)
-        return self._manifest | {"mark": digest_v1.digest(stored["settings"]), "unrecorded": unrecorded}
+            raise self._refusal([*unclear, *changed])
+        chunks = Folder(self.chunks.path, digest_v1.digest(stored["settings"]))
+        if unclear:
+            columns, unchecked = recheck(study, plan, chunks, chunks.finished()[0])
+            if columns:
+                raise self._refusal([f"{listing(unclear)} (so that {listing(columns, 3)} would differ)"])
+            unrecorded += [f"the {name} at {unchecked:,} of the stored points" for name in unclear if unchecked]
+        then = set(settings.get("outputs", ()))
+        lacking = [name for name in study.settings().get("outputs", ()) if name not in then]
+        return self._manifest | {"mark": chunks.mark, "unrecorded": unrecorded, "lacking": lacking}
 
     def _refusal(self, changed: list[str]) -> InputError:
         return InputError(

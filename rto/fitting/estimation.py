@@ -18,6 +18,7 @@ from rto.fitting.readings import as_array, as_rows
 from rto.fitting.reweighting import box_draper_fit
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference, items
+from rto.model.options import in_turn
 from rto.model.sensors import Sensors, SensorSet
 from rto.problems.program import number
 from solvers.compile.nlp import Range
@@ -85,6 +86,7 @@ class Estimation(FitProblem):
         self._program.solver.options = checked_options(solver_options)
         self._tables: dict[int, MultipleStates] = {}
 
+    @in_turn
     def solve(
         self, readings: Mapping[str, Any] | pd.Series | pd.DataFrame, overrides: Mapping[Reference, float] | None = None
     ) -> EstimationResult:

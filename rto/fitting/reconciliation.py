@@ -14,6 +14,7 @@ from rto.fitting.readings import as_array
 from rto.fitting.result import FitResult, by_interest
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Reference
+from rto.model.options import in_turn
 from rto.model.sensors import Sensors
 from solvers.errors import Notice
 from solvers.ipopt import checked_options
@@ -56,6 +57,7 @@ class Reconciliation(FitProblem):
         self._program = LeastSquares(flowsheet, sensors, [*view.disturbances, *view.setpoints], prior=prior)
         self._program.solver.options = checked_options(solver_options)
 
+    @in_turn
     def solve(
         self, readings: Mapping[str, Any] | pd.Series, overrides: Mapping[Reference, float] | None = None
     ) -> ReconciliationResult:

@@ -29,7 +29,7 @@ from rto.model.case import Case, PlantView, as_case
 from rto.model.flowsheet import view_of
 from rto.model.labels import labels_of, reading_labels
 from rto.model.names import items
-from rto.model.options import FixedOptions, case_of
+from rto.model.options import FixedOptions, case_of, in_turn
 from rto.problems.program import Program, number
 from rto.report.files import PathLike
 from solvers.errors import InputError, Notice, listing
@@ -109,8 +109,10 @@ class Loop(FixedOptions):
         self._parts = LoopParts(problems, self.plant, link, stages, assemble(problems, link, stages), starts)
         chosen = {**stages, "plant": {"name": name_of(self.plant), **options_of(self.plant), **link.identity()}}
         self._settings = {"case": case.description, "method": method, **described(chosen)}
+        self._options = [(part, options_of(part)) for part in (self.plant, *self.stages) if _is_ours(part)]
         self._fingerprint = problems.fingerprint(link.programs())
 
+    @in_turn
     def run(
         self,
         cycles: int | None = None,
@@ -193,6 +195,9 @@ class Loop(FixedOptions):
                 "optimizer. To announce the change, give it as an override."
             )
             warnings.append(Notice("estimate-kept-back", words))
+        if late := [name for part, then in self._options for name in then if getattr(part, name) is not then[name]]:
+            words = f"{listing(late)} was set after the loop was built, and may have had no effect. Build another Loop."
+            warnings.append(Notice("option-set-late", words))
         return warnings
 
     def _about(self, conditions: Conditions, record: Record) -> dict[str, Any]:
@@ -219,6 +224,11 @@ class Loop(FixedOptions):
             "limits": case_of(self).plant.limits,
             "bounds": {name: [b for b in c.bounds if b is not None] for name, c in estimated if c.is_variable_type()},
         }
+
+
+def _is_ours(part: object) -> bool:
+    """A user's own stage may keep what it remembers in a field."""
+    return type(part).__module__.startswith("rto.")
 
 
 def parts_of(loop: Loop) -> LoopParts:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from time import monotonic
 from typing import Any
 
+import numpy as np
 from pyomo.core.expr.numvalue import is_potentially_variable
 
+from rto.batch import recheck
 from rto.batch.fingerprint import Fingerprint
 from rto.batch.outside import Outside, watching
 from rto.loop.link import Conditions
+from rto.loop.record import Record
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
-from solvers.errors import Notice
+from solvers.errors import Notice, listing
 
 # A run uses none of these, except through the design and the scenario that it was given.
 _UNUSED = ("model", "plant", "description", "designs", "scenarios")
@@ -24,6 +28,10 @@ class Provenance:
     case: as it was when the loop was built.
     parts: the stages and the plant, before they were prepared. None for a real plant: its record is history, and the
         code that links to it is expected to see other values from one day to the next.
+
+    Attributes:
+    is_unclear: whether a version 1 run has another hash. The case may have changed; or only the last digits of a solved
+        start, or the way in which a limit is compiled.
     """
 
     def __init__(self, case: Case, parts: Sequence[object] | None, conditions: Conditions) -> None:
@@ -34,7 +42,8 @@ class Provenance:
             settings |= {"stages": parts, "scenario": conditions.scenario, "overrides": conditions.overrides}
         self._case, self._fingerprint, self._outside = case, Fingerprint(settings), Outside()
         self._stored = self._fingerprint.to_data()
-        self._is_watched = parts is not None and self._fingerprint.has_own_code
+        self.is_simulated, self.is_unclear = parts is not None, False
+        self._is_watched = self.is_simulated and self._fingerprint.has_own_code
 
     def watching(self) -> AbstractContextManager[None]:
         """Within this, the files that the user's stages and signals read are noted."""
@@ -48,9 +57,24 @@ class Provenance:
         """In words, what differs from a stored run."""
         if stored := head.get("provenance"):
             return self._fingerprint.changes(stored, Outside.from_data(stored["outside"]))
-        old = head["about"]  # Version 1 kept only a hash of the equations' values and the sigmas.
-        is_same = old["fingerprint"] == about["fingerprint"] or self._limits_are_read_anew()
-        return [] if is_same and old["sign"] == about["sign"] else ["model or sensors"]
+        # Version 1 kept only a hash of the sigmas and of the equations' values. Where that differs, `recheck` decides.
+        old = head["about"]
+        self.is_unclear = old["fingerprint"] != about["fingerprint"]
+        can_go_on = not self.is_unclear or self.is_simulated or self._limits_are_read_anew()
+        return [] if can_go_on and old["sign"] == about["sign"] else ["model or sensors"]
+
+    def recheck(self, stored: Record, fresh: Record, advance: Callable[[int], None]) -> list[str]:
+        """Run the stored cycles again, as many as there is time for. In words, what they show to have changed."""
+        done, end = 0, monotonic() + recheck.SECONDS
+        while done < stored.cycles and monotonic() < end:
+            advance(count := min(max(done, 1), stored.cycles - done, 100))
+            done += count
+            if columns := recheck.differing(_figures(stored, done), _figures(fresh, done)):
+                return [f"model or sensors (so that {listing(columns, 3)} would differ)"]
+        for block in fresh.values():
+            block.fill(np.nan)  # Only what is stored counts.
+        self.is_unclear = done < stored.cycles
+        return []
 
     def adopt(self, head: Mapping[str, Any]) -> list[Notice]:
         """Go on from a stored run that has no `changes`. Returns warnings of what could not be checked."""
@@ -67,7 +91,7 @@ class Provenance:
             "the sensors' units": any(sensor.units for sensor in case.sensors),
             "the aliases and windows": case.aliases or case.design.windows,
             "your own code": self._fingerprint.has_own_code,
-            "the model": self._limits_are_read_anew(),
+            "the model": self.is_unclear,
         }
         return [words for words, applies in missed.items() if applies]
 
@@ -75,3 +99,9 @@ class Provenance:
         """Whether a limit is written against a fixed variable, which version 1 compiled, and so hashed, otherwise."""
         ranges = [sides for fs in (self._case.model, self._case.plant) for sides in view_of(fs).limit_ranges()]
         return any(is_potentially_variable(bound) for lower, _, upper in ranges for bound in (lower, upper))
+
+
+def _figures(record: Record, cycles: int) -> dict[str, Any]:
+    """All but the sides of limits, which version 1 moved about where one was a fixed variable."""
+    numbers, _ = record.contents(0, cycles)
+    return {name: column for name, column in numbers.items() if not name.startswith(("lower ", "value ", "upper "))}

@@ -103,6 +103,7 @@ class Run:
 
     def resume(self, store: Store, head: Mapping[str, Any]) -> None:
         with store.reading():
+            store.recheck(head, self.record, self.advance)
             store.fill(self.record, head)
             self.done, self.seconds = head["cycles"], head["seconds"]
             self.problems.set(self.known.planned[self.done - 1])

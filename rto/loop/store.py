@@ -13,7 +13,7 @@ from __future__ import annotations
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -30,8 +30,8 @@ from solvers.errors import InputError, Notice, listing
 
 FORMAT, VERSION = "pyomo-rto closed-loop run", 2
 _HEAD, _CYCLES, _NEXT = "run.json", "cycles.jsonl", "next"
-# A resumed run may be longer, and judged differently.
-_MAY_DIFFER = ("cycles", "warmup")
+# A resumed run may be longer, judged differently, and described in other words.
+_MAY_DIFFER = ("cycles", "warmup", "case")
 
 
 def load_run(folder: PathLike) -> LoopResult:
@@ -125,17 +125,29 @@ class Store:
 
     def _require_same(self, head: Mapping[str, Any], about: Mapping[str, Any], provenance: Provenance) -> None:
         old, new = head["about"]["settings"], about["settings"]
-        what = [f"{key} was {json.dumps(old.get(key))}" for key in new if _differs(key, old, new)]
-        if not what and (changes := provenance.changes(head, about)):
-            what = [f"the case has changed, or your own code: {listing(changes)}"]
-        if what:
-            raise InputError(f"The run in {self.folder} cannot be resumed with other settings: {listing(what)}.")
+        if what := [f"{key} was {json.dumps(old.get(key))}" for key in new if _differs(key, old, new)]:
+            raise self._refusal(listing(what))
+        if changes := provenance.changes(head, about):
+            raise self._refusal(f"the case has changed, or your own code: {listing(changes)}")
         if head["cycles"] > new["cycles"]:
             raise InputError(f"{self.folder} already holds {head['cycles']:,} cycles. Ask for as many or more.")
+
+    def recheck(self, head: Mapping[str, Any], fresh: Record, advance: Callable[[int], None]) -> None:
+        """Where only running the stored cycles again can tell whether the case is the same, do so."""
+        if (provenance := self._provenance) and provenance.is_unclear and provenance.is_simulated:
+            stored = Record(head["cycles"])
+            stored.setpoints, stored.estimates = fresh.setpoints, fresh.estimates
+            self.fill(stored, head)
+            if changes := provenance.recheck(stored, fresh, advance):
+                raise self._refusal(f"the case has changed: {listing(changes)}")
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(f"The run in {self.folder} cannot be resumed with other settings: {what}.")
 
     def fill(self, record: Record, head: Mapping[str, Any]) -> None:
         about = head["about"]
         own = {*about["setpoint columns"], *about["estimate columns"], *record.setpoints, *record.estimates}
+        self.stored = 0
         with self._cycles.open("rb") as file:
             while file.tell() < head["bytes"]:
                 batch = json.loads(file.readline())

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from rto.fitting.least_squares import LeastSquares
 from rto.problems.program import Program
 from solvers.compile.nlp import Nlp
@@ -39,7 +41,8 @@ def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
     override = Override(*frozen["override"]) if frozen["override"] else None
     bounds = Bounds(nlp.n, frozen["bounds"], Scaling(frozen["sizes"], frozen["objective size"]), override)
     active = bounds.active_set(frozen["side"])
-    return Solution(nlp, frozen["p"], frozen["y"], active, frozen["route"], 0, frozen["strict"])
+    p = np.concatenate([frozen["p"], nlp.p[len(frozen["p"]) :]])  # Version 1 had none of the spare data.
+    return Solution(nlp, p, frozen["y"], active, frozen["route"], 0, frozen["strict"])
 
 
 def restart(solver: Solver, first: Solution | None, last: Solution | None) -> None:

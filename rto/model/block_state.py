@@ -45,7 +45,7 @@ class BlockState:
 
     def is_held(self) -> bool:
         """Whether each recorded component still holds what it did."""
-        return all(map(is_, chain.from_iterable(_read(self._holders)), chain.from_iterable(self._held)))
+        return _same(list(chain.from_iterable(_read(self._holders))), list(chain.from_iterable(self._held)))
 
     @contextmanager
     def restored(self) -> Iterator[None]:
@@ -108,17 +108,22 @@ def _holders(components: list[Component]) -> list[Component]:
 
 
 def _read(holders: list[Component]) -> Held:
-    return [_getter(type(holder))(holder) for holder in holders]
+    return [_getter(holder.__class__)(holder) for holder in holders]
 
 
 def _write(holder: Component, values: tuple[Any, ...]) -> None:
-    for field, value in zip(_fields(type(holder)), values, strict=True):
+    for field, value in zip(_fields(holder.__class__), values, strict=True):
         object.__setattr__(holder, field, value)
 
 
 def _same(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
     """By identity, because `==` between Pyomo's objects makes an equation."""
-    return len(ours) == len(theirs) and all(map(is_, ours, theirs))
+    return len(ours) == len(theirs) and (all(map(is_, ours, theirs)) or all(map(_is_same, ours, theirs)))
+
+
+def _is_same(ours: Any, theirs: Any) -> bool:
+    """Numbers go by value, since pickling makes each anew."""
+    return ours is theirs or (isinstance(ours, int | float) and type(ours) is type(theirs) and ours == theirs)
 
 
 @cache

@@ -85,10 +85,13 @@ class Case:
         vars(case).update(vars(self), design=self.designs[design] if isinstance(design, str) else self._checked(design))
         return case
 
-    def __setattr__(self, name: str, value: object) -> None:
+    def __setattr__(self, name: str, value: Any) -> None:
         """A case's own attributes can be changed, for the problems that are built from it afterwards."""
-        if type(self) is Case and "scenarios" in vars(self) and not hasattr(self, name):
-            raise too_late(self, name)
+        if "scenarios" in vars(self):
+            if type(self) is Case and not hasattr(self, name):
+                raise too_late(self, name)
+            if check := {"updates": self._checked_updates, "design": self._checked}.get(name):
+                value = check(value)
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:

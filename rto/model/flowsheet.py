@@ -178,9 +178,9 @@ class FlowsheetView:
     def inputs(self) -> list[Component]:
         """Everything that a simulation takes as given."""
         given = [c for c in self.names.members(Var, Param) if not c.is_variable_type() or c.fixed]
-        return [*self.setpoints, *self.disturbances, *self.parameters, *self.rates, *given, *self._outer()]
+        return [*self.setpoints, *self.disturbances, *self.parameters, *self.rates, *given, *self.outer()]
 
-    def _outer(self) -> list[Component]:
+    def outer(self) -> list[Component]:
         """The data that the objective, limits and named expressions take from outside the block, such as prices."""
         block = self.names.block
         data = block.model().component_objects((Var, Param))
@@ -188,6 +188,20 @@ class FlowsheetView:
             return []
         read = [self.objective, *(limit.expr for limit in self.declared_limits), *self.names.members(Expression)]
         return [symbol for symbol in symbols_in(*read) if symbol.is_fixed() and not _is_within(symbol, block)]
+
+    def stranded(self) -> list[Component]:
+        """The active constraints outside the block that are on its variables alone. No problem of it obeys them."""
+        block = self.names.block
+        if block is block.model():
+            return []
+        limits = set(map(id, self.declared_limits))
+        others = (c for c in block.model().component_objects(Constraint, active=True) if not _is_within(c, block))
+
+        def is_ours(constraint: Component) -> bool:
+            variables = [s for s in symbols_in(constraint.expr) if _is_within(s, block) or not s.is_fixed()]
+            return bool(variables) and all(_is_within(variable, block) for variable in variables)
+
+        return [c for other in others for c in other.values() if c.active and id(c) not in limits and is_ours(c)]
 
     def resolve(self, sensors: Sensors) -> SensorSet:
         """The same sensors, with each variable checked and given by its name here."""

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import wraps
 from inspect import signature
-from typing import Any
+from threading import RLock
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, too_late
 from rto.model.pickling import Portable, recipes
 from rto.model.snapshot import as_built, frozen, snapshot_of
+
+Problem = TypeVar("Problem")
+Found = TypeVar("Found")
+Given = ParamSpec("Given")
 
 
 class FixedOptions(Portable):
@@ -35,7 +40,7 @@ class FixedOptions(Portable):
             if type(self).__init__ is __init__:  # Not while a subclass is still at work.
                 self._arguments = tuple(map(_as_it_is, arguments)), {k: _as_it_is(v) for k, v in options.items()}
 
-        cls.__init__ = __init__  # type: ignore[method-assign]
+        cls.__init__ = __init__  # type: ignore[assignment]
 
     def __setattr__(self, name: str, value: object) -> None:
         if self._arguments is not None and not name.startswith("_") and not self._may_set(name):
@@ -47,6 +52,17 @@ class FixedOptions(Portable):
             return True  # A method can be replaced.
         ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith("rto."))
         return ours is not type(self) and name not in signature(ours).parameters
+
+
+def in_turn(method: Callable[Concatenate[Problem, Given], Found]) -> Callable[Concatenate[Problem, Given], Found]:
+    """For a method that keeps its work in the problem: threads that share the problem call it one at a time."""
+
+    @wraps(method)
+    def locked(problem: Problem, /, *arguments: Given.args, **options: Given.kwargs) -> Found:
+        with vars(problem).setdefault("_turn", RLock()):
+            return method(problem, *arguments, **options)
+
+    return locked
 
 
 def arguments_of(problem: FixedOptions) -> tuple[tuple[Any, ...], dict[str, Any]]:

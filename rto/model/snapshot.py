@@ -38,6 +38,7 @@ class Snapshot(FlowsheetView):
         require_known(flowsheet.block, live.names.of)
         self._limits, self._ranges = live.limits, live.limit_ranges()
         self._equations, self._inputs = live.equations(), live.inputs()
+        self._outer, self._stranded = live.outer(), live.stranded()
         self.state = BlockState(flowsheet.block.model())
         self.names = _NamesAsTheyWere(live.names, self.state)
         self.flowsheet = with_view(flowsheet, self)
@@ -54,6 +55,12 @@ class Snapshot(FlowsheetView):
 
     def inputs(self) -> list[Component]:
         return list(self._inputs)
+
+    def outer(self) -> list[Component]:
+        return self._outer
+
+    def stranded(self) -> list[Component]:
+        return self._stranded
 
 
 def snapshot_of(flowsheet: Flowsheet) -> Snapshot:

@@ -3,10 +3,10 @@
 Each point gets the slope and the curvature of the parabola through it and its neighbours. The slope is then limited
 to three times the smaller secant beside it, and to zero at a peak or a trough (Hyman 1983).
 
-Between two points the spline is a polynomial of degree n in Bernstein form. Such a polynomial rises wherever its control
-polygon rises, and is convex wherever that is. The slopes and curvatures at the ends fix the polygon's first two and
-last two legs, and the legs between them lie on one straight line. As n grows, that line tends to the secant, so some
-degree gives the polygon the shape of the points. We take the lowest (after Costantini 1986).
+Between two points the spline is a polynomial of degree n in Bernstein form. Such a polynomial rises wherever its
+control polygon rises, and is convex wherever that is. The slopes and curvatures at the ends fix the polygon's first two
+and last two legs, and the legs between them lie on one straight line. As n grows, that line tends to the secant, so
+some degree gives the polygon the shape of the points. We take the lowest (after Costantini 1986).
 """
 
 from __future__ import annotations

@@ -38,7 +38,7 @@ def checked_switching_costs(
             name = names.of(setpoint)
             if id(setpoint) not in costs or not is_discrete(setpoint):
                 raise InputError(f"switching_costs= names {name}, which is not a binary or integer setpoint.")
-            if not (isinstance(cost, Real) and 0 <= cost < math.inf):
+            if not (isinstance(cost, Real) and 0 <= float(cost) < math.inf):
                 raise InputError(f"The switching cost of {name} must be a finite number, zero or more; got {cost!r}.")
             costs[id(setpoint)] = float(cost)
     return [costs[id(setpoint)] for setpoint in setpoints]

@@ -52,7 +52,7 @@ class Optimization(FixedOptions):
         if view.objective is None or not view.setpoints:
             lacking = "profit= or cost=" if view.objective is None else "setpoints="
             raise InputError(f"This flowsheet has nothing to optimize. Give rto.Flowsheet {lacking}.")
-        self._program = Economics(flowsheet, most_choices)
+        self._program: Economics = Economics(flowsheet, most_choices)
         self._program.solver.options = checked_options(solver_options)
         require_square(self._program, range(len(view.setpoints)))
 

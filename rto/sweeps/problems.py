@@ -25,6 +25,7 @@ from rto.problems.program import Quantities
 from rto.problems.result import OBJECTIVE
 from rto.problems.simulation import Simulation, program_of
 from rto.sweeps.extrapolation import Trend
+from solvers.compile.components import symbols_in
 from solvers.compile.nlp import Nlp
 from solvers.discrete.choice import Chosen
 from solvers.errors import InputError, Notice, SolveError, listing
@@ -98,7 +99,10 @@ class ProblemStudy(Study):
                 now.constraints, now.objective, free=free, fixed=given, name=now.name, bounds=self._program.bounds
             )
         compiled = [list(map(nlp.name, nlp.variables)), nlp.p, nlp.x, nlp.bounds(nlp.p)]
-        return {"model": [self.flowsheet, compiled], "outputs": list(self._outputs)}
+        # By default it recorded only what it could evaluate, which was nothing that read unused data.
+        unused = {id(symbol) for symbol in now.parameters if id(symbol) not in nlp.position}
+        lacking = {name for name, c in self._outputs.items() if not unused.isdisjoint(map(id, symbols_in(c)))}
+        return {"model": [self.flowsheet, compiled], "outputs": [name for name in self._outputs if name not in lacking]}
 
     def run(self, points: pd.DataFrame) -> pa.Table:
         nlp = self._solver.nlp

@@ -39,8 +39,8 @@ _REFUSED = {
     "Disjunct": ("Disjuncts cannot be solved", _CHOICE),
     "LogicalConstraint": ("Logical constraints cannot be solved", "Write them as limits on Binary setpoints."),
     "Complementarity": (
-        "These complementarity conditions have no equations yet",
-        'First call TransformationFactory("mpec.simple_nonlinear").apply_to(model), or write a smooth minimum.',
+        "Complementarity conditions cannot be solved",
+        "Write each as a smooth minimum of its two sides a and b: a + b == sqrt((a - b)**2 + 1e-8).",
     ),
     "DerivativeVar": ("These derivatives have not been discretized", _DISCRETIZE),
     "Integral": ("These integrals have not been discretized", _DISCRETIZE),

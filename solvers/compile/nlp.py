@@ -32,6 +32,7 @@ class Nlp:
         sign: 1 to minimize it, -1 to maximize it.
         free: variables and mutable parameters to solve for, even if fixed. They come first in x.
         fixed: those to take as data, even if not fixed or not used. They come first in p.
+        spare: data that expressions read later may need. Those that nothing here uses come last in p.
         bounds: bounds to use in place of a symbol's own, by its `id`. They also replace a discrete domain.
         name: gives a component's name for messages.
         read_constraint: gives a constraint's bounds and body.
@@ -47,6 +48,7 @@ class Nlp:
         sign: int = 1,
         free: Iterable[Component] = (),
         fixed: Iterable[Component] = (),
+        spare: Iterable[Component] = (),
         bounds: Mapping[int, Range] | None = None,
         name: Callable[[Component], str] = str,
         read_constraint: Callable[[Component, IsFree], Bounded] = as_pyomo_reads,
@@ -79,6 +81,7 @@ class Nlp:
             if is_free(symbol):
                 raise InputError(f"A bound depends on {name(symbol)}, which is solved for. Write two inequalities.")
             parameters[key] = symbol
+        parameters |= {id(symbol): symbol for symbol in spare if id(symbol) not in variables}
         self.parameters = list(parameters.values())
         self.position = {key: i for i, key in enumerate([*variables, *parameters])}
         roles = np.append(np.where(np.equal(*self._bounds[:, self.n :]), EQUATION, INEQUALITY), OTHER)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import rto
+from rto.batch import recheck
 
 POINTS = rto.grid({"a": np.arange(1, 9) / 2, "b": [1.0, 2.25, 4.0]})
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "sweep-1"
@@ -111,6 +112,21 @@ def test_version_1_resumes(parabola, tmp_path):
     result = rto.sweep(rto.Optimization(parabola()), POINTS, out=tmp_path)
     assert result.resumed == 16
     assert np.allclose(result.table.u, np.minimum(POINTS.a, 5 - np.sqrt(POINTS.b)), atol=1e-6)
+
+
+def test_where_a_version_1_digest_differs_the_stored_rows_decide(parabola, tmp_path, monkeypatch):
+    def resume(flowsheet, name):
+        return rto.sweep(rto.Optimization(flowsheet), POINTS, out=shutil.copytree(FIXTURE, tmp_path / name))
+
+    started, limited = parabola(), parabola()
+    started.block.y = 2 + 1e-13  # As another version's solver might leave it.
+    limited.block.cap.set_value(limited.block.y <= 4.9)
+    result = resume(started, "same")
+    assert (result.resumed, result.warnings) == (16, [])
+    with pytest.raises(rto.InputError, match=r"Changed: model \(so that .*would differ"):
+        resume(limited, "other")
+    monkeypatch.setattr(recheck, "SECONDS", 0)
+    assert "at 8 of the stored points" in resume(started, "hurried").warnings[0]
 
 
 @pytest.mark.parametrize(

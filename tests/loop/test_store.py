@@ -180,11 +180,11 @@ def test_a_resumed_run_notices_units_sense_stages_signals_and_files(tmp_path):
         run(6)
 
 
-def named_t2():
+def named_t2(most=70):
     m = pyo.ConcreteModel()
     m.T2, m.k, m.y = pyo.Var(initialize=60, bounds=(20, 120)), pyo.Var(initialize=1), pyo.Var(initialize=60)
     m.most = pyo.Var()
-    m.most.fix(70)
+    m.most.fix(most)
     m.law, m.cap = pyo.Constraint(expr=m.y == m.k * m.T2), pyo.Constraint(expr=m.y <= m.most)
     flowsheet = rto.Flowsheet(m, setpoints=[m.T2], parameters=[m.k], profit=160 * m.y - m.T2**2, limits=[m.cap])
     case = rto.Case(flowsheet, sensors=[rto.Sensor("T2", sigma=0.1), rto.Sensor("y", sigma=0.1)])
@@ -197,5 +197,27 @@ def test_a_setpoint_keeps_its_column_even_in_a_version_1_run(tmp_path):
     resumed = named_t2().run(6, out=folder, resume=True)
     assert list(resumed.table["T2"]) == pytest.approx([70] * 6, abs=1)
     assert list(resumed.table["recorded T2"][:3]) == pytest.approx(list(old["T2"]), nan_ok=True)
-    assert "unverified-resume" in [warning.kind for warning in resumed.warnings]
     assert_frame_equal(rto.load_run(folder).table, resumed.table)
+
+
+def test_where_a_version_1_hash_differs_the_stored_cycles_decide(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("run-1-t2"), tmp_path / "run")
+    with pytest.raises(rto.InputError, match="would differ"):
+        named_t2(most=75).run(6, out=folder, resume=True)
+    assert "unverified-resume" not in [warning.kind for warning in named_t2().run(6, out=folder, resume=True).warnings]
+
+
+def test_other_words_for_the_same_case_change_nothing(tmp_path):
+    def loop(words):
+        flowsheet = bowl()
+        flowsheet.block.u.doc = words
+        return rto.Loop(rto.Case(flowsheet, sensors=bowl_sensors(), description=words))
+
+    loop("first").run(2, out=tmp_path)
+    assert loop("second").run(3, out=tmp_path, resume=True).settings["case"] == "second"
+
+
+def test_an_option_that_is_set_after_the_loop_is_built_is_remarked_on():
+    loop = rto.Loop(bowl_case(), analysis="move-filter")
+    loop.stages[-1].gain = 0.1
+    assert "option-set-late" in [warning.kind for warning in loop.run(1).warnings]

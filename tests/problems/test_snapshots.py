@@ -2,7 +2,10 @@
 
 import copy
 import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
@@ -139,3 +142,33 @@ def test_an_option_cannot_be_assigned_too_late():
     ]:
         with pytest.raises(AttributeError, match="no effect"):
             setattr(built, option, None)
+
+
+def test_what_is_assigned_to_a_case_is_checked():
+    case = rto.Case(plant(), sensors=SENSORS)
+    with pytest.raises(rto.InputError, match="only parameters and disturbances"):
+        case.updates = ["y"]
+
+
+def test_threads_that_share_a_problem_get_their_own_answers():
+    flowsheet = plant()
+    case = rto.Case(flowsheet, sensors=SENSORS)
+    optimization, fit = rto.Optimization(flowsheet), rto.Estimation(flowsheet, SENSORS)
+    cost, loop = rto.Ssdc(case), rto.Loop(case)
+
+    def work(i):
+        return [
+            optimization.solve({"k": 1 + i / 9}).sensitivity("y", "price").iloc[0, 0],
+            fit.solve({"u": 1, "y": 2 + i / 9}).standard_errors["k"],
+            cost.solve(noise=1 + i, overrides={"price": 2 + i / 9}).expected_loss,
+            loop.run(4, seed=i, overrides={"price": 2}).mean_loss,
+        ]
+
+    alone, usual = list(map(work, range(8))), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            together = list(pool.map(work, range(8)))
+    finally:
+        sys.setswitchinterval(usual)
+    np.testing.assert_allclose(together, alone, rtol=1e-5, atol=1e-9)

@@ -1,6 +1,10 @@
+import codecs
+from pathlib import Path
+
 import pandas as pd
 import pytest
 
+from rto import InputError
 from rto.report.charts import Chart, Panel
 from rto.report.description import Report, Section, Summary, Table, Warnings
 from rto.report.files import replacing, write_table, write_text
@@ -13,6 +17,25 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
         temporary.write_text("half")
         raise KeyboardInterrupt
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_that_another_program_holds_costs_no_result(tmp_path, monkeypatch):
+    def as_on_windows(source, target, replace=Path.replace):
+        if target == path:
+            raise PermissionError
+        return replace(source, target)
+
+    write_text("old", path := tmp_path / "table.csv")
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    with pytest.raises(InputError, match="table-new"):
+        write_text("new", path)
+    assert sorted(file.read_text() for file in tmp_path.iterdir()) == ["new", "old"]
+
+
+def test_a_csv_table_tells_excel_its_encoding(tmp_path):
+    write_table(pd.DataFrame({"T in °C": [1.5]}), tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_bytes().startswith(codecs.BOM_UTF8)
 
 
 def test_formulas_stay_text_in_csv_and_unchanged_in_parquet(tmp_path):

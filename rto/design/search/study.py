@@ -18,7 +18,7 @@ from rto.loop.lifecycle import checked, counted
 from rto.model.case import Case, as_case
 from rto.model.flowsheet import view_of
 from rto.model.names import Reference, several
-from rto.model.options import FixedOptions
+from rto.model.options import FixedOptions, in_turn
 from solvers.errors import InputError, listing
 
 MOST_INSTRUMENTS = 1000
@@ -54,6 +54,7 @@ class SensorSearch(FixedOptions):
         assumed = Assumptions.checked(case, overrides, scenario, scenarios, noise, implementation_error)
         self._losses = InstrumentLosses(Pricing(case, method, alpha=alpha), self.instruments, assumed)
 
+    @in_turn
     def loss(self, instruments: Iterable[str] = (), *, failed: Iterable[str] = ()) -> float:
         """The total loss with these instruments added, and without the sensors whose tags are `failed`.
 
@@ -61,6 +62,7 @@ class SensorSearch(FixedOptions):
         """
         return self._losses.loss(instruments, failed=failed)
 
+    @in_turn
     def solve(self, *, horizon: float, budget: float | None = None, effort: int = 100_000) -> SensorSearchResult:
         """Find the instruments with the least price plus loss over the horizon.
 

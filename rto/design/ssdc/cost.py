@@ -14,7 +14,7 @@ from rto.design.ssdc.simulated import SimulatedSsdc
 from rto.loop.lifecycle import counted
 from rto.model.case import Case, Design
 from rto.model.names import Reference
-from rto.model.options import FixedOptions
+from rto.model.options import FixedOptions, in_turn
 from rto.model.sensors import Sensors
 from solvers.errors import InputError
 
@@ -45,6 +45,7 @@ class Ssdc(FixedOptions):
         self.case, self.method, self.benchmark = case, method, benchmark
         self.closed_loop, self.alpha = self._pricing.closed_loop, alpha
 
+    @in_turn
     def solve(
         self,
         overrides: Mapping[Reference, float] | None = None,
