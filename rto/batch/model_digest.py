@@ -35,8 +35,9 @@ def flowsheet_parts(flowsheet: Flowsheet) -> list[Any]:
         inputs = view.inputs()
         reader = _Reader(view.names.of, inputs)
         for role, given in roles.items():
-            reader.parts.append(role)
-            reader.read(given if isinstance(given, list) else [given])
+            if members := given if isinstance(given, list) else [given]:  # A later release may add a role.
+                reader.parts.append(role)
+                reader.read(members)
         reader.read([*view.equations(), *inputs, *view.names.members(Expression)])
         reader.parts.append(flowsheet.limits)
     return reader.parts
