@@ -27,7 +27,7 @@ from rto.problems.simulation import Simulation, program_of
 from rto.sweeps.extrapolation import Trend
 from solvers.compile.components import symbols_in
 from solvers.compile.nlp import Nlp
-from solvers.discrete.choice import Chosen
+from solvers.discrete.choice import ChoiceSolver, Chosen
 from solvers.errors import InputError, Notice, SolveError, listing
 from solvers.newton.active_set import ActiveSet, Override
 from solvers.solution import Solution
@@ -36,6 +36,7 @@ from solvers.solver import Solver
 MOST_DEFAULT_OUTPUTS = 2000
 _ITEMS_IN_A_CHUNK = 2**18  # Variables and constraints, over all its points: a fraction of a second's work.
 _WORTH_GUESSING = 120  # Variables and constraints. With fewer, a Newton step costs less than a guess.
+_PAUSE = 8  # Points that are solved singly where machine code could not take even one.
 _NOT_UNIQUE = "The solution may not be unique."
 _TOO_LARGE = Notice(
     "outputs-left-out", "The model is too large to record every variable. Name those that you want in outputs."
@@ -58,6 +59,7 @@ class ProblemStudy(Study):
         self._optimizes = isinstance(problem, Optimization)
         self._outputs = self._chosen(outputs)
         self._rows: list[tuple[int, ...]] = []
+        self._points = 0
         self.most_points = min(max(_ITEMS_IN_A_CHUNK // (nlp.n + nlp.m + len(self._outputs) // 8 + 1), 8), 4096)
 
     @property
@@ -69,7 +71,7 @@ class ProblemStudy(Study):
         return self._program.solver
 
     def prepare(self, points: pd.DataFrame) -> pd.DataFrame:
-        self._rows = [self._program.rows(name) for name in points.columns]
+        self._rows, self._points = [self._program.rows(name) for name in points.columns], len(points)
         owners: dict[int, str] = {}
         for name, rows in zip(points.columns, self._rows, strict=True):
             numbers(points, name)
@@ -129,11 +131,19 @@ class ProblemStudy(Study):
         ys = np.full((len(parameters), solver.nlp.n + solver.nlp.m), np.nan)
         outcomes: list[Outcome] = []
         moves = np.r_[entries.size > 0, (bounds[1:] != bounds[:-1]).any(axis=1)].tolist()
-        for i, p in enumerate(parameters):
+        # Machine code goes from point to point by itself, unless each needs something of ours.
+        is_plain = not (trend or entries.size or self._program.curves or isinstance(solver, ChoiceSolver))
+        resume = 0 if is_plain else len(parameters)
+        while (i := len(outcomes)) < len(parameters):
+            if i >= resume and solver.last:
+                count = solver.correct_each(parameters[i:], ys[i:])
+                outcomes += [solver.last.active] * count
+                resume = i + (count + 1 if count else _PAUSE)
+                continue
             if moves[i]:
                 override = Override(entries, bounds[i])
             try:
-                solution = solver.solve(p, start=trend.start(ys[:i]) if trend else None, override=override)
+                solution = solver.solve(parameters[i], start=trend.start(ys[:i]) if trend else None, override=override)
             except SolveError as error:
                 outcomes.append(error.with_traceback(None))
             else:
@@ -184,6 +194,7 @@ class ProblemStudy(Study):
     @cached_property
     def _start(self) -> Solution | None:
         """The solution at the model's own values, from which every chunk sets out."""
+        self._solver.expect(self._points)
         with _starting_afresh(self._solver, None), suppress(SolveError, InputError):
             return self._solver.solve(self._solver.nlp.p.copy())
         return None

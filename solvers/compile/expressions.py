@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -50,13 +50,13 @@ class Expressions:
         roles: np.ndarray | None = None,
         is_seldom_used: bool = False,
     ) -> None:
-        self.shapes, self.position, self.n_rows = shapes, position, shapes.n_rows
+        self.n_rows = shapes.n_rows
         self._n, self._parameters = n, len(position) - n
         groups: tuple[list[Group], ...] = [], [], []
         for role, group in _groups(shapes, position, n, np.full(self.n_rows, EQUATION) if roles is None else roles):
             groups[role].append(group)
         equations, optional, others = groups
-        operations = sum(len(program) * len(found.rows) for program, found in shapes.instances.items())
+        operations = _operations(shapes)
         is_small = operations < _FUSE_BELOW and len(position) < _FUSE_SYMBOLS
         if operations < _WORTH_SHARING:
             equations, others = equations + others, []
@@ -139,6 +139,33 @@ class Expressions:
                 i, j = rows[:, kernel.rows], np.array(0) if columns is None else columns[:, kernel.columns]
                 parts.append((part, np.maximum(i, j), np.minimum(i, j)) if lower else (part, i, j))
         return Matrix(self.point, (height, 1 if width is None else width), parts, dense=width is None)
+
+
+def shared_expressions(
+    shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarray | None = None
+) -> Expressions:
+    """Small problems of one form get one object. IDAES initializes a flowsheet through hundreds, of a few forms."""
+    build = partial(Expressions, shapes, position, n, roles)
+    if _operations(shapes) >= _WORTH_SHARING:
+        return build()
+    occurrences = (
+        (program, tuple(found.rows), tuple(map(position.__getitem__, found.symbols)), tuple(found.constants))
+        for program, found in shapes.instances.items()
+    )
+    place = _place_of((n, len(position), shapes.n_rows, None if roles is None else roles.tobytes(), *occurrences))
+    if not place:
+        place.append(build())
+    return place[0]
+
+
+@lru_cache(128)
+def _place_of(form: tuple[object, ...]) -> list[Expressions]:
+    """Where the expressions of this form are kept, once they have been built."""
+    return []
+
+
+def _operations(shapes: Shapes) -> int:
+    return sum(len(program) * len(found.rows) for program, found in shapes.instances.items())
 
 
 def _groups(shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarray) -> Iterator[tuple[int, Group]]:

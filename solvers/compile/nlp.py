@@ -12,7 +12,7 @@ from pyomo.core.expr.numvalue import native_numeric_types
 from scipy import sparse
 
 from solvers.compile.components import Bounded, IsFree, as_pyomo_reads, require_known
-from solvers.compile.expressions import EQUATION, INEQUALITY, OTHER, Expressions
+from solvers.compile.expressions import EQUATION, INEQUALITY, OTHER, shared_expressions
 from solvers.compile.shapes import Readings, Shapes
 from solvers.compile.types import Component
 from solvers.errors import InputError, listing
@@ -85,8 +85,8 @@ class Nlp:
         self.parameters = list(parameters.values())
         self.position = {key: i for i, key in enumerate([*variables, *parameters])}
         roles = np.append(np.where(np.equal(*self._bounds[:, self.n :]), EQUATION, INEQUALITY), OTHER)
-        self.rows = Expressions(shapes, self.position, self.n, roles)
-        self._bound_formulas = Expressions(formulas, self.position, self.n)
+        self.rows = shared_expressions(shapes, self.position, self.n, roles)
+        self._bound_formulas = shared_expressions(formulas, self.position, self.n)
         self.has_moving_bounds = formulas.n_rows > 0
         self.moving_parameters = np.array([self.position[key] - self.n for key in formulas.symbols], dtype=int)
         self.p = np.array([_value(symbol) for symbol in self.parameters])

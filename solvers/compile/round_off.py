@@ -39,14 +39,14 @@ class RoundOff:
         return _round_off(self._rows.gradient.vector, x, p, weights)
 
 
-_compiled: WeakKeyDictionary[Nlp, RoundOff] = WeakKeyDictionary()
+_compiled: WeakKeyDictionary[Expressions, RoundOff] = WeakKeyDictionary()
 
 
 def round_off_of(nlp: Nlp) -> RoundOff:
     """A problem's, compiled when first asked for."""
-    if nlp not in _compiled:
-        _compiled[nlp] = RoundOff(nlp)
-    return _compiled[nlp]
+    if nlp.rows not in _compiled:
+        _compiled[nlp.rows] = RoundOff(nlp)
+    return _compiled[nlp.rows]
 
 
 def _round_off(

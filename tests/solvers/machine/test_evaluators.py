@@ -8,6 +8,8 @@ import pytest
 
 import rto
 from benchmarks.problems import random_problem
+from solvers.compile import expressions
+from solvers.compile.nlp import Nlp
 from solvers.machine import llvm
 from solvers.machine.record import entry
 from solvers.solver import Solver
@@ -16,6 +18,7 @@ POINTS = 0.05 * np.random.default_rng(0).normal(size=(14, 4))
 
 
 def solutions(n, expected=0):
+    expressions._place_of.cache_clear()  # An equal problem would share what an earlier one has compiled.
     solver = Solver(nlp := random_problem(1, n))
     solver.solve(nlp.p)
     solver.expect(expected)
@@ -29,8 +32,7 @@ def solutions(n, expected=0):
 def test_kernels_and_corrector_give_the_same_bits_in_machine_code_as_in_python(n, monkeypatch):
     compiled, evaluator = solutions(n, expected=10**6)
     assert evaluator == "machine code"
-    monkeypatch.setattr("solvers.newton.warm_start.compile_if_repaid", lambda _: None)
-    monkeypatch.setattr("solvers.ipopt.compile_if_repaid", lambda _: None)
+    monkeypatch.setattr("solvers.compile.matrix.Part.compile", lambda _: None)
     monkeypatch.setattr(entry, "__get__", lambda self, record, _: self.__wrapped__.__get__(record))
     with np.errstate(all="ignore"):
         interpreted, evaluator = solutions(n)
@@ -68,3 +70,17 @@ def test_a_callback_is_interpreted_beside_machine_code():
     assert results[-1]["y"] == pytest.approx(np.exp(3 ** (1 / 3)), rel=1e-12)
     assert results[-1].solver.evaluator == "mixed"
     assert "mixed" in str(results[-1].solver)
+
+
+def test_small_problems_of_one_form_share_their_kernels_and_keep_their_own_data():
+    def solver(target, power):
+        m = pyo.ConcreteModel()
+        m.a, m.x = pyo.Param(initialize=target, mutable=True), pyo.Var(initialize=1.0, bounds=(0, None))
+        m.root = pyo.Constraint(expr=power * pyo.log(m.x) - pyo.log(m.a) == 0)
+        return Solver(Nlp([m.root]))
+
+    first, second, other = solver(4.0, 2.0), solver(9.0, 2.0), solver(8.0, 3.0)
+    assert first.nlp.rows is second.nlp.rows is not other.nlp.rows
+    for factor in (1.0, 1.1, 1.2):
+        found = [each.solve(factor * each.nlp.p).x[0] for each in (first, second, other)]
+        assert found == pytest.approx([2 * factor**0.5, 3 * factor**0.5, 2 * factor ** (1 / 3)], rel=1e-12)
