@@ -44,10 +44,9 @@ class SolverInfo:
     evaluator: str = "interpreter"
 
     def __str__(self) -> str:
-        method = "Newton corrector" if self.route == "corrector" else f"Ipopt ({self.ipopt}), {self.route}"
-        return f"{method}, {self.iterations} iterations" + (
-            "" if self.evaluator == "interpreter" else f", {self.evaluator}"
-        )
+        if self.route != "corrector":
+            return f"Ipopt ({self.ipopt}), {self.route}, {self.iterations} iterations"
+        return f"Newton corrector, {self.iterations} iterations, {self.evaluator}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -149,3 +149,14 @@ def test_guesses_survive_kinks_failures_and_repeated_points():
     assert list(table.index[table.status != "ok"]) == [7, 90]
     table = table.drop([7, 90])
     assert table["x[149]"].to_numpy() == pytest.approx(150 * np.minimum(table.a, 2) * table.b)
+
+
+def test_a_sweep_in_machine_code_equals_single_solves_across_changes_of_active_set():
+    problem = rto.Optimization(rto.load_case("williams-otto-reactor").model)
+    nominal = problem.solve().values[["A[1]", "A[2]", "F_A"]]
+    points = pd.DataFrame(np.random.default_rng(0).uniform(0.2, 2.5, (300, 3)), columns=nominal.index) * nominal
+    table = rto.sweep(problem, points).table
+    singly = [problem.solve(point) for point in points.to_dict("records")]
+    assert table.active.nunique() > 1
+    assert list(table.active) == [", ".join(result.active) for result in singly]
+    assert np.allclose(table[list(problem.flowsheet.setpoints)], [result.setpoints for result in singly], rtol=1e-8)
