@@ -38,10 +38,10 @@ from scipy import sparse
 
 from solvers.compile.nlp import Nlp
 from solvers.compile.round_off import round_off_of
+from solvers.compile.scaling import ZERO
 
 RELATIVE = 1e-9
 EXCUSABLE = 1e-5  # Of the objective's own largest term.
-ZERO = 1e-20  # A smaller variable may stand for zero.
 NEGLIGIBLE = 1e-16  # A constraint that is worth less than this share of the objective may have no multiplier.
 
 
@@ -95,7 +95,7 @@ class _Errors:
         bending, bending_error = (half @ sizes + half.T @ sizes - half.diagonal()[:, None] * sizes).T
         is_objective = np.arange(nlp.m + 1) == nlp.m
         terms, own_terms = np.stack([np.abs(weights), is_objective]) @ slopes
-        largest = (size * (terms + bending)).max()
+        largest = (np.maximum(size, ZERO) * (terms + bending)).max()
         own_largest = (np.maximum(size, 1.0) * own_terms + size * bending).max()
         row_sizes = slopes @ np.maximum(size, 1.0)
         in_weights = np.where((row_sizes > 0) & ~is_objective, NEGLIGIBLE * largest / row_sizes, 0.0)

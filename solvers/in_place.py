@@ -17,6 +17,7 @@ from solvers.compile.nlp import Nlp
 from solvers.compile.types import Component
 from solvers.errors import InputError, SolveError
 from solvers.ipopt import backend
+from solvers.margins import margin_notices
 from solvers.options import typed_options
 from solvers.solution import Solution
 from solvers.solver import Solver
@@ -52,6 +53,7 @@ def solve_in_place(block: Component, options: Mapping[str, Any], load: bool) -> 
     else:
         report.status, report.termination_condition = SolverStatus.ok, TerminationCondition.optimal
         report.message = "Optimal solution found" + ("" if solution.strict else "; it may not be unique")
+        report.message = ". ".join([report.message, *margin_notices(solution)])
         report.iterations = solution.iterations
         setattr(problem, "upper_bound" if nlp.sign > 0 else "lower_bound", solution.objective)
         if load:

@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from solvers.certificate import Certificate
+from solvers.certificate import RELATIVE, Certificate
 from solvers.compile.matrix import evaluator_of
 from solvers.compile.nlp import Nlp
 from solvers.compile.piecewise import kinked_rows
 from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
 from solvers.errors import SolveError, listing, solve_error
 from solvers.ipopt import Attempt, run_ipopt
+from solvers.margins import WORTH, first_margins
 from solvers.newton.active_set import LOWER, UPPER, ActiveSet, Bounds
 from solvers.polish import Polished, Polisher
 from solvers.solution import Solution
 
 _ROUNDS = 5  # Runs of Ipopt from one start.
+_NARROWINGS = 5  # Of a margin, each to a hundredth.
 _NEAR = 1e-2  # The scaled violation, or Newton step, up to which a point counts as a solution nearby.
 _RUNAWAY = 1e3  # Ipopt's multipliers grow without limit if constraints repeat each other, or leave no interior.
 _MISSCALED = 1e3  # A run whose scaling was wrong by this factor, where it ended, is worth repeating from there.
@@ -53,9 +55,14 @@ class Search:
             return solution
         failures = []
         for begin in self._starts(p, bounds, start, guess):
-            if isinstance(outcome := self._from_start(p, bounds, begin), Solution):
+            outcome = self._from_start(p, bounds, begin)
+            if isinstance(outcome, Attempt):
+                failures.append(outcome)
+            elif begin.route == "warm start" and self._may_be_locked(outcome):
+                fresh = self._from_start(p, bounds, next(self._starts(p, bounds, None, None)))
+                return fresh if isinstance(fresh, Solution) and self._is_better(fresh, outcome) else outcome
+            else:
                 return outcome
-            failures.append(outcome)
         raise self._failure(p, bounds, failures)
 
     def finish(self, p: np.ndarray, y: np.ndarray, active: ActiveSet, steps: int) -> Solution | None:
@@ -111,11 +118,47 @@ class Search:
             if found and found.escape is not None:
                 doubted, start = found, _Start(start.route, found.escape, found.active.bounds.scaling)
                 continue
+            if attempt.solved and (solution := self._within_margins(p, bounds.scaled(scaling), start, attempt)):
+                return solution
             misscaled = (np.abs(np.log(scaling.items / start.scaling.items))[self._nlp.n :] > np.log(_MISSCALED)).any()
             if not (attempt.solved or attempt.stopped or (misscaled and attempt.kind in ("infeasible", "failed"))):
                 break
             start = _Start(start.route, attempt.x, scaling)
         return attempt
+
+    def _within_margins(self, p: np.ndarray, bounds: Bounds, start: _Start, attempt: Attempt) -> Solution | None:
+        """The solution just inside the bounds that Ipopt has approached, if the model is undefined on them."""
+        nlp, size = self._nlp, np.maximum(start.scaling.items, bounds.scaling.items)
+        margins = first_margins(nlp, attempt.x, p, attempt.multipliers, bounds, size)
+        if not margins.any():
+            return None
+
+        def narrowed(scaling: Scaling) -> Bounds:
+            return Bounds(nlp.n, bounds.values + margins, scaling, bounds.override)
+
+        best = self._from_start(p, narrowed(bounds.scaling), start)
+        if isinstance(best, Attempt):
+            return None
+        for narrowings in range(_NARROWINGS):
+            scaling = best.active.bounds.scaling
+            worth = np.abs(best.multipliers * margins).sum() / scaling.objective
+            if worth < RELATIVE:
+                break
+            margins /= 100
+            found = self._polisher.polish(best.y, narrowed(scaling).active_set(best.active.side), p)
+            if not found or found.escape is not None or (best.strict and not found.strict):
+                return best if narrowings or worth < 10 * WORTH else None
+            best = self._solution(p, found, start.route, best.iterations)
+        return best
+
+    def _may_be_locked(self, solution: Solution) -> bool:
+        """A shut line's concentration is undetermined, and may drift to a value at which the line cannot open."""
+        on_bounds = solution.x == solution.active.bounds.values[:, : self._nlp.n]
+        return self._nlp.has_objective and not solution.strict and bool((on_bounds[0] != on_bounds[1]).any())
+
+    def _is_better(self, solution: Solution, other: Solution) -> bool:
+        gain = self._nlp.sign * (other.objective - solution.objective)
+        return gain > RELATIVE * other.active.bounds.scaling.objective
 
     def _confirms(self, found: Polished, doubted: Polished | None, p: np.ndarray) -> bool:
         """Whether a run from beside a doubtful point has found nothing lower."""

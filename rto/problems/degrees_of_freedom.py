@@ -14,6 +14,7 @@ from solvers.compile.nlp import Nlp
 from solvers.errors import InputError, SolveError, listing
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
+from solvers.solution import Solution
 from solvers.solver import Solver
 
 
@@ -67,10 +68,18 @@ def _surplus_is_dependent(program: Program, independent: Sequence[int]) -> bool:
     """Whether the surplus equations follow from the others, as an overall balance does from those of the units."""
     nlp, view = program.nlp, view_of(program.flowsheet)
     limits = [item for limit in view.limits if (item := program.item(limit)) is not None]
-    bounds = {entry: nlp.x[item] for item in independent for entry in nlp.entries(item)}
-    bounds |= {entry: side for item in limits for entry, side in zip(nlp.entries(item), (-np.inf, np.inf), strict=True)}
+    lifted = {entry: side for item in limits for entry, side in zip(nlp.entries(item), (-np.inf, np.inf), strict=True)}
+    solver = Solver(nlp)
+
+    def held_at(x: np.ndarray) -> Solution:
+        held = {entry: x[item] for item in independent for entry in nlp.entries(item)}
+        return solver.solve(nlp.p, override=Override.of(held | lifted))
+
     try:
-        linear = Linearization(Solver(nlp).solve(nlp.p, override=Override.of(bounds)))
+        try:
+            linear = Linearization(held_at(nlp.x))
+        except SolveError:  # The initial values may be far from any steady state.
+            linear = Linearization(held_at(solver.solve(nlp.p).x))
         inputs = [*view.setpoints, *view.disturbances, *view.parameters]
         moved = [c for c in inputs if program.item(c) is None or program.item(c) in independent]
         linear.derivative(linear.unit_changes([program.rows(component) for component in moved]))

@@ -27,6 +27,7 @@ from solvers.compile.nlp import Nlp, Range
 from solvers.compile.piecewise import LookUp, look_ups
 from solvers.compile.shapes import Readings
 from solvers.errors import InputError, Notice, listing
+from solvers.margins import margin_notices
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
@@ -163,8 +164,9 @@ class Program:
         return found
 
     def input_faults(self, solution: Solution) -> list[Notice]:
-        """Warnings of given inputs that break their bounds or an equation among themselves, and of curves misused."""
-        return [*self.input_bounds.notices(solution), *self.broken_closures(solution), *self.outside_curves(solution)]
+        """Warnings of given inputs that break their bounds or a closure, and of formulas at the edge of their range."""
+        given = [*self.input_bounds.notices(solution), *self.broken_closures(solution)]
+        return [*given, *self.outside_curves(solution), *margin_notices(solution)]
 
     def outside_curves(self, solution: Solution) -> list[Notice]:
         return outside_curves(self.curves, self.curve_arguments.values(solution)) if self.curves else []

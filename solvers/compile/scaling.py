@@ -13,8 +13,9 @@ from scipy.sparse.linalg import splu
 from solvers.compile.nlp import Nlp
 from solvers.compile.round_off import round_off_of
 
+ZERO = 1e-20  # A smaller variable may stand for zero.
 _SMALLEST = 1e-4  # Below this share of its starting size, a value says nothing more about a variable's scale.
-_ZERO = 1e-10  # And below this share, nothing about the scale of the terms beside it.
+_UNSEEN = 1e-10  # And below this share, nothing about the scale of the terms beside it.
 _VISIBLE = 1e-2  # Every variable gets at least this much influence on some equation.
 _MOST_RAISED = 1e4  # The slope of a variable that enters nonlinearly may be small by accident, so limit its effect.
 _RESOLVED = 1e-9  # A row whose terms cancel, as in a smooth minimum, is sized so that its round-off is below this.
@@ -105,15 +106,17 @@ class _Terms:
 
     def own_sizes(self, solved: bool) -> np.ndarray:
         """Each variable's value, unless that is too near zero to show its size."""
-        nlp, value = self.nlp, np.abs(self.x)
-        start = np.where(np.abs(nlp.x) > 0, np.abs(nlp.x), 1.0)
+        nlp, value = self.nlp, np.where(np.abs(self.x) > ZERO, np.abs(self.x), 0.0)
+        start = np.where(np.abs(nlp.x) > ZERO, np.abs(nlp.x), 1.0)
+        if solved:  # A shut flow that started at 1e-12 is no trace.
+            start = np.where(value == 0, np.maximum(start, 1.0), start)
         untied = np.bincount(self.columns[self.ties], minlength=nlp.n) == 0
         # Trace components along a column get one size, and not each its own: a jump would hide an equation.
         least = np.where(untied | (self.x == nlp.x), start, _SMALLEST * start)
         size = np.where(value < _SMALLEST * start, least, value)
         if not solved:
             return size
-        shown = np.where(value > _ZERO * start, value, 0.0)
+        shown = np.where(value > _UNSEEN * start, value, 0.0)
         near, far = self._rivalling(shown)
         visible = np.minimum(_VISIBLE * near, _MOST_RAISED * np.where(value > _SMALLEST * start, value, start))
         return np.maximum(value, np.where(untied & np.isfinite(near), visible, np.minimum(size, far)))
