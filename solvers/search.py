@@ -22,7 +22,7 @@ from solvers.polish import Polished, Polisher
 from solvers.solution import Solution
 
 _ROUNDS = 5  # Runs of Ipopt from one start.
-_NARROWINGS = 5  # Of a margin, each to a hundredth.
+_NARROWEST = 1e-15  # Of a margin.
 _NEAR = 1e-2  # The scaled violation, or Newton step, up to which a point counts as a solution nearby.
 _RUNAWAY = 1e3  # Ipopt's multipliers grow without limit if constraints repeat each other, or leave no interior.
 _MISSCALED = 1e3  # A run whose scaling was wrong by this factor, where it ended, is worth repeating from there.
@@ -127,7 +127,10 @@ class Search:
         return attempt
 
     def _within_margins(self, p: np.ndarray, bounds: Bounds, start: _Start, attempt: Attempt) -> Solution | None:
-        """The solution just inside the bounds that Ipopt has approached, if the model is undefined on them."""
+        """The solution just inside the bounds that Ipopt has approached, if the model is undefined on them.
+
+        The margins narrow until they cost nothing.
+        """
         nlp, size = self._nlp, np.maximum(start.scaling.items, bounds.scaling.items)
         margins = first_margins(nlp, attempt.x, p, attempt.multipliers, bounds, size)
         if not margins.any():
@@ -139,15 +142,16 @@ class Search:
         best = self._from_start(p, narrowed(bounds.scaling), start)
         if isinstance(best, Attempt):
             return None
-        for narrowings in range(_NARROWINGS):
+        while np.abs(margins).max() > _NARROWEST:
             scaling = best.active.bounds.scaling
-            worth = np.abs(best.multipliers * margins).sum() / scaling.objective
-            if worth < RELATIVE:
+            if (worth := np.abs(best.multipliers * margins).sum() / scaling.objective) < RELATIVE:
                 break
             margins /= 100
             found = self._polisher.polish(best.y, narrowed(scaling).active_set(best.active.side), p)
-            if not found or found.escape is not None or (best.strict and not found.strict):
-                return best if narrowings or worth < 10 * WORTH else None
+            if not found or found.escape is not None:
+                return best if worth < 10 * WORTH else None
+            if best.strict and not found.strict:  # The line has become too small to see.
+                break
             best = self._solution(p, found, start.route, best.iterations)
         return best
 
