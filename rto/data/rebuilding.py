@@ -38,7 +38,7 @@ class Rebuilt:
         """The times at which the plant is judged: the table's own rows if they will do, or else one every scan."""
         times = self.signals.times
         has_events = any(each.is_compressed and not each.filling for each in self.storage.values())
-        is_staggered = len(times) > 2 * (1 + times[-1] / self.scan) and not self._shares_rows()
+        is_staggered = len(times) > 2 * (1 + times[-1] / self.scan) and not self.signals.full_columns
         if not (has_events or is_staggered) or len(times) < 2:
             return times
         starts, ends = times[np.append(0, self._silences + 1)], times[np.append(self._silences, -1)]
@@ -110,10 +110,6 @@ class Rebuilt:
 
     def _delay(self, tag: str) -> float:
         return delay_of(self.sensors[tag]) if self.signals.is_timed else 0.0
-
-    def _shares_rows(self) -> bool:
-        """Whether the rows are one tag's own readings."""
-        return any(2 * column.count() > len(column) for _, column in self.signals.table.items())
 
     @cached_property
     def _silences(self) -> np.ndarray:

@@ -25,7 +25,27 @@ def period(signal: Signal) -> float | None:
         return None if (~on_schedule).any() and is_crowded(signal) else usual
     # Long outages take much of the time. A dead band also keeps evenly spaced readings on a ramp, but not noise.
     turns = _turns(signal)[on_schedule[1:] & on_schedule[:-1]]
-    return usual if len(turns) and turns.mean() > 0.25 else None
+    are_outages = np.count_nonzero(~on_schedule) < max(10, 0.03 * len(waits))
+    return usual if are_outages and len(turns) and turns.mean() > 0.25 else None
+
+
+def is_restarted_by_moves(signal: Signal, sigma: float) -> bool:
+    """Whether regular readings are a historian's heartbeat, which starts afresh from each reading that it stores.
+
+    A schedule keeps its phase after an extra or a late sample.
+    """
+    waits = signal.waits
+    if len(waits) < 4 or (beat := float(np.quantile(waits, 0.75, method="lower"))) < _SHORTEST_HEARTBEAT:
+        return False
+    regular = np.flatnonzero(is_near(waits, beat))
+    if len(regular) < max(4, len(waits) / 4) or np.mean(waits > 1.1 * beat) > 0.05:
+        return False
+    before, after = signal[regular[:-1] + 1], signal[regular[1:]]
+    beats = (after.times - before.times) / beat
+    extras = np.diff(np.cumsum(waits < 0.9 * beat)[regular])
+    slips = (extras > 2) | ((extras > 0) & (np.abs(beats - np.round(beats)) > 0.04))
+    has_moved = np.abs(after.values - before.values) > 4 * sigma
+    return bool(slips.sum() + (slips & has_moved).sum() >= 2)
 
 
 def corners(signal: Signal, sigma: float) -> Signal | None:
@@ -34,10 +54,12 @@ def corners(signal: Signal, sigma: float) -> Signal | None:
         return None
     # Rounding bends a line by up to two units of the last digit. Historians keep about seven digits.
     size = float(np.abs(signal.values).max())
-    rounding = 2.5 * min(_last_digit(signal.values), sigma / 4) + 3e-7 * size
+    rounding = 2.5 * min(last_digit(signal.values), sigma / 4) + 3e-7 * size
     is_bent = np.abs(np.diff(signal.moves / signal.waits)) * np.median(signal.waits) > rounding
     sizes = np.abs(signal.moves[1:])
-    if is_bent.mean() > 0.4 or sizes[~is_bent].sum() <= 0.3 * sizes.sum():
+    straight = sizes[~is_bent]
+    is_held = straight.sum() <= 0.3 * sizes.sum() and np.count_nonzero(straight) <= is_bent.sum()
+    if is_bent.mean() > 0.4 or is_held:
         return None
     # A corner between two readings bends both.
     return signal[1:-1][is_bent & np.diff(is_bent, prepend=False)]
@@ -50,12 +72,12 @@ def is_noisy(signal: Signal) -> bool:
 
 def is_crowded(signal: Signal) -> bool:
     """Whether readings crowd where the signal moves, as they do under compression and not in a laboratory."""
-    waits, sizes = signal.waits, np.abs(signal.moves)
+    waits, squares = signal.waits, signal.moves**2  # In squares, a few real moves outweigh much noise.
     if len(waits) < 2:
         return False
     ordered = np.sort(waits)
     median_by_time = ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]
-    return bool(2 * sizes[waits < median_by_time / 4].sum() > sizes.sum())
+    return bool(2 * squares[waits < median_by_time / 4].sum() > squares.sum())
 
 
 def usual_hold(signal: Signal) -> float:
@@ -99,13 +121,16 @@ def has_dead_band(sizes: np.ndarray) -> bool:
     return bool(np.mean(moved < max(quartile / 2, median / 10)) < 0.04)
 
 
-def door_deviation(signal: Signal) -> float:
-    """A swinging door keeps a reading only if the line between its neighbours would miss it by about this much."""
-    if len(signal) < 3:
-        return np.inf
+def door_deviation(signal: Signal, beat: float, most: float) -> float:
+    """A swinging door keeps a reading only if the line between its neighbours would miss it by about this much.
+
+    Misses beyond `most` are corners of the plant's own.
+    """
     waits, moves = signal.waits, signal.moves
     on_line = (moves[:-1] + moves[1:]) * waits[:-1] / (waits[:-1] + waits[1:])
-    return float(np.median(np.abs(moves[:-1] - on_line)))
+    misses = np.abs(moves[:-1] - on_line)[~is_near(waits[:-1], beat)]
+    misses = misses[misses <= most]
+    return float(np.quantile(misses, 0.9)) if len(misses) else np.inf
 
 
 def scan_interval(signal: Signal) -> float:
@@ -120,7 +145,9 @@ def scan_interval(signal: Signal) -> float:
     return min(_MINUTE, busiest)
 
 
-def _last_digit(values: np.ndarray) -> float:
+def last_digit(values: np.ndarray) -> float:
+    """What the values were rounded to; 0 if they were not."""
+    values = values[:: max(len(values) // 1000, 1)]
     units = (10.0**-digits for digits in range(-3, 9))
     return next((unit for unit in units if np.allclose(values / unit, np.round(values / unit), 0, 1e-3)), 0.0)
 

@@ -116,7 +116,7 @@ def _frozen(values: np.ndarray, limit: int, sensor: Sensor, storage: Storage) ->
     readings = values[present]
     starts = np.flatnonzero(np.diff(readings, prepend=np.nan))
     runs = np.diff(starts, append=len(readings))
-    if not (runs >= limit).any():
+    if not (runs >= limit).any() or (storage.kind == LAB and len(runs) == 1):
         return np.zeros(0, dtype=int)
     if storage.is_compressed:
         longest = GAP * storage.usual_hold / storage.interval

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -100,6 +101,11 @@ class Signals:
         rows, values = stored_cells(self.table[tag])
         good = ~np.isnan(values)
         return Signal(self.times[rows][good], values[good])
+
+    @cached_property
+    def full_columns(self) -> int:
+        """How many tags have a reading in most rows."""
+        return sum(2 * column.count() > len(column) for _, column in self.table.items())
 
     def outages(self, tag: str) -> np.ndarray:
         """When a tag was reported bad."""

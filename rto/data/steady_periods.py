@@ -210,14 +210,28 @@ class _Verdicts:
         """For each reading, whether it is steady, and how many sigmas the level has crept in steady windows so far."""
         window = self._test.window
         passed = self._test.history(values, sigmas)
-        if deviation:  # Compression alone can move a level signal from one edge of its band to the other.
-            passed |= moving_range(values, window) <= 2 * np.minimum(deviation, moving_mean(sigmas, window))
+        if deviation:
+            passed |= _within_compression(values, sigmas, deviation, window)
         # Dividing each change by the sigma at that time also serves a relative sigma.
         changes, scale = np.diff(moving_mean(values, window)), moving_mean(sigmas, window)[1:]
         moves = np.divide(changes, scale, out=np.zeros_like(changes), where=passed[:-1] & (scale > 0))
         # A verdict belongs to the middle of its window, which keeps the ends of transients out of the means.
         margins = (window // 2, (window - 1) // 2)
         return np.pad(passed, margins, mode="edge"), np.pad(np.cumsum(np.append(0, moves)), margins, mode="edge")
+
+
+def _within_compression(values: np.ndarray, sigmas: np.ndarray, deviation: float, window: int) -> np.ndarray:
+    """The windows in which a rebuilt signal moves no more than compression makes a level one move.
+
+    It can cross from one edge of its band to the other. And a line that joins two peaks of noise looks like a trend,
+    but unlike a trend it goes no further in the window before or after.
+    """
+    sigma = moving_mean(sigmas, window)
+    passed = moving_range(values, window) <= 2 * np.minimum(deviation, sigma)
+    if len(values) >= 2 * window:
+        is_level = moving_range(values, 2 * window) <= np.minimum(6 * deviation, 4 * sigma[window:])
+        passed |= np.convolve(is_level, np.ones(window + 1)) > 0
+    return passed
 
 
 def _summarize(

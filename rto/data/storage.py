@@ -139,14 +139,19 @@ def _by_itself(signals: Signals, sensor: Sensor) -> Storage:
     if len(signal) < 3:
         return _as(SAMPLED if len(signal) in (0, len(signals.times)) else LAB, signals, sensor)
     events, filling = unfilled(signal, sensor)
-    period = rhythm.period(events)
+    period, sigma = rhythm.period(events), usual_sigma(sensor, signal.values)
+    if rhythm.is_restarted_by_moves(events, sigma):
+        return _compressed(signals, sensor)
     if filling == INTERPOLATED:
-        kind = LAB if period and period > GAP * np.median(signal.waits) and len(events) > 3 else LINE
+        is_gradual = len(events) > 3 and np.abs(signal.moves).max() * GAP < 2 * np.abs(events.moves).max()
+        kind = LAB if is_gradual and (period or _is_sporadic(events, sigma)) else LINE
     elif filling == HELD and period:
         kind = LAB if period > 1.5 * np.median(signal.waits) else SAMPLED  # The latter was stuck or shut for long.
+    elif len(events) == 1 and signal.times[0] > GAP * np.median(signal.waits):
+        kind = LAB
     elif period or len(events) == 1 or (not filling and _shares_rows(signals, signal)):
         kind = SAMPLED
-    elif _is_sporadic(events, usual_sigma(sensor, signal.values)):
+    elif _is_sporadic(events, sigma):
         kind = LAB
     else:
         return _compressed(signals, sensor)
@@ -160,23 +165,35 @@ def _among_others(
     signals: Signals, sensors: SensorSet, found: Mapping[str, Storage], open_to_doubt: list[Sensor]
 ) -> dict[str, Storage]:
     """The tags that look different beside the others."""
+    revised = _fastest_of_slow(signals, found, open_to_doubt)
+    found = {**found, **revised}
     continuous = [sensor for sensor in sensors if found[sensor.tag].kind != LAB and found[sensor.tag].interval < np.inf]
-    is_historian = 2 * sum(found[sensor.tag].is_compressed for sensor in continuous) > len(continuous)
-    scan, revised = scan_interval(found), {}
+    is_historian = any(found[sensor.tag].is_compressed and (sensor.sigma or sensor.relative) for sensor in sensors)
+    scan = scan_interval(found)
     for sensor in open_to_doubt:
         storage = found[sensor.tag]
-        if storage.kind == SAMPLED and GAP * scan < storage.interval < np.inf:
-            storage = revised[sensor.tag] = _as(LAB if sensor.sigma or sensor.relative else STEP, signals, sensor)
-        if storage.kind == LAB:
-            signal = signals[sensor.tag]
-            if not continuous:
-                is_table = not storage.filling and len(signal) == len(signals.times)
-                is_table &= rhythm.heartbeat(signal, usual_sigma(sensor, signal.values)) == np.inf
-                revised[sensor.tag] = _as(SAMPLED, signals, sensor) if is_table else _compressed(signals, sensor)
-            elif _moves_with(signals, sensor, continuous, scan) or (is_historian and list(signal.times) == [0]):
+        is_slow = storage.kind == SAMPLED and GAP * scan < storage.interval < np.inf
+        if is_slow or storage.kind == LAB:
+            if (is_historian and _is_level(signals, sensor, scan)) or _moves_with(signals, sensor, continuous, scan):
                 revised[sensor.tag] = _compressed(signals, sensor)
+            elif is_slow:
+                revised[sensor.tag] = _as(LAB if sensor.sigma or sensor.relative else STEP, signals, sensor)
         elif storage.kind == SAMPLED and is_historian and _never_moves(signals[sensor.tag]):
             revised[sensor.tag] = _as(STEP, signals, sensor)
+    return revised
+
+
+def _fastest_of_slow(signals: Signals, found: Mapping[str, Storage], open_to_doubt: list[Sensor]) -> dict[str, Storage]:
+    """Some tags follow the process. If all look like a laboratory's, the fastest are those."""
+    if any(each.kind != LAB and each.interval < np.inf for each in found.values()):
+        return {}
+    slow = [sensor for sensor in open_to_doubt if found[sensor.tag].kind == LAB]
+    fastest, revised = min((found[sensor.tag].interval for sensor in slow), default=np.inf), {}
+    for sensor in (sensor for sensor in slow if found[sensor.tag].interval <= 3 * fastest):
+        signal = signals[sensor.tag]
+        is_table = not found[sensor.tag].filling and len(signal) == len(signals.times)
+        is_table &= rhythm.heartbeat(signal, usual_sigma(sensor, signal.values)) == np.inf
+        revised[sensor.tag] = _as(SAMPLED, signals, sensor) if is_table else _compressed(signals, sensor)
     return revised
 
 
@@ -217,7 +234,7 @@ def _compressed(signals: Signals, sensor: Sensor) -> Storage:
 def _deviation(kind: str, events: Signal, beat: float, sigma: float) -> float:
     sizes = rhythm.triggered_moves(events, beat)
     if kind == LINE:
-        deviation = rhythm.door_deviation(events)
+        deviation = rhythm.door_deviation(events, beat, _MOST_DEVIATION * sigma)
     else:
         deviation = float(np.quantile(sizes[sizes > 0], 0.1)) if sizes.any() else np.inf
     return deviation if deviation <= _MOST_DEVIATION * sigma else sigma
@@ -231,22 +248,23 @@ def unfilled(signal: Signal, sensor: Sensor) -> tuple[Signal, str]:
         return corners, INTERPOLATED
     # Results that are hours apart and have stamps of their own may be equal by rounding.
     is_frequent = np.median(signal.waits) <= _HOUR
-    if np.mean(signal.moves == 0) >= (_REPEATS if is_frequent else 1.5 * _REPEATS):
+    is_coarse = rhythm.last_digit(signal.values) > usual_sigma(sensor, signal.values) / 2
+    if np.mean(signal.moves == 0) >= _REPEATS * (1 if is_frequent else 1.5 if is_coarse else 0.5):
         return signal.changes(), HELD
     return signal, ""
 
 
 def _shares_rows(signals: Signals, signal: Signal) -> bool:
     """Compressed tags have stamps of their own, so a noisy one that has the others' stamps was read with them."""
-    return signals.table.shape[1] > 1 and len(signal) >= 0.9 * len(signals.times) and rhythm.is_noisy(signal)
+    return len(signal) >= 0.9 * len(signals.times) and signals.full_columns > 1 and rhythm.is_noisy(signal)
 
 
 def _is_sporadic(events: Signal, sigma: float) -> bool:
     """Whether readings that keep no schedule are as rare as a laboratory's, and not set off by the signal's moves."""
     sizes = np.abs(events.moves)
-    if np.median(events.waits) < _HOUR / 2 or rhythm.is_crowded(events):
+    if np.median(events.waits) < 0.75 * _HOUR or rhythm.is_crowded(events):
         return False
-    is_setpoint = len(sizes) >= 3 and sizes.min() > 10 * sigma
+    is_setpoint = len(sizes) >= 3 and events.times[0] == 0 and sizes.min() > 10 * sigma
     is_one_band = len(sizes) >= 8 and 0 < np.quantile(sizes, 0.9) < 2 * np.quantile(sizes, 0.1)
     return not (is_setpoint or is_one_band)
 
@@ -259,21 +277,32 @@ def _rests_at_zero(signals: Signals, signal: Signal) -> bool:
     return bool((is_long & others).any() and not signal.values[is_long & others].any())
 
 
+def _is_level(signals: Signals, sensor: Sensor, scan: float) -> bool:
+    """Whether a historian had nothing to store: the tag starts with the export, and stays within its noise."""
+    signal = signals[sensor.tag]
+    events, _ = unfilled(signal, sensor)
+    is_quiet = len(events) == 0 or np.std(events.values) <= 0.8 * usual_sigma(sensor, signal.values)
+    return bool(len(signal) and signal.times[0] <= scan and is_quiet)
+
+
 def _never_moves(signal: Signal) -> bool:
     return len(signal) > 0 and np.ptp(signal.values) == 0
 
 
 def _moves_with(signals: Signals, sensor: Sensor, others: list[Sensor], scan: float) -> bool:
-    """Whether every move of a slow tag comes when another tag moves, and in proportion. A laboratory's come later."""
+    """Whether each real move of a slow tag comes as another tag moves, and in proportion. A laboratory's come later."""
     events = signals[sensor.tag].changes()
-    moves, times = events.moves, events.times[1:]
-    if not len(moves) or np.abs(moves).min() < 3 * usual_sigma(sensor, events.values):
+    sigma = usual_sigma(sensor, events.values)
+    is_real = np.abs(events.moves) >= 3 * sigma
+    moves, times, noise = events.moves[is_real], events.times[1:][is_real], events.moves[~is_real]
+    # A noisy one may be a laboratory whose shifts begin when the load is changed.
+    if not len(moves) or noise @ noise > len(noise) * sigma**2:
         return False
     for other in others:
         signal = signals[other.tag]
         before, after = (np.interp(times + side * GAP * scan, signal.times, signal.values) for side in (-1, 1))
-        size = np.linalg.norm(after - before)
-        is_clear = size > 5 * usual_sigma(other, signal.values) * np.sqrt(len(moves))
-        if is_clear and abs(moves @ (after - before)) > 0.95 * size * np.linalg.norm(moves):
+        theirs = after - before
+        is_clear = np.abs(theirs).min() > 3 * usual_sigma(other, signal.values)
+        if is_clear and abs(moves @ theirs) > 0.95 * np.linalg.norm(theirs) * np.linalg.norm(moves):
             return True
     return False

@@ -50,7 +50,7 @@ def _periods(
     if (rows := len(Rebuilt(data, sensors).timeline)) < (window := as_test(test).window):
         raise InputError(
             f"The data have {rows} rows, and the steady-state test needs {window}. If each row is a steady "
-            "state, give test=None. Otherwise give the test a shorter window=."
+            "state, give test=None. Otherwise give the test a shorter window=, or storage= if the tags are compressed."
         )
     found = steady_periods(data, sensors, test=test, key_tags=key_tags)
     if not len(found):
