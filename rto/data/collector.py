@@ -15,7 +15,8 @@ from rto.data.columns import Axis
 from rto.data.layout import Channel, Layout
 from rto.data.numbers import NumberReader, as_text, mask
 from rto.data.quality import Quality
-from rto.data.sheet import Block, overlong_row
+from rto.data.sheet import Block, Sheet, cell_text, overlong_row
+from rto.data.tags import Tags
 from solvers.errors import InputError, Notice, listing
 
 MOST_CELLS = 500_000_000
@@ -32,31 +33,6 @@ class Track:
     tags: list[str]
     stamps: list[np.ndarray] = field(default_factory=list)  # Numbered; or counting rows, if there is no time.
     values: list[np.ndarray] = field(default_factory=list)
-
-
-class Tags:
-    """Gives each spelling in a source its tag: a sensor's, or the first spelling seen if there are no sensors."""
-
-    def __init__(self, wanted: list[str] | None) -> None:
-        self.seen: dict[str, str | None] = {}
-        self._open = wanted is None
-        self._exact = set(wanted or ())
-        self._folded = {fold(tag): tag for tag in wanted or ()}
-        self._clashes = {name for name, count in Counter(map(fold, self._exact)).items() if count > 1}
-
-    def __call__(self, name: str) -> str | None:
-        if name not in self.seen:
-            self.seen[name] = name if name in self._exact else self._match(name)
-        return self.seen[name]
-
-    @property
-    def unwanted(self) -> list[str]:
-        return [name for name, tag in self.seen.items() if name and tag is None]
-
-    def _match(self, name: str) -> str | None:
-        if fold(name) in self._clashes:
-            raise InputError(f"{name!r} matches several sensors that differ only in case. Spell it as its sensor does.")
-        return self._folded.setdefault(fold(name), name) if self._open and name else self._folded.get(fold(name))
 
 
 class Collector:
@@ -99,10 +75,16 @@ class Collector:
         """The stamps, by their numbers. They are parsed once, at the end."""
         return pa.concat_arrays(self._stamps)
 
-    def add(self, block: Block) -> None:
+    def gather(self, sheet: Sheet) -> Collector:
+        for block in sheet.blocks(self._row):
+            self._add(block)
+        return self
+
+    def _add(self, block: Block) -> None:
         for cells in block[self._width :]:
             if len(stray := np.flatnonzero(_filled(cells))):
                 raise overlong_row(self._row + int(stray[0]) + 1)
+        self._check_one_table(block)
         self._row += len(block[0])
         block = self._without_filler(block)
         if not len(block[0]):
@@ -120,6 +102,22 @@ class Collector:
             self._count_bad(track.tags, places, reasons)
         self._count += len(block[0])
         check_size(self._count, len(self._layout.channels))
+
+    def _check_one_table(self, block: Block) -> None:
+        """A second header with other names, or with no tag of its own, starts the readings of other tags."""
+        channel, names = self._layout.channels[0], self._layout.columns.names
+        if self._layout.tag_columns or not channel.time or not (name := names[channel.time[0]]):
+            return
+        if not _is_text(stamps := block[channel.time[0]]):
+            return
+        for row in np.flatnonzero(mask(pc.equal(as_text(stamps), name))).tolist():
+            cells = [cell_text(block[each.column][row].as_py()) for each in self._layout.channels]
+            is_same = cells == [names[each.column] for each in self._layout.channels]
+            if not is_same or self._layout.is_named_by_title:
+                raise InputError(
+                    f"Row {self._row + row + 1} starts another table. Put the tables side by side, or make one with "
+                    "the columns Tag, Time and Value."
+                )
 
     def _without_filler(self, block: Block) -> Block:
         """The block without its empty rows, repeats of the header, and totals that no stamp would give away."""

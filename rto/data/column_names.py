@@ -10,6 +10,7 @@ QUALITY = (
     "(?:(?:ip trend|opc(?: ?(?:da|ua))?|data|value|parameter|collection|result|sample|tag) ?)?"
     "(?:quality|qual|q?status)(?: ?(?:code|detail|flags?|string|text))?"
     "|(?:is ?)?(?:good|valid|bad|questionable)|validity|confidence|conf|data ?integrity|qc"
+    "|(?:percent|pct|%) ?good|qualifier"
     "|qualität|qualité|calidad|qualidade|güte"
 )
 # Words that head a row of settings or of statistics.
@@ -26,11 +27,12 @@ _ROLES = {
     ),
     "tag": (
         "(tag|(sample |sampling |pi ?)?point|var|variable|sensor|item|node|signal|channel|instrument|parameter"
-        "|attribute|analysis|analyte|component|test|property)( ?(name|id|path|key))?|name|path|location|messstelle"
+        "|attribute|analysis|analyte|component|test|property)( ?(name|id|path|key))?|name|path|location"
+        "|data source|field|messstelle"
     ),
     "value": (
         "(ip trend |var ?|v|tag ?|float ?|int ?|double ?|num ?|numeric ?|result ?|measured ?)?value"
-        "|val|reading|(numeric |formatted |final )?result|measurement|(mess)?wert|valor|valeur"
+        "|val|reading|(numeric |formatted |final )?(result|entry)|measurement|(mess)?wert|valor|valeur"
     ),
     "quality": QUALITY,
     "units": "(eng(ineering)? ?|result )?units?( of measure| ?abbreviation)?|uom|eu|einheit",
@@ -46,6 +48,16 @@ def fold(name: object) -> str:
 def words_of(name: str) -> str:
     """A column's name as plain words, without its units."""
     return fold(re.sub(r"[_/]", " ", re.sub(r"[\[(].*[\])]$", "", name)))
+
+
+def stem(name: str) -> str:
+    """A name without its units, or the suffix that marks a tag's value, as in `FI-101.PV` or `FI-101 - Value`."""
+    return re.sub(r"[ ._:/-]+(valuey?|snapshot|pv(\.cv)?)$| [\[(].*[\])]$", "", fold(name))
+
+
+def short_names(name: str) -> set[str]:
+    """The tags that a name may stand for: without its suffix, and without the server or folders before it."""
+    return {stem(name), *(re.split(r"[\\/|=]|^\[.*?\]", whole)[-1].strip() for whole in (fold(name), stem(name)))}
 
 
 def role(name: str) -> str | None:

@@ -20,9 +20,11 @@ _PARTS = ("year|yyyy|yr|jahr", "month|mo|monat", "day|dd", "hour|hh|hr|stunde", 
 
 
 class Columns:
-    """Attributes:
-    names, roles: by column. A sensor's tag never has another role.
-    rows: the first rows of readings.
+    """What a sheet's first rows show of its columns.
+
+    Attributes:
+        names, roles: by column. A sensor's tag never has another role.
+        rows: the first rows of readings.
     """
 
     def __init__(self, sheet: Sheet, header: int, start: int, tags: Collection[str]) -> None:
@@ -40,6 +42,10 @@ class Columns:
     def with_role(self, wanted: str) -> list[int]:
         return [i for i, kind in enumerate(self.roles) if kind == wanted]
 
+    def texts(self) -> list[int]:
+        """Those of the first columns that hold text, and whose names say nothing of it."""
+        return [i for i, kind in enumerate(self.roles[:30]) if not kind and not self.mostly(is_number, i)]
+
     def named(self, kind: str, names: str | Sequence[str]) -> list[int]:
         """The columns that an option names."""
         found = []
@@ -51,7 +57,8 @@ class Columns:
 
     def ambiguous(self, columns: Sequence[int], what: str, option: str) -> InputError:
         first, second = (self.names[i] for i in columns[:2])
-        return InputError(f"Both {first!r} and {second!r} could hold the {what}. Choose one with {option}=.")
+        hint = ": for a laboratory's results, the one that says when the samples were taken" * (option == "time")
+        return InputError(f"Both {first!r} and {second!r} could hold the {what}. Choose one with {option}={hint}.")
 
 
 def time_axes(columns: Columns, time: str | bool | None) -> list[Axis]:

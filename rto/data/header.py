@@ -65,7 +65,10 @@ def find_header(sheet: Sheet, is_known: Callable[[str], object], header: int | N
             f"Found no header in the first {HEAD_ROWS} rows. Put a row of names above the columns, or give its row "
             "number as header=."
         )
-    return max(scores, key=lambda i: scores[i])
+    best = max(scores, key=lambda i: scores[i])
+    # Tags may stand over groups of columns, which the next row names Time, Value and Quality.
+    below = [role(cell) for row in sheet.head[best + 1 : best + 2] for cell in row[:_GLANCE] if cell]
+    return best + 1 if all(below) and below.count("value") > 1 and "quality" in below else best
 
 
 def find_body(sheet: Sheet, header: int) -> Body:

@@ -8,11 +8,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import permutations
 
-from rto.data.column_names import QUALITY, fold, role
+import pyarrow.compute as pc
+
+from rto.data.column_names import QUALITY, fold, role, stem, words_of
 from rto.data.columns import Axis, Columns, one_axis, time_axes
 from rto.data.header import Body, find_body, find_header
 from rto.data.numbers import as_text, is_number
-from rto.data.quality import is_code
+from rto.data.quality import is_code, is_verdict
 from rto.data.sheet import Sheet
 from rto.data.units import is_unit
 from solvers.errors import InputError
@@ -52,6 +54,11 @@ class Layout:
     joiner: str = "."  # Between the parts of a tag, such as a sample point and an analysis.
     units_column: int | None = None
 
+    @property
+    def is_named_by_title(self) -> bool:
+        """Whether its columns of readings are all just called Value."""
+        return all(self.columns.roles[channel.column] == "value" for channel in self.channels)
+
     def unused(self) -> list[str]:
         """The names of the columns that are not read."""
         used = {*self.tag_columns, self.units_column}
@@ -88,6 +95,7 @@ def _long(
         parts, joiner = _naming_sensors(columns, tags)
         if not parts and values and not any(columns.is_sensor):
             parts = _tag_column(sheet, columns, body, tags)
+        _check_unmixed(sheet, columns, body, parts)
     if not parts:
         if chosen.value:
             raise InputError("value= is for a table with a row for each reading. Name its column of tags with tag=.")
@@ -97,8 +105,10 @@ def _long(
             return None
         values = [i for i, kind in enumerate(columns.roles) if not kind and i not in parts]
         values = [i for i in values if columns.mostly(is_number, i)]
-    units = columns.with_role("units")
-    channel = Channel("", _value_column(columns, values), one_axis(columns, axes), "", columns.with_role("quality"))
+    units, quality = columns.with_role("units"), columns.with_role("quality")
+    if not quality and chosen.quality is None:  # Under any name, a column that says Good and Bad is one of qualities.
+        quality = [i for i in columns.texts() if i not in parts and columns.mostly(is_verdict, i)]
+    channel = Channel("", _value_column(columns, values), one_axis(columns, axes), "", quality)
     return Layout(columns, body, [channel], parts, joiner, units[0] if units else None)
 
 
@@ -107,47 +117,50 @@ def _naming_sensors(columns: Columns, tags: Collection[str]) -> tuple[tuple[int,
     if not tags:
         return (), "."
     named = columns.with_role("tag")
-    texts = [i for i, kind in enumerate(columns.roles[:30]) if not kind and not columns.mostly(is_number, i)]
-    choices: list[tuple[tuple[int, ...], str]] = [((i,), ".") for i in (*named, *texts)]
+    choices: list[tuple[tuple[int, ...], str]] = [((i,), ".") for i in (*named, *columns.texts())]
     choices += [(pair, joiner) for pair in permutations(named[:5], 2) for joiner in _JOINERS]
     counts = [
         sum(fold(joiner.join(row[i] for i in parts)) in tags for row in columns.rows) for parts, joiner in choices
     ]
     if not any(counts):
         return (), "."
-    parts, joiner = choices[counts.index(max(counts))]
-    _check_unmixed(columns, parts)
-    return parts, joiner
+    return choices[counts.index(max(counts))]
 
 
 def _tag_column(sheet: Sheet, columns: Columns, body: Body, tags: Collection[str]) -> tuple[int, ...]:
     """The column of tags, when the first rows name no sensor."""
     named = sorted(columns.with_role("tag"), key=lambda i: columns.mostly(is_number, i))
+    if not named and len(columns.with_role("value")) == 1:
+        stamps = [tuple(row[i] for i in columns.with_role("time")) for row in columns.rows]
+        # Rows that share a stamp need a column of text to tell them apart.
+        is_shared = any(map(any, stamps)) and len(set(stamps)) <= len(stamps) / 2
+        named = [i for i in columns.texts() if is_shared and len(set(columns.cells(i))) > 1][:1]
     if len(named) > 1 and tags:
         for block in sheet.blocks(body.start):
             for i in named:
                 if any(fold(name) in tags for name in as_text(block[i]).unique().to_pylist()):
                     return (i,)
-    _check_unmixed(columns, tuple(named[:1]))
     return tuple(named[:1])
 
 
-def _check_unmixed(columns: Columns, parts: tuple[int, ...]) -> None:
+def _check_unmixed(sheet: Sheet, columns: Columns, body: Body, parts: tuple[int, ...]) -> None:
     """Another column of names must not tell apart rows that these would merge, such as one analysis at two points."""
-    for other in columns.with_role("tag"):
-        rows = [row for row in columns.rows if row[other]]
-        names = {tuple(row[i] for i in parts) for row in rows}
-        is_finer = len({(*(row[i] for i in parts), row[other]) for row in rows}) > len(names)
-        if parts and is_finer and not columns.mostly(is_number, other):
-            first, second = (columns.names[i] for i in sorted((parts[0], other)))
-            raise InputError(
-                f"Both {first!r} and {second!r} could hold the tags. Choose one with tag=, or name both to join them "
-                "with a dot."
-            )
+    others = [i for i in columns.with_role("tag") if parts and i not in parts and not columns.mostly(is_number, i)]
+    seen: dict[tuple[int, str], str] = {}
+    for block in sheet.blocks(body.start) if others else ():
+        for other in others:
+            rows = pc.binary_join_element_wise(*(as_text(block[i]) for i in (*parts, other)), "\0")
+            for tag, _, name in (fold(row).rpartition("\0") for row in rows.unique().to_pylist()):
+                if tag and name and seen.setdefault((other, tag), name) != name:
+                    first, second = (columns.names[i] for i in sorted((parts[0], other)))
+                    raise InputError(
+                        f"Both {first!r} and {second!r} could hold the tags. Choose one with tag=, or name both to "
+                        "join them with a dot."
+                    )
 
 
 def _value_column(columns: Columns, candidates: list[int]) -> int:
-    plain = [i for i in candidates if fold(columns.names[i]) in ("value", "result")]
+    plain = [i for i in candidates if words_of(columns.names[i]) in ("value", "result")]
     numeric = [i for i in candidates if any(map(is_number, columns.cells(i)))]
     for found in (candidates, numeric, plain):
         if len(found) == 1:
@@ -167,7 +180,7 @@ def _wide(
     paired = len(axes) > 1 and all(max(axis) + 1 not in {*timing, len(names)} for axis in axes)
     starts = {axis[0]: axis for axis in axes} if paired else {}
     axis = axes[0] if paired else one_axis(columns, axes)
-    stems = set(map(_stem, names))
+    stems = set(map(stem, names))
     channels: list[Channel] = []
     qualities: dict[int, str] = {}
     for i, name in enumerate(names):
@@ -175,7 +188,7 @@ def _wide(
         if i in timing or roles[i] in ("note", "time") or (not name and i - 1 not in timing):
             continue
         owner = "" if columns.is_sensor[i] else _owner(name, stems)
-        is_chosen = roles[i] == "quality" and chosen.quality is not None
+        is_chosen = roles[i] == "quality" and (chosen.quality is not None or "good" in fold(name))
         if is_chosen or (roles[i] == "quality" and all(is_code(c) or not is_number(c) for c in columns.cells(i))):
             qualities[i] = owner
         elif owner:
@@ -187,22 +200,20 @@ def _wide(
     return Layout(columns, body, channels)
 
 
-def _stem(name: str) -> str:
-    return re.sub(r"[ ._:]+(value|pv)$| [\[(].*[\])]$", "", fold(name))
-
-
 def _owner(name: str, stems: Collection[str]) -> str:
     """The tag whose quality a column such as `FI-101.Quality` or `Status (FI-101)` holds."""
     for pattern in (rf"(.+?)[ ._:/(\[-]+(?:{QUALITY}|q)[)\]]?", rf"(?:{QUALITY}|q)[ ._:/(\[-]+(.+?)[)\]]?"):
         match = re.fullmatch(pattern, fold(name))
-        if match and (match[1] in stems or _stem(match[1]) in stems):
-            return _stem(match[1])
+        if match and (match[1] in stems or stem(match[1]) in stems):
+            return stem(match[1])
     return ""
 
 
 def _name_nearby(sheet: Sheet, row: int, column: int, tags: Collection[str], paired: bool) -> str:
     """The tag of a column that is nameless or just called Value: written over its times, or in the rows above."""
     names = sheet.head[row]
+    if names[column] and not paired and names.count(names[column]) > 1 and row:
+        return sheet.head[row - 1][column] or names[column]
     if names[column] and not paired:
         titles = {word for line in sheet.head[:row] for cell in line for word in (cell, cell.rpartition(":")[2])}
         named = [title.strip() for title in titles if fold(title) in tags]
@@ -218,14 +229,14 @@ def _split_units(name: str, tags: Collection[str]) -> tuple[str, str]:
     match = re.fullmatch(r"(.+?) +[\[(](.+)[\])]", name)
     if match and fold(name) not in tags and (fold(match[1]) in tags or is_unit(match[2])):
         return match[1], match[2]
-    return (_stem(name) if fold(name) not in tags and _stem(name) in tags else name), ""
+    return (stem(name) if fold(name) not in tags and stem(name) in tags else name), ""
 
 
 def _attach_qualities(channels: list[Channel], qualities: dict[int, str], names: list[str]) -> None:
     """A quality column covers the tag it names; else the tag before it if its name recurs; else the whole row."""
     by_stem = defaultdict(list)
     for channel in channels:
-        by_stem[_stem(channel.tag)].append(channel)
+        by_stem[stem(channel.tag)].append(channel)
     by_column = {channel.column: channel for channel in channels}
     recurrences = Counter(fold(names[i]) for i in qualities)
     for column, owner in qualities.items():

@@ -16,6 +16,7 @@ Word = str | int  # A cell, as a code if it is one.
 
 _YES: set[Word] = {"true", "yes", "y", "t", "wahr", 1, -1}
 _NO: set[Word] = {"false", "no", "n", "f", "falsch", 0}
+_PERCENT = "(percent|pct|%)[ _]?good"
 _GOOD_WORDS = re.compile(
     r"(?:[\dx]+[ :(-]+|opc[ _]?(?:quality[ _]?)?)?good.*|g|ok|okay|true|valid|normal|gut|bon(?:ne)?|buen[oa]"
     r"|authori[sz]ed|approved|released|accepted|validated|verified|final|completed?"  # Of a laboratory result.
@@ -30,10 +31,20 @@ def _is_good_in_opc_ua(code: int) -> bool:
     return 0 <= code < 2**30  # The two highest bits hold the severity.
 
 
+def _is_good_in_pi(code: int) -> bool:
+    return code == 0  # Any other is a system state, negated.
+
+
+def _is_certain(code: int) -> bool:
+    return code == 100
+
+
 # The codes that a column's name settles.
 _SCHEMES: dict[str, Callable[[int], bool]] = {
     "qstatus": lambda code: code in (0, 4),  # In IP.21, 4 is a good value that was edited.
-    "conf(idence)?$": lambda code: code == 100,
+    "conf(idence)?$": _is_certain,
+    _PERCENT: lambda code: code >= 90,  # The share of an average's time that had good readings.
+    "parameter[ _]?status": lambda code: code >= 128,  # DeltaV's, after Foundation Fieldbus.
     "valid(ity)?$": lambda code: code == 1,
     "opc[ _]?(da[ _]?)?qual|integrity": _is_good_in_opc,
 }
@@ -51,6 +62,10 @@ def is_code(cell: str) -> bool:
     return isinstance(as_word(cell), int)
 
 
+def is_verdict(cell: str) -> bool:
+    return re.match(r"(good|ok|valid|bad|uncertain|suspect|invalid)(\b|_)", fold(cell)) is not None
+
+
 class Quality:
     """Judges the cells of one quality column. An empty cell raises no objection.
 
@@ -64,7 +79,8 @@ class Quality:
         self._good = None if good is None else set(map(as_word, good))
         self._sample = set(map(as_word, set(sample)))
         self._flag: set[Word] | None = None
-        if re.search("(good|questionable|bad)$", fold(name)):
+        self._is_percent = re.search(_PERCENT, fold(name)) is not None
+        if re.search("(good|questionable|bad)$", fold(name)) and not self._is_percent:
             self._flag = _YES if fold(name).endswith("good") else _NO
         self._scheme = next((test for pattern, test in _SCHEMES.items() if re.search(pattern, fold(name))), None)
         self._scheme = self._scheme or self._scheme_for(self._sample)
@@ -82,7 +98,8 @@ class Quality:
 
     def rejects(self, cells: pa.Array) -> np.ndarray:
         encoded = as_text(cells).dictionary_encode()
-        words = [as_word(cell) for cell in encoded.dictionary.to_pylist()]
+        texts = encoded.dictionary.to_pylist()
+        words = [as_word(re.sub(r"([.,]\d*)? ?%?$", "", text) if self._is_percent else text) for text in texts]
         codes = [word for word in words if isinstance(word, int)]
         if codes and self._good is None and self._flag is None:
             self._scheme = self._scheme or self._scheme_for(codes)
@@ -100,6 +117,10 @@ class Quality:
         codes = [word for word in words if isinstance(word, int)]
         if 192 in codes:
             return _is_good_in_opc
+        if 100 in codes and all(-1 <= code <= 100 for code in codes):
+            return _is_certain
+        if any(codes) and all(code == 0 or -320 <= code <= -193 for code in codes):
+            return _is_good_in_pi
         is_suggested = re.search("status[ _]?code", fold(self.name)) or any(abs(code) >= 2**30 for code in codes)
         return _is_good_in_opc_ua if codes and is_suggested and all(map(_is_opc_ua, codes)) else None
 

@@ -14,7 +14,7 @@ from zoneinfo import available_timezones
 import numpy as np
 import pandas as pd
 
-from rto.data.collector import Collector, Tags
+from rto.data.collector import Collector
 from rto.data.column_names import fold
 from rto.data.columns import time_unit
 from rto.data.files import Source, naming, open_sheet
@@ -27,6 +27,7 @@ from rto.data.sheet import Sheet
 from rto.data.signals import Recording, stored_cells
 from rto.data.storage import Stated, stated_storage
 from rto.data.tabulation import Tabulation
+from rto.data.tags import Tags
 from rto.data.times import DATE_ORDERS, Clock
 from rto.data.units import same_units
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
@@ -90,9 +91,9 @@ def read_data(
         layout = _select(find_layout(grid, set(map(fold, wanted or ())), chosen, header), tags)
         qualities = _qualities(layout, good_quality)
         numbers = _number_reader(grid, layout, decimal)
-        collector = Collector(layout, tags, numbers, sentinels, qualities)
-        for block in grid.blocks(layout.body.start):
-            collector.add(block)
+        collector = Collector(layout, tags, numbers, sentinels, qualities).gather(grid)
+        if tags.shorten():
+            collector = Collector(layout, tags, numbers, sentinels, qualities).gather(grid)
         found = [tag for track in collector.tracks.values() for tag in track.tags]
         if not found:
             raise _nothing_to_read(tags) if tags.unwanted and layout.tag_columns else InputError("It has no readings.")
@@ -124,7 +125,7 @@ def as_plant_data(data: PlantData | Source, sensors: SensorSet) -> PlantData:
     if list(data.table) == sensors.tags and not data.units:
         return data
     tags = Tags(sensors.tags)
-    names = {name: tag for name in data.table if (tag := tags(name))}
+    names = {name: tag for name, tag in zip(data.table, tags.of_all(list(data.table)), strict=True) if tag}
     if not names:
         raise _nothing_to_read(tags)
 
@@ -161,7 +162,8 @@ def _select(layout: Layout, tags: Tags) -> Layout:
     """The layout with only the wanted channels, under their tags."""
     if layout.tag_columns:
         return layout
-    channels = [replace(channel, tag=tag) for channel in layout.channels if (tag := tags(channel.tag))]
+    found = tags.of_all([channel.tag for channel in layout.channels])
+    channels = [replace(channel, tag=tag) for channel, tag in zip(layout.channels, found, strict=True) if tag]
     if repeated := [tag for tag, count in Counter(channel.tag for channel in channels).items() if count > 1]:
         raise InputError(f"More than one column is named {listing(repeated)}. Rename or remove the extra ones.")
     if not channels:
@@ -256,7 +258,7 @@ def _sensor_warnings(
             for i, tag in enumerate(absent)
         ]
         warnings.append(Notice("absent-tags", f"Sensors that are not in the data: {listing(notes)}."))
-    return warnings
+    return warnings + tags.warnings
 
 
 def _unread_warnings(layout: Layout, tags: Tags, labels: Collection[str]) -> list[Notice]:

@@ -32,20 +32,24 @@ def period(signal: Signal) -> float | None:
 def is_restarted_by_moves(signal: Signal, sigma: float) -> bool:
     """Whether regular readings are a historian's heartbeat, which starts afresh from each reading that it stores.
 
-    A schedule keeps its phase after an extra or a late sample.
+    No wait is longer than a heartbeat. A schedule has late samples as well as early ones, and keeps its phase.
     """
     waits = signal.waits
-    if len(waits) < 4 or (beat := float(np.quantile(waits, 0.75, method="lower"))) < _SHORTEST_HEARTBEAT:
+    if len(waits) < 4:
         return False
-    regular = np.flatnonzero(is_near(waits, beat))
-    if len(regular) < max(4, len(waits) / 4) or np.mean(waits > 1.1 * beat) > 0.05:
+    minutes, counts = np.unique(np.round(waits / _MINUTE), return_counts=True)
+    beat = _MINUTE * minutes[counts.argmax()]
+    if beat < _SHORTEST_HEARTBEAT or counts.max() < max(4, len(waits) / 4):
         return False
+    is_regular = is_near(waits, beat)
+    if np.count_nonzero(~is_regular & (waits > beat)) > 0.1 * np.count_nonzero(~is_regular):
+        return False
+    regular = np.flatnonzero(is_regular)
     before, after = signal[regular[:-1] + 1], signal[regular[1:]]
     beats = (after.times - before.times) / beat
-    extras = np.diff(np.cumsum(waits < 0.9 * beat)[regular])
-    slips = (extras > 2) | ((extras > 0) & (np.abs(beats - np.round(beats)) > 0.04))
+    slips = np.abs(beats - np.round(beats)) > 0.04
     has_moved = np.abs(after.values - before.values) > 4 * sigma
-    return bool(slips.sum() + (slips & has_moved).sum() >= 2)
+    return bool(slips.sum() + (slips & has_moved).sum() >= 3)
 
 
 def corners(signal: Signal, sigma: float) -> Signal | None:

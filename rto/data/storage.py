@@ -41,6 +41,7 @@ from solvers.errors import InputError, Notice, listing, unknown
 Stated = str | tuple[str, float]
 
 _HOUR = 3600.0
+_SELDOM = 2700.0  # Readings that keep no schedule, and are closer than this, are no laboratory's.
 _REPEATS = 0.4  # The share of repeats from which a value counts as held.
 _MOST_DEVIATION = 3.0  # In sigmas. Larger moves are the plant's own, and say nothing of the compression.
 
@@ -146,7 +147,7 @@ def _by_itself(signals: Signals, sensor: Sensor) -> Storage:
         is_gradual = len(events) > 3 and np.abs(signal.moves).max() * GAP < 2 * np.abs(events.moves).max()
         kind = LAB if is_gradual and (period or _is_sporadic(events, sigma)) else LINE
     elif filling == HELD and period:
-        kind = LAB if period > 1.5 * np.median(signal.waits) else SAMPLED  # The latter was stuck or shut for long.
+        kind = LAB if period > 1.5 * np.quantile(signal.waits, 0.25) else SAMPLED  # Stuck or shut for long.
     elif len(events) == 1 and signal.times[0] > GAP * np.median(signal.waits):
         kind = LAB
     elif period or len(events) == 1 or (not filling and _shares_rows(signals, signal)):
@@ -246,12 +247,13 @@ def unfilled(signal: Signal, sensor: Sensor) -> tuple[Signal, str]:
         return signal, ""
     if (corners := rhythm.corners(signal, usual_sigma(sensor, signal.values))) is not None:
         return corners, INTERPOLATED
+    repeats, waits = signal.moves == 0, signal.waits
     # Results that are hours apart and have stamps of their own may be equal by rounding.
-    is_frequent = np.median(signal.waits) <= _HOUR
     is_coarse = rhythm.last_digit(signal.values) > usual_sigma(sensor, signal.values) / 2
-    if np.mean(signal.moves == 0) >= _REPEATS * (1 if is_frequent else 1.5 if is_coarse else 0.5):
-        return signal.changes(), HELD
-    return signal, ""
+    least = _REPEATS * (1 if np.median(waits) < _SELDOM else 1.5 if is_coarse else 0.5)
+    # A historian may store the old value once more, a scan before each new one.
+    is_echoed = repeats.any() and GAP * waits[~repeats].max(initial=0) < np.median(waits[repeats])
+    return (signal.changes(), HELD) if is_echoed or repeats.mean() >= least else (signal, "")
 
 
 def _shares_rows(signals: Signals, signal: Signal) -> bool:
@@ -262,10 +264,11 @@ def _shares_rows(signals: Signals, signal: Signal) -> bool:
 def _is_sporadic(events: Signal, sigma: float) -> bool:
     """Whether readings that keep no schedule are as rare as a laboratory's, and not set off by the signal's moves."""
     sizes = np.abs(events.moves)
-    if np.median(events.waits) < 0.75 * _HOUR or rhythm.is_crowded(events):
+    if not len(sizes) or np.median(events.waits) < _SELDOM or rhythm.is_crowded(events):
         return False
     is_setpoint = len(sizes) >= 3 and events.times[0] == 0 and sizes.min() > 10 * sigma
-    is_one_band = len(sizes) >= 8 and 0 < np.quantile(sizes, 0.9) < 2 * np.quantile(sizes, 0.1)
+    least, most = np.quantile(sizes, [0.1, 0.9])
+    is_one_band = len(sizes) >= 8 and most < 2 * least and least > 1.5 * rhythm.last_digit(events.values)
     return not (is_setpoint or is_one_band)
 
 

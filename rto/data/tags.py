@@ -1,0 +1,56 @@
+"""Which sensor each name in a source stands for."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+
+from rto.data.column_names import fold, short_names
+from solvers.errors import InputError, Notice, listing
+
+
+class Tags:
+    """Gives each spelling in a source its tag: a sensor's, or the first spelling seen if there are no sensors."""
+
+    def __init__(self, wanted: list[str] | None) -> None:
+        self.seen: dict[str, str | None] = {}
+        self.warnings: list[Notice] = []
+        self._open = wanted is None
+        self._exact = set(wanted or ())
+        self._folded = {fold(tag): tag for tag in wanted or ()}
+        self._clashes = {name for name, count in Counter(map(fold, self._exact)).items() if count > 1}
+
+    def __call__(self, name: str) -> str | None:
+        if name not in self.seen:
+            self.seen[name] = name if name in self._exact else self._match(name)
+        return self.seen[name]
+
+    @property
+    def unwanted(self) -> list[str]:
+        return [name for name, tag in self.seen.items() if name and tag is None]
+
+    def shorten(self) -> bool:
+        """If no name so far is a sensor's, match them without their paths and suffixes. Returns whether any did."""
+        if any(self.seen.values()):
+            return False
+        names = defaultdict(list)
+        for name in self.unwanted:
+            for short in short_names(name) & self._folded.keys():
+                names[self._folded[short]].append(name)
+        for tag, own in names.items():
+            if len(set(map(fold, own))) > 1:
+                raise InputError(f"The sensor {tag!r} could be any of {listing(own)}. Give it its full tag.")
+            self.seen |= dict.fromkeys(own, tag)
+        if names:
+            pairs = listing((f"{own[0]} as {tag}" for tag, own in names.items()), 3)
+            self.warnings.append(Notice("short-tags", f"Names were read without their paths and suffixes: {pairs}."))
+        return bool(names)
+
+    def of_all(self, names: list[str]) -> list[str | None]:
+        """The tag of each of a source's names, when they are all known at once."""
+        tags = list(map(self, names))
+        return list(map(self, names)) if self.shorten() else tags
+
+    def _match(self, name: str) -> str | None:
+        if fold(name) in self._clashes:
+            raise InputError(f"{name!r} matches several sensors that differ only in case. Spell it as its sensor does.")
+        return self._folded.setdefault(fold(name), name) if self._open and name else self._folded.get(fold(name))
