@@ -14,6 +14,7 @@ from solvers.errors import InputError, Notice
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _PADDING = " \t\r\n\0\u00a0\u200b\u202f\u3000\ufeff"
 _OTHER = {".": ",", ",": "."}
+_FULL_WIDTH = {ord(mark) + 0xFEE0: mark for mark in "0123456789.,+-"}  # As East Asian keyboards type them.
 _GLANCE = 2000  # Cells.
 _SWAPPED_MARKS = np.frombuffer(bytes.maketrans(b".,", b",."), np.uint8)
 _STARTS_NUMBER = np.isin(np.arange(256), list(b"-.0123456789"))
@@ -26,11 +27,14 @@ def _pattern(mark: str) -> str:
 
 
 _NUMBER = {mark: _pattern(mark) for mark in _OTHER}
+# Accounts write a negative number as (1.5) or 1.5-.
+_NEGATIVE = r"^(?:\(([0-9][0-9.,' ]*)\)|([0-9][0-9.,' ]*)-)$"
 _EITHER = re.compile("|".join(_NUMBER.values()))
 
 
 def is_number(text: str) -> bool:
-    return _EITHER.fullmatch(text) is not None
+    text = text.translate(_FULL_WIDTH)
+    return (_EITHER.fullmatch(text) or re.fullmatch(_NEGATIVE, text)) is not None
 
 
 def as_text(cells: pa.Array) -> pa.Array:
@@ -113,18 +117,25 @@ class NumberReader:
         return numbers.to_numpy(zero_copy_only=False, writable=True)
 
     def _parse(self, text: pa.Array) -> np.ndarray:
+        if signed := text.filter(pc.match_substring_regex(text, _NEGATIVE))[:1].to_pylist():
+            self._warn("assumed-sign", f"Numbers such as {signed[0]!r} were read as negative.")
+        text = _tidied(text)
         valid = pc.match_substring_regex(text, _NUMBER[self._mark])
         if self._evidence and (other := _first(text.filter(pc.invert(valid)), _OTHER[self._mark])):
             raise InputError(
                 f"It has both {self._evidence!r} and {other!r}. Give the decimal mark as decimal='.' or decimal=','; "
                 "numbers that do not fit it will count as bad readings."
             )
-        if self._evidence and not self.warnings and (grouped := _doubtful(text, _OTHER[self._mark])):
+        if self._evidence and (grouped := _doubtful(text, _OTHER[self._mark])):
             words = f"{grouped!r} was read as thousands, because {self._evidence!r} sets the decimal mark."
-            self.warnings.append(Notice("assumed-decimal", words))
+            self._warn("assumed-decimal", words)
         plain = pc.replace_substring_regex(pc.if_else(valid, text, None), f"[{_OTHER[self._mark]}{_SPACERS}]", "")
         plain = pc.replace_substring(pc.replace_substring(plain, ",", "."), "\u2212", "-")
         return np.array(plain.cast(pa.float64()), dtype=float)
+
+    def _warn(self, kind: str, words: str) -> None:
+        if not any(warning.kind == kind for warning in self.warnings):
+            self.warnings.append(Notice(kind, words))
 
     def _infer(self, blocks: Iterable[Sequence[pa.Array]], separator: str | None) -> str:
         doubtful: dict[str, str] = {}
@@ -173,7 +184,14 @@ def _together(columns: Sequence[pa.Array]) -> pa.Array:
 
 
 def _pieces(cells: pa.Array) -> Iterator[pa.Array]:
-    return (as_text(cells[start : start + 50 * _GLANCE]) for start in range(0, len(cells), 50 * _GLANCE))
+    return (_tidied(as_text(cells[start : start + 50 * _GLANCE])) for start in range(0, len(cells), 50 * _GLANCE))
+
+
+def _tidied(text: pa.Array) -> pa.Array:
+    """With ordinary digits, and a minus sign in front."""
+    if (_bytes(text)[1] > 127).any():
+        text = pa.array([cell.translate(_FULL_WIDTH) for cell in text.to_pylist()], pa.string())
+    return pc.replace_substring_regex(text, _NEGATIVE, r"-\1\2")
 
 
 def _bytes(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:

@@ -134,28 +134,3 @@ def unused_samples(counts: Mapping[str, tuple[int, int]]) -> list[Notice]:
     named = [f"{tag} ({unused} of {total})" for tag, (unused, total) in counts.items() if unused]
     words = f"Samples that were not taken in a steady state of these data, and so were not used: {listing(named)}."
     return [Notice("unused-samples", words)] if named else []
-
-
-def playback(data: PlantData, sensors: SensorSet) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The data as a control system showed them, a row a scan, and when the sample behind each value was taken.
-
-    Compressed tags are rebuilt, and a laboratory's result stands from when it was reported until the next. The times
-    are in seconds: Unix time, or the table's own elapsed time or row numbers.
-    """
-    rebuilt = Rebuilt(data, sensors)
-    times, first = rebuilt.timeline, data.table.index[0]
-    origin = first.timestamp() if isinstance(first, pd.Timestamp) else float(first)
-    values, taken = {}, {}
-    for sensor in sensors:
-        tag, delay = sensor.tag, delay_of(sensor) * rebuilt.signals.is_timed
-        if rebuilt.storage[tag].is_compressed:
-            values[tag], taken[tag] = rebuilt.at(tag, times - delay), times - delay
-            continue
-        signal = rebuilt.stored(tag)
-        last = np.searchsorted(signal.times + delay, times + 1e-7, side="right") - 1
-        if rebuilt.storage[tag].kind == SAMPLED:
-            last[np.diff(last, prepend=-1) == 0] = -1
-        values[tag], taken[tag] = (np.append(part, np.nan)[last] for part in (signal.values, signal.times))
-    index = rebuilt.signals.labels(times)
-    table = pd.DataFrame(values, index)
-    return table, (origin + pd.DataFrame(taken, index)).where(table.notna())

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 
 import pyarrow as pa
 
-from rto.data.column_names import REMARKS, fold
+from rto.data.column_names import REMARKS, fold, is_label
 from rto.data.files import Source, naming, open_sheet, source_name
 from rto.data.header import find_header
 from rto.data.numbers import NumberReader
@@ -60,7 +60,7 @@ def sensors_in(
         names = _column_names(grid.head[header])
         delay_unit = "".join(map(_delay_unit, grid.head[header]))
         rows = {
-            number: {name: text for name, cell in zip(names, line, strict=True) if (text := cell_text(cell))}
+            number: {name: text for name, cell in zip(names, line, strict=True) if (text := _filled(cell))}
             for number, line in enumerate(rows_of_sheet(grid, header + 1), header + 2)
         }
         figures = [
@@ -74,16 +74,30 @@ def sensors_in(
                     sensors.append(_sensor(row, numbers, delay_unit))
             except InputError as error:
                 raise InputError(f"Row {number}: {error}") from None
+        notes = [*grid.warnings, *numbers.warnings]
+        if _ends_with_total(sensors):
+            notes.append(Notice("label-rows", f"The row {sensors.pop().variable!r} is a total, and was skipped."))
         if not sensors:
             raise InputError("It lists no sensors.")
-        # A sensor set has no place for warnings of its own.
-        notes = [*grid.warnings, *numbers.warnings]
         if ignored := [name for name in names if name not in ("", *_COLUMNS, *REMARKS, *read_elsewhere)]:
             words = f"Ignored the columns {listing(ignored)}. Those read are {listing(_COLUMNS, 8)}."
             notes.append(Notice("ignored-columns", words))
-        for note in notes:
+        for note in notes:  # A sensor set has no place for warnings of its own.
             warnings.warn(f"{source_name(source)}: {note}", stacklevel=3)
         return SensorSet(sensors)
+
+
+def _filled(cell: object) -> str:
+    """A cell's text. A dash is how people leave one empty, and a fence is left from pasting Markdown."""
+    text = cell_text(cell)
+    return "" if text in ("-", "\u2013", "```") else text
+
+
+def _ends_with_total(sensors: list[Sensor]) -> bool:
+    """A variable may be called Total too, but its sigma is then not the sum of all the others."""
+    if len(sensors) < 3 or not is_label(sensors[-1].variable):
+        return False
+    return math.isclose(sensors[-1].sigma or math.nan, sum(sensor.sigma or 0 for sensor in sensors[:-1]))
 
 
 def _column_names(header: list[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 
 from rto.data.column_names import fold, short_names
@@ -29,20 +30,25 @@ class Tags:
         return [name for name, tag in self.seen.items() if name and tag is None]
 
     def shorten(self) -> bool:
-        """If no name so far is a sensor's, match them without their paths and suffixes. Returns whether any did."""
+        """If no name so far is a sensor's, match them without paths, suffixes and dashes. True if any did."""
         if any(self.seen.values()):
             return False
-        names = defaultdict(list)
+        sensors, names = defaultdict(list), defaultdict(list)
+        for tag in self._exact:
+            sensors[_bare(tag)].append(tag)
         for name in self.unwanted:
-            for short in short_names(name) & self._folded.keys():
-                names[self._folded[short]].append(name)
+            tags = [tag for short in set(map(_bare, short_names(name))) for tag in sensors.get(short, ())]
+            if len(tags) == 1:
+                names[tags[0]].append(name)
         for tag, own in names.items():
             if len(set(map(fold, own))) > 1:
                 raise InputError(f"The sensor {tag!r} could be any of {listing(own)}. Give it its full tag.")
             self.seen |= dict.fromkeys(own, tag)
         if names:
             pairs = listing((f"{own[0]} as {tag}" for tag, own in names.items()), 3)
-            self.warnings.append(Notice("short-tags", f"Names were read without their paths and suffixes: {pairs}."))
+            self.warnings.append(
+                Notice("short-tags", f"Names were read without their paths, suffixes and dashes: {pairs}.")
+            )
         return bool(names)
 
     def of_all(self, names: list[str]) -> list[str | None]:
@@ -54,3 +60,8 @@ class Tags:
         if fold(name) in self._clashes:
             raise InputError(f"{name!r} matches several sensors that differ only in case. Spell it as its sensor does.")
         return self._folded.setdefault(fold(name), name) if self._open and name else self._folded.get(fold(name))
+
+
+def _bare(name: str) -> str:
+    """FI-101, FI_101 and FI 101 as one. A mark between digits stays, because 1-11 is not 11-1."""
+    return re.sub(r"(?<!\d)[ _-]|[ _-](?!\d)", "", fold(name))

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from rto.data.sensor_table import read_sensors
+from rto.model.sensors import delay_of
 from solvers.errors import InputError
 
 TABLE = """Sensor list
@@ -52,3 +53,23 @@ def test_refusals(columns, message):
 def test_other_columns_are_pointed_out():
     with pytest.warns(UserWarning, match="Ignored the columns upper limit"):
         assert read_sensors(pd.DataFrame([{"variable": "F", "sigma": 1, "Upper limit": 9}])).tags == ["F"]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell"), [("Delay", "4h"), ("delay", "04:00"), ("Delay [min]", "240"), ("delay_h", "4")]
+)
+def test_delays(column, cell):
+    table = pd.DataFrame({"variable": ["x", "F"], "sigma": [1, 1], column: [cell, "-"]})
+    assert [delay_of(sensor) for sensor in read_sensors(table)] == [4 * 3600, 0]
+
+
+def test_a_delay_needs_a_unit():
+    with pytest.raises(InputError, match=r"Row 2.*4h"):
+        read_sensors(pd.DataFrame({"variable": ["x"], "sigma": [1], "delay": [4]}))
+
+
+def test_a_row_of_totals_is_no_sensor():
+    table = pd.DataFrame({"variable": ["F", "T", "Total"], "sigma": [1, 2, 3]})
+    with pytest.warns(UserWarning, match="is a total"):
+        assert read_sensors(table).tags == ["F", "T"]
+    assert len(read_sensors(table.assign(sigma=1))) == 3

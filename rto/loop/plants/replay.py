@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from hashlib import sha256
+from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rto.data.plant_data import PlantData
+from rto.data.playback import Playback, playback
 from rto.data.reader import as_plant_data, read_data
 from rto.data.units import unlike_model
-from rto.loop.cycle import Cycle
+from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import counted
 from rto.loop.link import Conditions, Link
+from rto.loop.observation import Observation
 from rto.loop.plant import Plant
 from rto.loop.problems import Problems
+from rto.model.sensors import SensorSet, noise_of
 from rto.report.files import PathLike
-from solvers.errors import InputError, Notice, listing
+from solvers.errors import InputError, Notice, listing, unknown
 
 
 @dataclass
@@ -27,11 +32,12 @@ class ReplayPlant(Plant):
 
     Args:
         data: a historian file, what `read_data` returned, or a DataFrame. Without times, each row is a steady state.
-        every: the rows from one cycle to the next.
+            A study file may give a table of the file's `path` and the options of `read_data`.
+        every: the rows from one cycle to the next. Compressed tags are first rebuilt to a row a scan.
         history: how many past rows a cycle sees, for its steady-state test.
     """
 
-    data: PathLike | PlantData | pd.DataFrame
+    data: PathLike | PlantData | pd.DataFrame | Mapping[str, Any]
     every: int = 1
     history: int = 200
 
@@ -41,12 +47,10 @@ class ReplayPlant(Plant):
         counted("every", self.every, 1)
         counted("history", self.history, 1, 100_000)
         sensors = problems.sensors
-        if isinstance(self.data, PlantData | pd.DataFrame):
-            data = as_plant_data(self.data, sensors)
-        else:
-            data = read_data(self.data, sensors=sensors)
-        self._link = ReplayLink(self, data.table, problems)
-        self._warnings = unlike_model(data.units, sensors, problems.case.model) + data.warnings
+        data = _read_file(self.data, sensors) if isinstance(self.data, Mapping) else as_plant_data(self.data, sensors)
+        shown = playback(data, sensors)
+        self._link = ReplayLink(self, data.table, shown, problems)
+        self._warnings = unlike_model(data.units, sensors, problems.case.model) + data.warnings + shown.warnings
 
     def warnings(self) -> list[Notice]:
         return list(self._warnings)
@@ -55,16 +59,30 @@ class ReplayPlant(Plant):
         return self._link
 
 
+def _read_file(given: Mapping[str, Any], sensors: SensorSet) -> PlantData:
+    options = {key.replace("-", "_"): value for key, value in given.items()}
+    known = ["path", *(name for name in signature(read_data).parameters if name not in ("source", "sensors"))]
+    for option in options.keys() - known:
+        raise unknown("option of the data", option, known)
+    if "path" not in options:
+        raise InputError('The data need a path, as in data = { path = "export.csv", decimal = "," }.')
+    return read_data(options.pop("path"), sensors=sensors, **options)
+
+
 class ReplayLink(Link):
     advisory = True
 
-    def __init__(self, plant: ReplayPlant, table: pd.DataFrame, problems: Problems) -> None:
+    def __init__(self, plant: ReplayPlant, table: pd.DataFrame, shown: Playback, problems: Problems) -> None:
         self._problems, self._every, self._history = problems, plant.every, plant.history
-        self._values = table.reindex(columns=list(problems.tags)).to_numpy(float)
+        self._shown, self._values = shown, shown.table.to_numpy(float)
+        self.is_watched = shown.taken is not None
+        # The readings themselves identify the data, wherever they came from.
+        readings = table.to_numpy(float) if len(table) == len(shown.table) else self._values
+        self._digest = sha256(readings.tobytes()).hexdigest()[:16]
         self.length = len(self._values) // plant.every
         if not self.length:
             raise InputError(f"The data have {len(self._values)} rows, fewer than every={plant.every}.")
-        times = table.index
+        times = shown.table.index
         self._is_timed = not isinstance(times, pd.RangeIndex)
         if isinstance(times, pd.DatetimeIndex):
             self.clock = str(times.tz or "")
@@ -72,8 +90,7 @@ class ReplayLink(Link):
         self._times = np.asarray(times, dtype=float)
 
     def identity(self) -> dict[str, Any]:
-        # The readings themselves identify the data, wherever they came from.
-        return {"data": f"sha256:{sha256(self._values.tobytes()).hexdigest()[:16]}"}
+        return {"data": f"sha256:{self._digest}"}
 
     def start(self, conditions: Conditions) -> np.ndarray:
         plain, names = Conditions(conditions.cycles), ("noise", "scenario", "start", "implementation_error")
@@ -89,6 +106,15 @@ class ReplayLink(Link):
             cycle.record("time", self._times[end - 1])
         # Advice was not taken, so moves are measured from where the plant really is.
         cycle.current = cycle.problems.setpoints_read(cycle.readings)
+        if (taken := self._shown.taken) is not None:
+            times, before = self._shown.times, end - 1 - self._every
+            context_of(cycle).observation = Observation(
+                time=times[end - 1],
+                since=times[before] if before >= 0 else np.nextafter(0, -1),
+                sampled=taken[end - 1],
+                spacing=times[end - 1] - times[max(end - 2, 0)],
+                delays=noise_of(self._problems.sensors).delay,
+            )
 
     def send(self, cycle: Cycle) -> None:
         pass

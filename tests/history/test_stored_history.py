@@ -1,0 +1,41 @@
+"""One history, stored in several ways, leads to the same findings."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rto
+from benchmarks import compression
+
+estimation = cache(compression.estimation)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_compression_and_late_results_change_no_finding(seed):
+    random = np.random.default_rng(seed)
+    history = compression.simulate(seed, noise=random.uniform(0.3, 1))
+    plain = rto.fit_history(estimation("plain"), compression.stored(history, "plain"))
+    for form in compression.FORMS:
+        deviation = 2.0 if seed < 2 else random.uniform(0.5, 2)
+        export = compression.stored(history, form, deviation, heartbeat=random.choice([480, 10**6]))
+        figures = compression.compare(history, plain, rto.fit_history(estimation("dead band"), export), deviation)
+        assert figures["same hours"] >= 0.9 and figures["mean error"] <= 1, form
+        assert not figures["drift"] and not figures["suspect"], form
+
+
+def hourly_means():
+    """The load changes every hour, and the laboratory samples every eighth hour and reports four hours later."""
+    times = pd.date_range("2024-03-14", periods=48, freq="h", name="Time")
+    feed = pd.Series(np.random.default_rng(0).uniform(80, 120, 48), times)
+    results = (0.012 * feed[2::8]).shift(4, "h")
+    return pd.DataFrame({"feed": feed, "top": 0.4 * feed, "bottom": 0.6 * feed, "x": results}).ffill()
+
+
+def test_a_held_result_goes_to_the_row_in_which_it_was_sampled():
+    found = rto.fit_history(estimation("dead band"), hourly_means(), test=None)
+    assert np.flatnonzero(found.readings.x.notna()).tolist() == list(range(2, 44, 8))
+    assert found.parameters["k"] == pytest.approx(0.012)
+    assert found.trends.latest["k"] == pytest.approx(0.012)
+    assert not found.drifting and not found.gross_errors
