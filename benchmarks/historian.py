@@ -76,6 +76,12 @@ def measure_pandas(path: Path) -> dict[str, float]:
     start = time.process_time()
     if path.suffix == ".parquet":
         table = pd.read_parquet(path)
+    elif path.stem == "long":
+        rows = pd.read_csv(path, na_values=["I/O Timeout"], dtype={"Tag": "category", "Time": "category"})
+        tags, times = rows.Tag.cat, rows.Time.cat
+        values = np.full((len(tags.categories), len(times.categories)), np.nan)  # pivot() would need 15 GB.
+        values[tags.codes, times.codes] = rows.Value
+        table = pd.DataFrame(values.T, pd.to_datetime(times.categories, format="ISO8601"), tags.categories).sort_index()
     else:
         table = pd.read_csv(path, na_values=["I/O Timeout"]).set_index("Time")
         table.index = pd.to_datetime(table.index.astype(str), format="ISO8601")
@@ -95,10 +101,9 @@ def main() -> None:
                 pool.submit(write, path).result()
                 results[form] = {"file, GB": path.stat().st_size / 1e9}
                 results[form] |= pool.submit(measure, path).result()
-                if path.stem != "long":  # To read and pivot that, pandas needs 15 GB.
-                    results[form] |= pool.submit(measure_pandas, path).result()
+                results[form] |= pool.submit(measure_pandas, path).result()
     table = pd.DataFrame(results)
-    table.loc["read / pandas"] = table.loc["read, s"] / table.reindex(["pandas read, s"]).iloc[0]
+    table.loc["read and screen / pandas"] = table.loc[["read, s", "screen, s"]].sum() / table.loc["pandas read, s"]
     print(table.round(2).to_string())
 
 

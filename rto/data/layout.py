@@ -6,20 +6,16 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import permutations
 
-import pyarrow.compute as pc
-
-from rto.data.column_names import QUALITY, fold, role, stem, words_of
+from rto.data.column_names import QUALITY, fold, role, stem
 from rto.data.columns import Axis, Columns, one_axis, time_axes
 from rto.data.header import Body, find_body, find_header
-from rto.data.numbers import as_text, is_number
+from rto.data.long_table import check_unmixed, naming_sensors, tag_column, value_column
+from rto.data.numbers import is_number
 from rto.data.quality import is_code, is_verdict
 from rto.data.sheet import Sheet
 from rto.data.units import is_unit
 from solvers.errors import InputError
-
-_JOINERS = ". _-/:"
 
 
 @dataclass(frozen=True)
@@ -92,10 +88,10 @@ def _long(
     if chosen.tag:
         parts, joiner = tuple(columns.named("tag", chosen.tag)), "."
     else:
-        parts, joiner = _naming_sensors(columns, tags)
+        parts, joiner = naming_sensors(sheet, columns, body, tags)
         if not parts and values and not any(columns.is_sensor):
-            parts = _tag_column(sheet, columns, body, tags)
-        _check_unmixed(sheet, columns, body, parts)
+            parts = tag_column(columns)
+        check_unmixed(sheet, columns, body, parts)
     if not parts:
         if chosen.value:
             raise InputError("value= is for a table with a row for each reading. Name its column of tags with tag=.")
@@ -108,66 +104,8 @@ def _long(
     units, quality = columns.with_role("units"), columns.with_role("quality")
     if not quality and chosen.quality is None:  # Under any name, a column that says Good and Bad is one of qualities.
         quality = [i for i in columns.texts() if i not in parts and columns.mostly(is_verdict, i)]
-    channel = Channel("", _value_column(columns, values), one_axis(columns, axes), "", quality)
+    channel = Channel("", value_column(columns, values), one_axis(columns, axes), "", quality)
     return Layout(columns, body, [channel], parts, joiner, units[0] if units else None)
-
-
-def _naming_sensors(columns: Columns, tags: Collection[str]) -> tuple[tuple[int, ...], str]:
-    """The column whose first cells name most sensors, or the two that do when joined, and what joins them."""
-    if not tags:
-        return (), "."
-    named = columns.with_role("tag")
-    choices: list[tuple[tuple[int, ...], str]] = [((i,), ".") for i in (*named, *columns.texts())]
-    choices += [(pair, joiner) for pair in permutations(named[:5], 2) for joiner in _JOINERS]
-    counts = [
-        sum(fold(joiner.join(row[i] for i in parts)) in tags for row in columns.rows) for parts, joiner in choices
-    ]
-    if not any(counts):
-        return (), "."
-    return choices[counts.index(max(counts))]
-
-
-def _tag_column(sheet: Sheet, columns: Columns, body: Body, tags: Collection[str]) -> tuple[int, ...]:
-    """The column of tags, when the first rows name no sensor."""
-    named = sorted(columns.with_role("tag"), key=lambda i: columns.mostly(is_number, i))
-    if not named and len(columns.with_role("value")) == 1:
-        stamps = [tuple(row[i] for i in columns.with_role("time")) for row in columns.rows]
-        # Rows that share a stamp need a column of text to tell them apart.
-        is_shared = any(map(any, stamps)) and len(set(stamps)) <= len(stamps) / 2
-        named = [i for i in columns.texts() if is_shared and len(set(columns.cells(i))) > 1][:1]
-    if len(named) > 1 and tags:
-        for block in sheet.blocks(body.start):
-            for i in named:
-                if any(fold(name) in tags for name in as_text(block[i]).unique().to_pylist()):
-                    return (i,)
-    return tuple(named[:1])
-
-
-def _check_unmixed(sheet: Sheet, columns: Columns, body: Body, parts: tuple[int, ...]) -> None:
-    """Another column of names must not tell apart rows that these would merge, such as one analysis at two points."""
-    others = [i for i in columns.with_role("tag") if parts and i not in parts and not columns.mostly(is_number, i)]
-    seen: dict[tuple[int, str], str] = {}
-    for block in sheet.blocks(body.start) if others else ():
-        for other in others:
-            rows = pc.binary_join_element_wise(*(as_text(block[i]) for i in (*parts, other)), "\0")
-            for tag, _, name in (fold(row).rpartition("\0") for row in rows.unique().to_pylist()):
-                if tag and name and seen.setdefault((other, tag), name) != name:
-                    first, second = (columns.names[i] for i in sorted((parts[0], other)))
-                    raise InputError(
-                        f"Both {first!r} and {second!r} could hold the tags. Choose one with tag=, or name both to "
-                        "join them with a dot."
-                    )
-
-
-def _value_column(columns: Columns, candidates: list[int]) -> int:
-    plain = [i for i in candidates if words_of(columns.names[i]) in ("value", "result")]
-    numeric = [i for i in candidates if any(map(is_number, columns.cells(i)))]
-    for found in (candidates, numeric, plain):
-        if len(found) == 1:
-            return found[0]
-    if not candidates:
-        raise InputError("It has a column of tags, but none of values. Name that with value=.")
-    raise columns.ambiguous(numeric if len(numeric) > 1 else candidates, "values", "value")
 
 
 def _wide(

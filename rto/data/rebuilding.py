@@ -101,7 +101,7 @@ class Rebuilt:
             nearest = pd.Index(times[states]).get_indexer(samples.times, method="nearest", tolerance=self.scan / 2)
             means = pd.Series(samples.values).groupby(nearest).mean().drop(-1, errors="ignore")
             table[tag] = means.set_axis(table.index[states[means.index]])
-            unused[tag] = np.count_nonzero(nearest < 0), len(samples)
+            unused[tag] = int((nearest < 0).sum()), len(samples)
         # Rows may be unrelated, so a hole between them is filled only at the user's word.
         for tag in (tag for tag, each in self.storage.items() if each.is_compressed and tag in stated):
             table[tag] = self.at(tag, times)

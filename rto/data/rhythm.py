@@ -74,6 +74,13 @@ def is_noisy(signal: Signal) -> bool:
     return len(signal) > 10 and _turns(signal).mean() > 0.3
 
 
+def is_unevenly_sampled(signal: Signal) -> bool:
+    """Whether it is plain noise at uneven times. What compression keeps of noise turns more often, or rests longer."""
+    if len(signal) < 100 or is_crowded(signal) or has_dead_band(np.abs(signal.moves)):
+        return False
+    return bool(0.3 < _turns(signal).mean() < 0.72 and np.quantile(signal.waits, 0.95) < 3.5 * signal.waits.mean())
+
+
 def is_crowded(signal: Signal) -> bool:
     """Whether readings crowd where the signal moves, as they do under compression and not in a laboratory."""
     waits, squares = signal.waits, signal.moves**2  # In squares, a few real moves outweigh much noise.

@@ -131,7 +131,7 @@ def _fills_every_row(signals: Signals, tag: str) -> bool:
     if len(values) < count or np.count_nonzero(np.isnan(values)) > 0.1 * count:
         return False
     glance = Signal(signals.times[:100], values[:100])
-    return np.count_nonzero(values[1:] == values[:-1]) < 0.1 * count and rhythm.is_noisy(glance)
+    return bool(np.count_nonzero(values[1:] == values[:-1]) < 0.1 * count) and rhythm.is_noisy(glance)
 
 
 def _by_itself(signals: Signals, sensor: Sensor) -> Storage:
@@ -154,10 +154,13 @@ def _by_itself(signals: Signals, sensor: Sensor) -> Storage:
         kind = SAMPLED
     elif _is_sporadic(events, sigma):
         kind = LAB
+    elif not filling and rhythm.is_unevenly_sampled(signal):
+        kind = SAMPLED
     else:
         return _compressed(signals, sensor)
     is_exact = not (sensor.sigma or sensor.relative)
-    if (kind == LAB and is_exact) or (kind == SAMPLED and _rests_at_zero(signals, signal)):
+    is_seldom = kind == LAB or (np.median(signal.waits) > _SELDOM and len(signal) < 0.9 * len(signals.times))
+    if (is_seldom and is_exact) or (kind == SAMPLED and _rests_at_zero(signals, signal)):
         return _as(STEP, signals, sensor)
     return _as(kind, signals, sensor)
 
@@ -192,7 +195,7 @@ def _fastest_of_slow(signals: Signals, found: Mapping[str, Storage], open_to_dou
     fastest, revised = min((found[sensor.tag].interval for sensor in slow), default=np.inf), {}
     for sensor in (sensor for sensor in slow if found[sensor.tag].interval <= 3 * fastest):
         signal = signals[sensor.tag]
-        is_table = not found[sensor.tag].filling and len(signal) == len(signals.times)
+        is_table = not found[sensor.tag].filling and len(signal) == len(signals.times) and signals.full_columns > 1
         is_table &= rhythm.heartbeat(signal, usual_sigma(sensor, signal.values)) == np.inf
         revised[sensor.tag] = _as(SAMPLED, signals, sensor) if is_table else _compressed(signals, sensor)
     return revised

@@ -48,7 +48,8 @@ def open_workbook(path: Path, sheet: str | None) -> Sheet:
         if sheet is not None and sheet not in book.sheet_names:
             raise unknown("sheet", sheet, book.sheet_names)
         visible = [entry.name for entry in book.sheets_metadata if entry.visible == SheetVisibleEnum.Visible]
-        chosen, best = [], -1
+        chosen: list[str] = []
+        best = -1
         for name in [sheet] if sheet is not None else visible or book.sheet_names:
             candidate = load(name)
             rank = min(candidate.height, candidate.width, 2)  # A table beats a list of notes, and that an empty sheet.

@@ -60,7 +60,7 @@ def test_compressed_tags_are_recognized_and_rebuilt(compress, kind, heartbeat):
 
 
 def test_a_mean_is_by_time_and_not_by_count():
-    level = pd.Series([50, 55, 60, 65, 70, 65, 60, 55, 50, 50.0], TIMES[[0, *range(700, 708), 1439]])
+    level = pd.Series([50, 55, 60, 65, 70, 65, 60, 55, 50, 50.0], TIMES[[0, *range(700, 740, 5), 1439]])
     data = read_data(events(F=metered()[:1440], L=level))
     found = steady_periods(data, [F, Sensor("L", 0.5)], key_tags=["F"])
     assert found.means["L"].tolist() == pytest.approx([level.reindex(TIMES[:1440]).ffill().mean()])

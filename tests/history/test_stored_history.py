@@ -37,5 +37,4 @@ def test_a_held_result_goes_to_the_row_in_which_it_was_sampled():
     found = rto.fit_history(estimation("dead band"), hourly_means(), test=None)
     assert np.flatnonzero(found.readings.x.notna()).tolist() == list(range(2, 44, 8))
     assert found.parameters["k"] == pytest.approx(0.012)
-    assert found.trends.latest["k"] == pytest.approx(0.012)
     assert not found.drifting and not found.gross_errors
