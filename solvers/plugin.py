@@ -9,6 +9,7 @@ import os
 import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -106,10 +107,9 @@ def as_ipopt() -> Iterator[None]:
     Jacobians, and `SequentialDecomposition` its tear streams.
     """
     # These register the solvers' names, and must not do so later.
-    import pyomo.environ  # noqa: F401
-
+    import_module("pyomo.environ")
     with suppress(ImportError):
-        import watertap_solvers  # noqa: F401
+        import_module("watertap_solvers")
 
     from solvers.stand_ins.hooks import own_jacobians, own_tears, supply_libraries
 

@@ -12,6 +12,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from solvers.compile.recall import recalling
 from solvers.compile.types import Function, Symbolic
 from solvers.machine import llvm
 
@@ -61,16 +62,19 @@ class UnsupportedError(Exception):
 class MachineKernel:
     """Raises `UnsupportedError` for a function that calls Python, or does anything else that is not listed here.
 
+    Args:
+        recalls: whether to keep recent results, and give those again for the same inputs.
+
     Attributes:
         address: of the code.
         size: how many entries its array must have.
     """
 
-    def __init__(self, function: Function, lanes: int = 1) -> None:
+    def __init__(self, function: Function, lanes: int = 1, recalls: bool = False) -> None:
         if not function.is_a("SXFunction"):
             raise UnsupportedError(function.name())
         writer = _Writer(function, lanes)
-        self._module = llvm.Module(llvm.compile_quickly("\n".join(writer.lines())))
+        self._module = llvm.Module(llvm.compile_quickly("\n".join(writer.lines(recalls))))
         self.address, self.size = self._module.address("kernel"), writer.size
 
 
@@ -78,7 +82,8 @@ def _subroutine(function: Function, lanes: int) -> MachineKernel:
     """A function that others call, such as an equation of state, is compiled once for them all."""
     key = hash(function), lanes  # CasADi's hash is the function's address, so the function is kept too.
     if key not in _subroutines:
-        _subroutines[key] = function, MachineKernel(function, lanes)
+        is_long = bool(function.find_functions(0))  # It calls others in turn, as a search does.
+        _subroutines[key] = function, MachineKernel(function, lanes, recalls=is_long)
     return _subroutines[key][1]
 
 
@@ -106,7 +111,7 @@ class _Writer:
         for start in range(0, total, _PIECE):
             self._write_piece(range(start, min(start + _PIECE, total)))
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, recalls: bool) -> Iterator[str]:
         entries = ", ".join(f"double {constant}" for constant in self._constants for _ in range(self._lanes))
         yield f"@constants = private constant [{len(self._constants) * self._lanes} x double] [{entries}]"
         yield from {_declaration(operation) for operation in self._called}
@@ -116,7 +121,10 @@ class _Writer:
         for number, piece in enumerate(self._pieces):
             yield f"define private void @piece{number}(ptr %w) nounwind {{"
             yield from (*piece, "ret void }")
-        yield "define void @kernel(ptr %w) nounwind {"
+        if recalls:
+            inputs, outputs = self._outputs[0], self._registers - self._outputs[0]
+            yield from recalling("kernel", "compute", inputs * self._lanes, outputs * self._lanes)
+        yield f"define void @{'compute' if recalls else 'kernel'}(ptr %w) nounwind {{"
         yield from (f"call void @piece{number}(ptr %w)" for number in range(len(self._pieces)))
         yield "ret void }"
 

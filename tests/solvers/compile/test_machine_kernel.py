@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from solvers.compile import machine_kernel, shapes
+from solvers.compile import machine_kernel, recall, shapes
 from solvers.compile.kernel import Interpreter, Kernel
 from solvers.compile.machine_kernel import MachineKernel
 
@@ -105,6 +105,16 @@ def test_values_cross_pieces_and_subroutines(lanes, monkeypatch):
     outer = ca.Function("outer", [x], [ca.sumsqr(inner(x) * inner(2 * x))], {"never_inline": True})
     formula = ca.sin(outer(x)) * x[1] + inner(x / 3)[1]
     assert_same_bits(Kernel(x, ca.vertcat(formula, ca.gradient(formula, x))), awkward_points(3), lanes)
+
+
+@pytest.mark.parametrize("lanes", [1, 4])
+def test_recalled_results_are_those_of_their_own_inputs(lanes, monkeypatch):
+    monkeypatch.setattr(recall, "_BITS", 3)  # So that calls often meet in one place.
+    x = ca.SX.sym("x", 2)
+    inner = ca.Function("inner", [x], [1 / x[0] + ca.cos(x[1])], {"never_inline": True})
+    outer = ca.Function("outer", [x], [ca.vertcat(inner(x), x[1] + 1)], {"never_inline": True})
+    points = np.vstack([np.zeros((4, 2)), np.random.default_rng(0).choice([0.0, -0.0, 1.0, 2.5], (400, 2))])
+    assert_same_bits(Kernel(x, outer(x)), points, lanes)
 
 
 def test_what_is_not_listed_is_left_to_the_interpreter():

@@ -3,6 +3,9 @@
 An amount between those of the saturated liquid and vapour gives their mixture, by the lever rule. Any other gives one
 phase, which Newton's method finds in density and temperature together: unlike a search along either alone, that stays
 well conditioned through the critical point. Above the critical pressure the vapour fraction is zero, as in IDAES.
+
+Derivatives jump at saturation, which is just where a condenser's or a drum's equations put its outlet. Round-off must
+not choose the side there, so each single phase reaches a hair's breadth into the mixture.
 """
 
 from __future__ import annotations
@@ -21,6 +24,7 @@ from solvers.compile.external.taylor import Formula, Polynomial, called, failed_
 from solvers.compile.types import Symbolic
 
 _STEPS = 4
+_HAIR = 1e-8  # In vapour fraction.
 # The table's isobars, over the critical pressure. They crowd where the saturated phases change fastest.
 _ISOBARS = (*np.geomspace(1e-12, 1e-2, 8), 0.04, 0.13, 0.3, 0.55, 0.78, 0.92, 0.985, 1.0, *np.geomspace(1.4, 270, 11))
 _KNOTS = 10  # On each side of saturation.
@@ -52,15 +56,16 @@ def _flash(fluid: Fluid, kind: str) -> Formula:
         in_liquid, in_vapour = ca.vertsplit(ends(shift))
         fraction = (amount - in_liquid) / (in_vapour - in_liquid)
         subcritical = curve.is_subcritical("p", p)
-        mixed = subcritical * (p >= curve.pressures[-1]) * (fraction > 0) * (fraction < 1)
+        mixed = subcritical * (p >= curve.pressures[-1]) * (fraction > _HAIR) * (fraction < 1 - _HAIR)
 
         # One phase is solved for in any case. In a mixture, let that be the saturated vapour.
         target = ca.vertcat(ca.if_else(mixed, in_vapour, amount), p)
-        edge = ca.if_else(fraction <= 0, ca.vertcat(in_liquid, boiling[[0, 2]]), ca.vertcat(in_vapour, boiling[1:]))
+        is_vapour = fraction > _HAIR
+        edge = ca.if_else(is_vapour, ca.vertcat(in_vapour, boiling[1:]), ca.vertcat(in_liquid, boiling[[0, 2]]))
         root = _search(fluid, kind)(ca.vertcat(target, edge))
         step = Polynomial.about(partial(_specified, fluid, kind, 2), root).step_to(target)
 
-        single = ca.vertcat(ca.exp(root + step)[[0, 0, 1]], subcritical * (fraction > 0))
+        single = ca.vertcat(ca.exp(root + step)[[0, 0, 1]], subcritical * is_vapour)
         state = ca.if_else(mixed, ca.vertcat(ca.exp(boiling + shift), fraction), single)
         # Inside the dome an equation of state has roots that mean nothing.
         outside = ca.sign(0.5 - fraction) * (root[1] - boiling[2]) > -CONVERGED

@@ -137,6 +137,14 @@ def test_a_state_out_of_range_is_a_failed_evaluation(name, arguments):
         value(name, *arguments)
 
 
+@pytest.mark.parametrize(("phase", "inwards"), [("liq", 1), ("vap", -1)])
+def test_round_off_does_not_choose_the_slopes_at_saturation(phase, inwards):
+    saturated = value(f"h_{phase}_sat_p", 500.0)
+    slopes = [function("T_hp").evaluate_fgh(["h2o", saturated + step, 500.0])[1][1] for step in (-1e-9, 0, 1e-9)]
+    assert slopes == approx([1 / value(f"cp_{phase}_sat_p", 500.0)] * 3)
+    assert function("T_hp").evaluate_fgh(["h2o", saturated + 1e-3 * inwards, 500.0])[1][1] == approx(0, abs=1e-12)
+
+
 def test_no_solve_ends_out_of_range():
     m = pyo.ConcreteModel()
     m.temperature, m.h = function("T_hp"), pyo.Var(initialize=3000)
