@@ -40,7 +40,7 @@ from rto.loop.comparison import LoopComparison, compare_runs
 from rto.loop.cycle import Cycle
 from rto.loop.driver import Loop
 from rto.loop.plant import Plant
-from rto.loop.plants.console import FrozenLink, Laboratory, ManualSetpoint, RefusedMoves
+from rto.loop.plants.console import FrozenLink, Laboratory, ManualSetpoint, OperatorLimit, RefusedMoves
 from rto.loop.plants.dynamic import DynamicPlant
 from rto.loop.plants.faults import SensorBias, SensorFailure
 from rto.loop.plants.lagged import LaggedPlant
@@ -58,6 +58,7 @@ from rto.model.curve import Curve
 from rto.model.flowsheet import Flowsheet
 from rto.model.registry import list_cases, load_case
 from rto.model.sensors import Sensor, SensorSet
+from rto.online.plant import OpcUaPlant
 from rto.problems.optimization import Optimization, OptimizationResult, Prediction
 from rto.problems.simulation import Simulation, SimulationResult
 from rto.sweeps.entry import sweep
@@ -93,6 +94,8 @@ __all__ = [
     "LoopResult",
     "ManualSetpoint",
     "MovingAverageTest",
+    "OpcUaPlant",
+    "OperatorLimit",
     "Optimization",
     "OptimizationResult",
     "ParameterSelection",

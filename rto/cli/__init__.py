@@ -18,6 +18,8 @@ from solvers.errors import InputError, SolveError, unknown
 COMMANDS = {
     "list": ("cases", "List the registered cases."),
     "run": ("run", "Run the closed loop on a case, or as a study file says."),
+    "online": ("online", "Run the optimizer on a live plant, over OPC UA."),
+    "emulate": ("emulate", "Serve a case's simulated plant over OPC UA."),
     "simulate": ("simulate", "Find a case's steady state."),
     "optimize": ("optimize", "Find a case's best setpoints."),
     "reconcile": ("reconcile", "Reconcile a file of plant data, and name the suspect meters."),

@@ -8,11 +8,12 @@ from typing import Any
 import click
 
 from rto.cli import common
+from rto.cli.study_flags import simulation_options, with_flags
 from rto.loop.catalog import CATALOG
 from rto.loop.comparison import compare_runs
 from rto.loop.driver import Loop, length_of, parts_of
 from rto.loop.study_file import LOOP_KEYS, RUN_KEYS, parse_choice, read_study, strategy_folders
-from rto.model.case import Case, PlantView
+from rto.model.case import Case
 from rto.model.registry import load_case
 from solvers.errors import InputError
 
@@ -29,30 +30,13 @@ def _stages(kind: str, advice: str) -> Any:
 @common.case_argument
 @click.option("--cycles", type=int, help=f"How many cycles.  [default: {_CYCLES}]")
 @click.option("--warmup", type=int, help="First cycles to leave out of the statistics.")
-@click.option("--seed", type=int, help="Fixes the random numbers.  [default: 0]")
-@click.option("--noise", type=float, help="Scales the simulated noise; 0 for none.  [default: 1]")
-@common.design_option
 @click.option("--method", metavar="NAME", help="evm, least-squares, weighted-least-squares or back-substitution.")
 @click.option("--full", is_flag=True, default=None, help="Add the gates and tests of a complete on-line optimizer.")
 @_stages("validation", "Repeat for several.")
 @_stages("update", "Repeat for several.")
 @_stages("adaptation", "Repeat to compare them.")
 @_stages("analysis", "Repeat for several.")
-@click.option("--scenario", metavar="NAME", help="One of the case's scenarios.")
-@click.option(
-    "--disturb", metavar="NAME=SIGNAL", multiple=True, help="Change a plant input: a number, step, ramp or wander."
-)
-@click.option(
-    "--set",
-    "overrides",
-    metavar="NAME=SIGNAL",
-    multiple=True,
-    help="Override a price, input or limit in both model and plant: a number, step, ramp or wander.",
-)
-@click.option("--start", metavar="NAME=VALUE", multiple=True, help='A first setpoint, or "optimum".')
-@click.option("--implementation-error", is_flag=True, default=None, help="Controllers act on noisy readings.")
-@click.option("--fault", metavar="FAULT", multiple=True, help="A sensor's bias or failure.")
-@click.option("--plant-type", metavar="PLANT", help="steady, lagged or dynamic.  [default: steady]")
+@simulation_options
 @click.option("--replay", type=click.Path(path_type=Path), metavar="FILE", help="Advise on a historian file instead.")
 @click.option("--resume/--restart", default=None, help="Go on from the stored run, or replace an unfinished one.")
 @common.out_option
@@ -73,7 +57,7 @@ def command(case_name: str, resume: bool | None, out: Path | None, excel: bool, 
         if study.get("strategies"):
             raise InputError("The study file has strategies of its own. Give --adaptation at most once.")
         strategies = {text: {"adaptation": parse_choice(text)} for text in adaptations}
-    settings = {name: _with_flags(case, study | own, flags) for name, own in strategies.items()}
+    settings = {name: with_flags(case, study | own, flags) for name, own in strategies.items()}
     folders = strategy_folders(list(settings)) if len(settings) > 1 else [""]
     loops = {name: _loop(case, chosen) for name, chosen in settings.items()}
     root = common.results_folder(out, case_name.removesuffix(".toml"), "run")
@@ -108,62 +92,3 @@ def _loop(case: Case, settings: dict[str, Any]) -> Loop:
 
 def _is_two_step(adaptation: Any) -> bool:
     return adaptation in (None, "two-step", {"name": "two-step"})
-
-
-def _with_flags(case: Case, settings: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
-    simple = ("cycles", "warmup", "seed", "noise", "design", "method", "full", "scenario", "implementation_error")
-    settings = settings | {key: flags[key] for key in simple if flags[key] is not None}
-    settings |= {k: list(map(parse_choice, flags[k])) for k in ("validation", "update", "analysis") if flags[k]}
-    if len(flags["adaptation"]) == 1:
-        settings["adaptation"] = parse_choice(flags["adaptation"][0])
-    if flags["overrides"]:
-        settings["overrides"] = _table(settings, "overrides") | _with_signals({}, "--set", flags["overrides"])
-    if flags["disturb"]:
-        named = settings.get("scenario")
-        inputs = dict(PlantView(case).scenario(named)) if isinstance(named, str) else _table(settings, "scenario")
-        settings["scenario"] = _with_signals(inputs, "--disturb", flags["disturb"])
-    if start := flags["start"]:
-        settings["start"] = "optimum" if start == ("optimum",) else dict(_pair("--start", text) for text in start)
-
-    plant = settings.get("plant", "steady")
-    plant = dict(plant) if isinstance(plant, dict) else {"name": plant}
-    if flags["plant_type"]:
-        plant |= parse_choice(flags["plant_type"])
-    if flags["replay"]:
-        plant = (plant if plant["name"] == "replay" else {"name": "replay"}) | {"data": flags["replay"]}
-    if flags["fault"]:
-        plant["faults"] = [*_listed(plant.get("faults", [])), *map(parse_choice, flags["fault"])]
-    return settings | {"plant": plant}
-
-
-def _with_signals(inputs: dict[str, Any], flag: str, texts: tuple[str, ...]) -> dict[str, Any]:
-    """A number replaces what an input has, and a signal acts on top of it."""
-    numbers: dict[str, float] = {}
-    for name, value in (_pair(flag, text) for text in texts):
-        if isinstance(value, str):
-            inputs[name] = [*_listed(inputs.get(name, [])), parse_choice(value)]
-        elif numbers.setdefault(name, value) is not value and numbers[name] != value:
-            raise InputError(f"{flag} gives {name} two values. Keep one.")
-        else:
-            inputs[name] = value
-    return inputs
-
-
-def _pair(flag: str, text: str) -> tuple[str, Any]:
-    name, equals, value = (part.strip() for part in text.partition("="))
-    if not (name and equals and value):
-        raise InputError(f"{flag} takes NAME=VALUE; got {text!r}.")
-    try:
-        return name, float(value)
-    except ValueError:
-        return name, value
-
-
-def _table(settings: dict[str, Any], key: str) -> dict[str, Any]:
-    if not isinstance(table := settings.get(key, {}), dict):
-        raise InputError(f"{key} must be a table of values by name; got {table!r}.")
-    return dict(table)
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]

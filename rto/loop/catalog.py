@@ -12,7 +12,8 @@ from typing import Any
 from rto.data.steady_state import SteadyStateTest
 from solvers.errors import InputError, listing, unknown
 
-# By kind and name: "module:Class" within rto.loop. Each class is a dataclass whose fields are its options.
+# By kind and name: "module:Class" within rto.loop, or within rto if it starts with a dot. Each class is a dataclass
+# whose fields are its options.
 CATALOG: dict[str, dict[str, str]] = {
     "validation": {
         "screen": "screening.instruments:Screen",
@@ -48,6 +49,7 @@ CATALOG: dict[str, dict[str, str]] = {
         "lagged": "plants.lagged:LaggedPlant",
         "dynamic": "plants.dynamic:DynamicPlant",
         "replay": "plants.replay:ReplayPlant",
+        "opcua": ".online.plant:OpcUaPlant",
     },
     "signal": {"step": "signals:Step", "ramp": "signals:Ramp", "wander": "signals:Wander"},
     "fault": {
@@ -55,6 +57,7 @@ CATALOG: dict[str, dict[str, str]] = {
         "failure": "plants.faults:SensorFailure",
         "laboratory": "plants.console:Laboratory",
         "manual": "plants.console:ManualSetpoint",
+        "limit": "plants.console:OperatorLimit",
         "refusal": "plants.console:RefusedMoves",
         "frozen-link": "plants.console:FrozenLink",
     },
@@ -82,7 +85,7 @@ def build(kind: str, given: Any, base: type) -> Any:
     if name not in CATALOG[kind]:
         raise unknown(kind, name, CATALOG[kind])
     module, _, attribute = CATALOG[kind][name].partition(":")
-    return from_options(getattr(import_module(f"rto.loop.{module}"), attribute), kind, name, options)
+    return from_options(getattr(import_module(f".{module}", "rto.loop"), attribute), kind, name, options)
 
 
 def from_options(made: Any, kind: str, name: str, options: Mapping[str, Any]) -> Any:
@@ -109,6 +112,6 @@ def _suits(value: Any, annotation: str) -> bool:
 
 def name_of(part: object) -> str:
     """The name in the catalog, or else the class's own."""
-    path = f"{type(part).__module__.removeprefix('rto.loop.')}:{type(part).__name__}"
+    path = f"{type(part).__module__.removeprefix('rto.loop.').removeprefix('rto')}:{type(part).__name__}"
     names = (name for kind in CATALOG.values() for name, entry in kind.items() if entry == path)
     return next(names, type(part).__name__)

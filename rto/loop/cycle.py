@@ -90,6 +90,7 @@ class Cycle:
         self.readings[sensor] = np.nan
         self.note(f"{why}: {tag}.")
         self.record(f"dropped {tag}", 1.0)
+        self._context.dropped = [*self._context.dropped, (tag, why)]
 
     def optimize(self, optimizer: Optimizer | None = None, added: np.ndarray | None = None) -> Solution:
         """Optimize at `estimates`, and propose the result as `setpoints`.
@@ -175,6 +176,7 @@ class CycleContext:
     observation: Observation | None = None
     window: tuple[np.ndarray, np.ndarray] | None = None  # The least and most that a watched plant may be sent.
     earlier: EarlierState | None = None
+    dropped: Sequence[tuple[str, str]] = ()  # Each tag, and why.
     # For an update that follows the plant in time: each late sample's cycle, sensor and value; and how many cycles late
     # one may yet come.
     late: Sequence[tuple[int, int, float]] = ()

@@ -15,8 +15,8 @@ from rto.loop.catalog import build, name_of
 from rto.loop.encoding import described
 from rto.loop.lifecycle import checked, counted, options_of
 from rto.loop.link import Conditions, Link
-from rto.loop.plant import Plant, link_to
-from rto.loop.problems import Optimizer, Problems
+from rto.loop.plant import Plant, link_to, problems_for
+from rto.loop.problems import Optimizer
 from rto.loop.provenance import Provenance
 from rto.loop.record import Record
 from rto.loop.result import LoopResult
@@ -99,7 +99,7 @@ class Loop(FixedOptions):
         self.stages: list[Stage] = [stage for group in stages.values() for stage in group]
         self.plant: Plant = copy(build("plant", plant, Plant))
         self._unprepared = [copy(part) for part in (self.plant, *self.stages)]
-        problems = Problems(case, method)
+        problems = problems_for(self.plant, case, method)
         for part in (self.plant, *self.stages):
             part.prepare(problems)
         held = [value for part in (problems, self.plant, *self.stages) for value in vars(part).values()]

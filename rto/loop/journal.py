@@ -13,7 +13,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -26,13 +26,16 @@ _TAIL = 4_000_000  # Bytes that hold the last move, however many setpoints it ha
 
 
 class Journal:
-    """Attributes:
-    last: the latest move's entry, from this run or an earlier one.
-    is_open: whether that move has no outcome yet.
+    """Args:
+    before_move: stores whatever else must be on the disk before a move goes out.
+
+    Attributes:
+        last: the latest move's entry, from this run or an earlier one.
+        is_open: whether that move has no outcome yet.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / "moves.jsonl"
+    def __init__(self, folder: Path, before_move: Callable[[], object] = lambda: None) -> None:
+        self.path, self._before_move = folder / "moves.jsonl", before_move
         self.last: dict[str, Any] | None = None
         self.is_open = False
         try:
@@ -41,6 +44,7 @@ class Journal:
             raise InputError(f"Cannot go on from {self.path} ({error}). Move it away to start a new one.") from None
 
     def sending(self, cycle: int, before: Mapping[str, float], setpoints: Mapping[str, float]) -> None:
+        self._before_move()
         number = self.last["move"] + 1 if self.last else 1
         known = {name: None if math.isnan(before[name]) else before[name] for name in setpoints}
         entry = {"move": number, "cycle": cycle, "time": _now(), "from": known, "to": dict(setpoints)}
@@ -60,6 +64,11 @@ class Journal:
         self.sent(outcome)
         found = ", ".join(f"{name} {word}" for name, word in outcome.items())
         return f"Move {self.last['move']} was cut off; the plant shows {found}."
+
+    def seconds_since_move(self) -> float:
+        if self.last is None:
+            return math.inf
+        return (datetime.now(UTC) - datetime.fromisoformat(self.last["time"])).total_seconds()
 
     def _append(self, entry: Mapping[str, Any]) -> None:
         """An error here ends the run: no move may go out that the journal does not hold."""

@@ -39,14 +39,9 @@ class Link(ABC):
     interval = 1.0  # The same for signals, which count cycles if it has none.
     length: int | None = None  # The most cycles that it can serve.
     clock: str | None = None  # If the "time" it records is in seconds since 1970: the time zone, or "".
-    has_samples: bool | None = (
-        None  # Whether the steady-state stages get any, if a plant that needs them can lack them.
-    )
     may_miss = False  # Whether readings can be missing.
     is_watched = False  # Whether samples can be old or late, or operators can intervene. Each read is then observed.
-    is_real = (
-        False  # Whether it lives outside this program, so that its future is unknown and its moves cannot be undone.
-    )
+    is_real = False  # Whether it lives outside this program: its future is unknown, and its moves are final.
     journal: Journal | None = None  # Of a real plant's moves, while the run is stored.
 
     @abstractmethod

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
 from typing import ClassVar
 
@@ -20,7 +21,8 @@ from rto.loop.link import Conditions, Link
 from rto.loop.observation import Observation
 from rto.loop.problems import Problems
 from rto.loop.snapshot import Snapshot, as_snapshot, by_setpoint, in_seconds, told_in, usable
-from rto.model.sensors import noise_of
+from rto.model.case import Case
+from rto.model.sensors import Sensor, SensorSet, noise_of
 from solvers.errors import InputError, listing
 
 _JUST_NOW = 60.0  # Seconds by which a sample may be older than a run's first read, and still count.
@@ -50,9 +52,21 @@ class Plant(Part):
         """Apply setpoints, by name. Returns a sentence for the record if some were refused or not reached."""
         raise NotImplementedError(f"{type(self).__name__} must implement send().")
 
+    def _more_sensors(self, problems: Problems) -> list[Sensor]:
+        return []
+
     def _connect(self, problems: Problems) -> Link:
         """Called once, after `prepare`. The simulated plants have links of their own, which work on arrays alone."""
         return PlantLink(self, problems)
+
+
+def problems_for(plant: Plant, case: Case, method: str) -> Problems:
+    """The case's problems. If its sensors leave an input undetermined, what else the plant can tell is added."""
+    problems = Problems(case, method)
+    if not problems.blind or not (added := plant._more_sensors(problems)):  # noqa: SLF001
+        return problems
+    sensors = SensorSet([*case.sensors, *added], case.sensors.correlation)
+    return Problems(case.with_design(replace(case.design, sensors=sensors)), method)
 
 
 def link_to(plant: Plant, problems: Problems) -> Link:
@@ -66,7 +80,7 @@ class PlantLink(Link):
 
     def __init__(self, plant: Plant, problems: Problems) -> None:
         self.plant, self.problems = plant, problems
-        self._delays = noise_of(problems.sensors).delay
+        self.delays = noise_of(problems.sensors).delay  # From each sample to its stamp.
 
     def start(self, conditions: Conditions) -> np.ndarray:
         known = self.plant.start(conditions)
@@ -178,8 +192,8 @@ class PlantLink(Link):
             time=now,
             since=since,
             spacing=_spacing(snapshot.samples),
-            sampled=np.array(stamps) - self._delays,
-            delays=self._delays,
+            sampled=np.array(stamps) - self.delays,
+            delays=self.delays,
             commanded=commanded,
             off=off & (not is_switched_off),
             told=told_in(snapshot),

@@ -11,12 +11,13 @@ from typing import Any
 from rto.data.encodings import evident_encoding
 from solvers.errors import InputError, listing, unknown
 
-VERSION = 1
+VERSION = 2  # It added the plant "opcua", and the faults of a control system.
 LOOP_KEYS = ("method", "full", "validation", "update", "adaptation", "analysis", "plant")
 RUN_KEYS = ("cycles", "seed", "noise", "scenario", "overrides", "start", "implementation_error", "warmup")
 _STRATEGY_KEYS = ("design", *LOOP_KEYS, "implementation_error", "start")
 _KEYS = ("version", "case", "design", *LOOP_KEYS, *RUN_KEYS, "strategies")
-_MOST_BYTES = 1_000_000
+_FILES = ("data", "certificate", "private_key", "server_certificate")  # The options of a plant that are paths.
+_MOST_BYTES = 20_000_000
 _MOST_STRATEGIES = 50
 
 
@@ -68,10 +69,15 @@ def _table(given: Mapping[str, Any], known: tuple[str, ...], folder: Path) -> di
     if "design" in table:
         table["design"] = str(table["design"])
     if isinstance(plant := table.get("plant"), dict):
-        table["plant"] = plant = {"name": "replay" if "data" in plant else "steady", **plant}
-        if "data" in plant:
-            plant["data"] = folder / str(plant["data"])
+        name = "replay" if "data" in plant else "opcua" if "url" in plant else "steady"
+        files = {key: folder / str(path) for key, path in plant.items() if key.replace("-", "_") in _FILES}
+        table["plant"] = {"name": name, **plant, **files}
     return table
+
+
+def is_live(plant: Any) -> bool:
+    """Whether a study's plant is a control system."""
+    return (plant.get("name") if isinstance(plant, dict) else plant) == "opcua"
 
 
 def strategy_folders(names: list[str]) -> list[str]:

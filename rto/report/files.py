@@ -102,14 +102,14 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
 
 def spreadsheet_safe(table: pd.DataFrame) -> pd.DataFrame:
     """The table with an apostrophe before any header or text that a spreadsheet would run as a formula."""
-    safe = table.rename(columns=_as_text)
+    safe = table.rename(columns=as_cell)
     for i, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufcmM":  # Text can also be categorical, or Arrow's.
-            safe.isetitem(i, table.iloc[:, i].astype(object).map(_as_text))
+            safe.isetitem(i, table.iloc[:, i].astype(object).map(as_cell))
     return safe
 
 
-def _as_text(cell: Any) -> Any:
+def as_cell(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA) else cell
 
 

@@ -78,7 +78,7 @@ def test_the_examples_run(run, path, monkeypatch):
     [
         ("case = ", "not valid TOML"),
         ("cycles = 3", "case is missing"),
-        ('version = 2\ncase = "splitter"', "Upgrade"),
+        ('version = 3\ncase = "splitter"', "Upgrade"),
         ('case = "splitter"\ncylces = 3', "Did you mean 'cycles'"),
         ('case = "splitter"\n[strategies.a]\nseed = 3', "All strategies share seed"),
         (f"case = '{BOWL}'\ncycles = 'many'", "whole number"),

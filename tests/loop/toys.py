@@ -31,7 +31,7 @@ def bowl_case(**options):
     return rto.Case(bowl(**options), sensors=bowl_sensors(), description="Bowl")
 
 
-def blender(delay=None):
+def blender(delay=None, profit=False):
     """y = k u + d should be 10, and w should equal u. So the optimum is u = w = (10 - d) / k, if both are free."""
     m = pyo.ConcreteModel()
     m.u, m.w = pyo.Var(initialize=2, bounds=(0, 20)), pyo.Var(initialize=2, bounds=(0, 20))
@@ -40,6 +40,7 @@ def blender(delay=None):
     m.blend = pyo.Constraint(expr=m.y == m.k * m.u + m.d)
     m.cap = pyo.Constraint(expr=m.y <= 100)
     cost = (m.y - m.target) ** 2 + (m.w - m.u) ** 2
-    flowsheet = rto.Flowsheet(m, setpoints=[m.u, m.w], disturbances=[m.d], parameters=[m.k], cost=cost, limits=[m.cap])
+    roles = {"profit": -cost} if profit else {"cost": cost}
+    flowsheet = rto.Flowsheet(m, setpoints=[m.u, m.w], disturbances=[m.d], parameters=[m.k], limits=[m.cap], **roles)
     sensors = [rto.Sensor("u", 0), rto.Sensor("d", 0), rto.Sensor("y", 0.01, delay=delay)]
     return rto.Case(flowsheet, sensors=sensors, description="Blender")

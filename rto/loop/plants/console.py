@@ -16,6 +16,7 @@ from rto.loop.lifecycle import checked
 from rto.loop.observation import Observation
 from rto.loop.problems import Problems
 from rto.model.sensors import noise_of
+from rto.problems.program import SIDES
 from solvers.errors import InputError, unknown
 
 _ROUND_OFF = 1e-9
@@ -61,6 +62,24 @@ class ManualSetpoint(Episode):
             checked("ManualSetpoint: value", self.value, -math.inf)
 
 
+@dataclass(frozen=True)
+class OperatorLimit(Episode):
+    """An operator narrows a setpoint's bounds, or moves one of the flowsheet's limits."""
+
+    of: str
+    _: KW_ONLY
+    low: float | None = None
+    high: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.low is None and self.high is None:
+            raise InputError(f"The OperatorLimit of {self.of} needs low= or high=.")
+        low = -math.inf if self.low is None else checked("OperatorLimit: low", self.low, -math.inf)
+        if self.high is not None:
+            checked("OperatorLimit: high", self.high, low)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RefusedMoves(Episode):
     """The control system takes no setpoints."""
@@ -76,6 +95,7 @@ class Console:
     shown, sampled: the readings as the control system shows them, and when their samples were taken.
     results: the laboratory's samples that are not yet reported: when each is due, its sensor, its time and its value.
     next_samples: the time of each laboratory's next sample.
+    limits: the operators', whenever they hold.
     """
 
     def __init__(self, episodes: Sequence[Episode], problems: Problems) -> None:
@@ -89,6 +109,10 @@ class Console:
         for manual in self._manual:
             if manual.setpoint not in self._setpoints:
                 raise unknown("setpoint", manual.setpoint, self._setpoints)
+        self.limits = [episode for episode in episodes if isinstance(episode, OperatorLimit)]
+        for limit in self.limits:
+            if limit.of not in (known := [*problems.setpoints, *problems.case.model.limits]):
+                raise unknown("setpoint or limit", limit.of, known)
         if (self._slow & np.isin(np.arange(self._count), [sensor for _, sensor, _, _ in problems.controls])).any():
             raise InputError("A setpoint's own meter cannot be a Laboratory: its controller acts on it all the time.")
 
@@ -122,15 +146,30 @@ class Console:
 
     def observe(self, cycle_time: float, time: float, period: float, spacing: float) -> Observation:
         """What a read at the start of a cycle tells, whose last sample was taken at `time`."""
-        kept = [manual.setpoint for manual in self._manual if _lasts(manual, cycle_time)]
+        off = self.off(cycle_time)
         return Observation(
             time=time,
             since=round(time - period, 9),
             spacing=spacing,
             sampled=self.sampled,
             delays=self.delays,
-            off=np.array([name in kept for name in self._setpoints], dtype=bool),
+            off=off & ~off.all(),  # With all off, the loop advises on all.
+            told=self.told(cycle_time),
         )
+
+    def off(self, time: float) -> np.ndarray:
+        """The setpoints that the operators keep."""
+        kept = [manual.setpoint for manual in self._manual if _lasts(manual, time)]
+        return np.array([name in kept for name in self._setpoints], dtype=bool)
+
+    def told(self, time: float) -> dict[str, float]:
+        """The operators' limits, named as overrides are."""
+        return {
+            limit.of + side: bound
+            for limit in self.limits
+            for side, bound in zip(SIDES, (limit.low, limit.high), strict=True)
+            if bound is not None and _lasts(limit, time)
+        }
 
     def operate(self, setpoints: np.ndarray, time: float) -> np.ndarray:
         """The setpoints after the operators have had their say."""

@@ -112,6 +112,23 @@ class LaggedLink(SteadyLink):
         self._truth.record(cycle, summary, float(np.mean(self._best)))
         cycle.record("time", cycle.number * self.interval)
 
+    def tick(self) -> np.ndarray:
+        """Let one interval pass outside any loop, and return the readings."""
+        self._truth.follow(self.time)
+        return self._next_sample()
+
+    def _next_sample(self) -> np.ndarray:
+        truth, targets = self._truth, self._targets(self._history + self.time)
+        if self.reached is not targets:
+            gap = self._slow * (self.reached - targets)
+            self.reached = targets if (np.abs(gap) <= 1e-9 * truth.sigmas).all() else targets + gap
+        with suppress(SolveError):  # Its outputs are then NaN.
+            truth.settle(self.reached, self.centres)
+        true = truth.outputs[: len(self._sensors)]
+        self.sensed = true + self._stale * np.nan_to_num(self.sensed - true)
+        self.time += 1
+        return self._sample(self.time - 1)
+
     def _sample(self, time: int) -> np.ndarray:
         """The readings, this many samples into the run."""
         return self._shown(self.sensed, self._history + time, round(time * self._step, 9))
@@ -120,19 +137,10 @@ class LaggedLink(SteadyLink):
         """Run on until this many samples into the cycle."""
         truth, new = self._truth, []
         for time in range(self.time, cycle.number * self._samples + until):
-            targets = self._targets(self._history + time)
-            if self.reached is not targets:
-                gap = self._slow * (self.reached - targets)
-                self.reached = targets if (np.abs(gap) <= 1e-9 * truth.sigmas).all() else targets + gap
             truth.move_to(time)
-            with suppress(SolveError):  # Its outputs are then NaN.
-                truth.settle(self.reached, self.centres)
-            true = truth.outputs[: len(self._sensors)]
-            self.sensed = true + self._stale * np.nan_to_num(self.sensed - true)
-            new.append(self._sample(time))
+            new.append(self._next_sample())
             self._outputs.append(truth.outputs)
-            self._best.append(truth.best[len(targets)])
-            self.time = time + 1
+            self._best.append(truth.best[len(self.setpoints)])
         if new:
             self.samples = np.vstack([self.samples, new])[-self._history :]
         if until == self._samples and np.isnan([outputs[self._objective] for outputs in self._outputs]).any():

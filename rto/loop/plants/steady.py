@@ -30,7 +30,7 @@ class SteadyPlant(Plant):
 
     Args:
         faults: those of sensors (`SensorBias`, `SensorFailure`), and what a control system adds (`Laboratory`,
-            `ManualSetpoint`, `RefusedMoves`, `FrozenLink`).
+            `ManualSetpoint`, `OperatorLimit`, `RefusedMoves`, `FrozenLink`).
         autocorrelation: of each sensor's noise from one sample to the next. The variance stays as stated.
     """
 
@@ -122,6 +122,8 @@ class SteadyLink(Link):
         self._observe(cycle, cycle.number, 0.0)
 
     def send(self, cycle: Cycle) -> None:
+        if self.advisory:
+            return
         if self.console and self.console.is_in(RefusedMoves, cycle.number * self.interval):
             cycle.record("unreached", 1.0)
             raise PermissionError("The control system refused the move.")
@@ -143,11 +145,13 @@ class SteadyLink(Link):
         if self.console:
             observation = self.console.observe(cycle.number * self.interval, time, self.interval, spacing)
             context_of(cycle).observation = observation
+            self.advisory = bool(len(self.setpoints) and self.console.off(cycle.number * self.interval).all())
             cycle.current = cycle.setpoints = self.setpoints
 
     def _operate(self, cycle: Cycle) -> None:
         if self.console:
-            cycle.setpoints = self.setpoints = self.console.operate(self.setpoints, cycle.number * self.interval)
+            self.setpoints = self.console.operate(self.setpoints, cycle.number * self.interval)
+            cycle.setpoints = cycle.setpoints if self.advisory else self.setpoints
 
     def _settle(self, cycle: Cycle, time: int, sample: int) -> None:
         """Find the steady state under the inputs at this time, as the controllers will see it at this sample."""

@@ -41,6 +41,7 @@ class Truth:
 
     targets: np.ndarray | None
     centres: np.ndarray | None
+    _earnings: tuple[float, bool] | None
 
     def __init__(self, case: Case) -> None:
         self.case, plant, sensors = frozen(case), case.plant, list(case.sensors)
@@ -123,6 +124,11 @@ class Truth:
         if self.names:
             self._baseline.append(self._unmoved_earnings())
 
+    def follow(self, time: int) -> None:
+        """The same, without the optimum and the other accounts that only a study needs. The last inputs stay."""
+        if time < len(self._schedule.changes) and self._schedule.changes[time]:
+            self._set(time)
+
     def settle(self, targets: np.ndarray, centres: np.ndarray | None) -> None:
         if self.targets is not None and targets.tobytes() == self.targets.tobytes() and centres is None:
             return
@@ -201,7 +207,7 @@ class Truth:
         return None
 
     def _set(self, time: int) -> None:
-        self._earnings: tuple[float, bool] | None = None
+        self._earnings = None
         self.time, self.targets, self._inputs = time, None, self._schedule[time]
         for program in filter(None, (self.direct, self._nearest)):
             program.set(self._inputs)

@@ -52,6 +52,13 @@ def test_operators_refusals_and_a_frozen_link():
     assert table["true u"].tolist() == pytest.approx([14.5 / 2.5625] + [16.5 / 2.5625] * 4 + [8])
 
 
+def test_operators_limits_and_a_loop_that_is_switched_off():
+    limits = rto.OperatorLimit("u", high=5, end=1), {"name": "limit", "of": "cap", "high": 7.5, "start": 1, "end": 2}
+    table = steady(*limits, *(rto.ManualSetpoint(name, start=2, end=3) for name in "uw")).run(4, **TRUE).table
+    assert table.status.tolist() == ["implemented", "implemented", "advice", "implemented"]
+    assert table.u.tolist() == pytest.approx([5, 6, 8, 8]) and table["true u"].tolist() == pytest.approx([5, 6, 6, 8])
+
+
 @pytest.mark.parametrize("update", ["fit", "kalman"])
 def test_a_resumed_rehearsal_equals_an_unbroken_one(update, tmp_path):
     loop = steady(rto.Laboratory("y", every=3, delay=4), rto.ManualSetpoint("w", start=5, end=9), update=update)
