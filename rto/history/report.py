@@ -103,11 +103,13 @@ def adjustment_parts(moves: pd.DataFrame, failed: pd.DataFrame, clock: pd.Index)
         ]
 
     if len(moves) > 1:
-        yield _by_time(caption, list(moves), clock, marks)
+        yield _by_time(caption, list(moves), clock, marks, Axis("sigmas", has_own_units=True))
         return
     largest = moves.iloc[0].fillna(0).sort_values(key=abs, ascending=False).head(2 * charts.MOST_PANELS)
     bars = charts.Bars(largest, colors=[RED if failed[tag].iloc[0] else BLUE for tag in largest.index])
-    yield charts.bar_chart(f"{caption} Gross errors are in orange.", Panel([bars], y=charts.categories(largest.index)))
+    yield charts.bar_chart(
+        f"{caption} Gross errors are in orange.", Panel([bars], Axis("sigmas"), charts.categories(largest.index))
+    )
 
 
 def period_parts(periods: pd.DataFrame, readings: pd.DataFrame, estimates: pd.DataFrame) -> Iterator[Part]:
@@ -126,7 +128,7 @@ def period_parts(periods: pd.DataFrame, readings: pd.DataFrame, estimates: pd.Da
 
     if len(readings) > 1:
         yield _by_time("The readings after screening, and their estimates.", list(estimates), readings.index, marks)
-    yield Table(periods.loc[:, periods.astype(object).ne("").any()])
+    yield Table(periods)
 
 
 def data_parts(notes: Sequence[str], bad: pd.DataFrame) -> Iterator[Part]:
@@ -137,9 +139,11 @@ def data_parts(notes: Sequence[str], bad: pd.DataFrame) -> Iterator[Part]:
         yield Table(bad[np.asarray(bad.any(axis=1))].rename_axis("tag"))
 
 
-def _by_time(caption: str, names: Sequence[str], clock: pd.Index, marks: Callable[[str], list[Mark]]) -> Chart:
+def _by_time(
+    caption: str, names: Sequence[str], clock: pd.Index, marks: Callable[[str], list[Mark]], y: Axis | None = None
+) -> Chart:
     axis = Axis() if clock.name == "time" else Axis("row", whole=True)
-    panels = [Panel(marks(name), axis, title=name) for name in names[: charts.MOST_PANELS]]
+    panels = [Panel(marks(name), axis, y or Axis(), title=name) for name in names[: charts.MOST_PANELS]]
     return charts.trend_chart(caption, panels, len(names))
 
 

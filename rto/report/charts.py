@@ -144,6 +144,7 @@ class Axis:
     label: str = ""
     _: KW_ONLY
     money: bool = False  # In the objective's units.
+    has_own_units: bool = False  # Not those of the quantity in the panel's title.
     log: bool = False
     whole: bool = False  # Ticks at whole numbers only.
     categories: Sequence[str] | None = None  # Names for the positions 0, 1, 2 and so on.

@@ -103,7 +103,10 @@ def _labelled(panel: Panel, labels: Labels, width: int) -> Panel:
             return replace(axis, label=f"{axis.label} ({labels.objective_units})".strip())
         return axis if axis.categories is not None else replace(axis, label=fitted(axis.label))
 
-    return replace(panel, x=labelled(panel.x), y=labelled(panel.y), title=fitted(panel.title))
+    title = fitted(panel.title)
+    if panel.y.has_own_units:
+        title = title.removesuffix(f" ({labels[panel.title].units})")
+    return replace(panel, x=labelled(panel.x), y=labelled(panel.y), title=title)
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:

@@ -44,7 +44,9 @@ def _elements(part: Part, report: Report) -> Iterator[tuple[str, Any]]:
         case Warnings(warnings):
             yield from (("warning", warning) for warning in warnings)
         case Table(rows, labels) if len(rows):
-            yield "table", laid_out(rows.head(_MOST_ROWS), report.headings, labels or report.labels)
+            shown = rows.head(_MOST_ROWS)
+            shown = shown.loc[:, shown.astype(object).ne("").any()]  # A column of no remarks says nothing.
+            yield "table", laid_out(shown, report.headings, labels or report.labels)
             if len(rows) > _MOST_ROWS:
                 yield "paragraph", f"The first {_MOST_ROWS} of {len(rows):,} rows are shown."
         case Chart() if part.panels:

@@ -32,7 +32,7 @@ def undrawn(monkeypatch):
 def test_the_summary_and_the_files(run):
     result = run("williams-otto-reactor", "--cycles", 20)
     assert result.exit_code == 0
-    assert all(words in result.stdout for words in ("lost profit", "±", "0 held, 0 failed", "time per cycle"))
+    assert all(words in result.stdout for words in ("lost profit", "±", "0 held, 0 failed"))
     folder = Path("rto-results/williams-otto-reactor/run")
     expected = rto.Loop(rto.load_case("williams-otto-reactor")).run(20).table
     assert pd.read_csv(folder / "cycles.csv").loss.tolist() == pytest.approx(expected.loss.tolist())

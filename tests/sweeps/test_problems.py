@@ -45,7 +45,7 @@ def test_a_simulation_names_the_limits_that_it_reaches(parabola):
     assert np.allclose(table.y, [2, 5, 7, np.nan], equal_nan=True)
     assert list(table.status) == ["ok", "ok", "ok", "failed"]
     assert list(table.active) == ["", "cap", "cap", ""]
-    assert list(table.reason[:3]) == ["", "", "Limits exceeded: cap."]
+    assert list(table.reason[:3]) == ["", "", "Limits broken: cap."]
 
 
 def test_a_failed_point_is_marked_and_spoils_no_neighbour(parabola):

@@ -97,7 +97,7 @@ def accuracy_parts(
         Panel([spans], Axis(f"optimal {labels.objective}", money=True), categories(["range", "95 % interval"])),
         Panel([Bars(100 * top["share"].fillna(0), color=RED)], Axis("% of the variance"), categories(top.index)),
     )
-    yield Table(terms, labels)
+    yield Table(terms[terms["share"].abs() > 1e-12], labels)  # The rest is round-off.
 
 
 def limit_parts(limits: pd.DataFrame) -> Iterator[Part]:
@@ -133,4 +133,4 @@ def _loss_curve(table: pd.DataFrame, axis: Axis, fixed: list[Level]) -> Iterator
         marks.append(Points(table.index, table["simulated_loss"], y_error=errors, color=RED, label="loop, simulated"))
     panel = Panel(marks, axis, LOST_PROFIT)
     yield Chart("The loop pays where it lies below the fixed policy.", [panel], height=3.2)
-    yield Table(table.loc[:, table.astype(object).ne("").any()])
+    yield Table(table)

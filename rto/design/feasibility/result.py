@@ -252,7 +252,8 @@ class Feasibility(Reported):
         answer = f"{verdict} {gain}{part_of(self.gain, self.objective, labels.objective)}"
         if math.isfinite(self.loop_loss):
             answer += f" The real loop would give back {self._money(self.loop_loss)} to noise and mismatch."
-        return answer
+        doubts = [reason for grade, reason in self._tests()[1:] if grade == self.verdict != FAVOURABLE]
+        return f"{answer} {doubts[0]}" if doubts else answer
 
     def _facts(self) -> dict[str, Any]:
         labels, (low, high) = self._labels(), self.objective_range
