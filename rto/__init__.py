@@ -2,7 +2,6 @@
 
 import ast as _ast
 from functools import cache as _cache
-from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
@@ -16,10 +15,10 @@ else:
     # Each name loads on first use, so that a program imports only what it needs.
     def __getattr__(name: str) -> object:
         if name == "__all__":
-            return _import_module("rto._api").__all__
+            return _import_ours("rto._api").__all__
         if name.startswith("_") or name not in _homes():
             raise AttributeError(f"module 'rto' has no attribute {name!r}")
-        globals()[name] = found = getattr(_import_module(_homes()[name]), name)
+        globals()[name] = found = getattr(_import_ours(_homes()[name]), name)
         return found
 
     def __dir__() -> list[str]:

@@ -87,6 +87,10 @@ def check_inputs(program: Program) -> Iterator[Finding]:
     if missing := tuple(name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(nlp.p))):
         yield Finding("equations", ERROR, "These are given, but have no value", missing, "Write fix(value).")
 
+    for warning in view.warnings():
+        problem, _, advice = warning.rpartition(". ")
+        yield Finding("equations", CAUTION, f"{problem}.", (), advice)
+
     economics = [limit.expr for limit in view.limits] + [view.objective]
     used = {id(nlp.parameters[i]) for i in np.flatnonzero(nlp.required)}
     for expression in (e for e in [*economics, *program.closure_sides] if hasattr(e, "is_expression_type")):

@@ -18,7 +18,7 @@ from rto.model.names import Component, Names, Reference, items
 from rto.model.sensors import Sensors, SensorSet, as_sensor_set
 from rto.model.whole_numbers import checked_switching_costs, whole_numbered
 from solvers.compile.components import Bounded, require_known, symbols_in, with_data_as_bound
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 class Flowsheet:
@@ -189,8 +189,18 @@ class FlowsheetView:
         read = [self.objective, *(limit.expr for limit in self.declared_limits), *self.names.members(Expression)]
         return [symbol for symbol in symbols_in(*read) if symbol.is_fixed() and not _is_within(symbol, block)]
 
-    def stranded(self) -> list[Component]:
-        """The active constraints outside the block that are on its variables alone. No problem of it obeys them."""
+    def warnings(self) -> list[Notice]:
+        """Of what the model states and every problem ignores."""
+        if not (names := [constraint.name for constraint in self._stranded()]):
+            return []
+        words = (
+            f"These constraints are outside the flowsheet's block, and so are ignored: {listing(names)}. "
+            "Move them into it, list them under limits=, or deactivate them."
+        )
+        return [Notice("outside-the-block", words)]
+
+    def _stranded(self) -> list[Component]:
+        """The active constraints outside the block that are on its variables alone."""
         block = self.names.block
         if block is block.model():
             return []

@@ -68,9 +68,9 @@ def case_namespaces() -> list[Namespace]:
 
 
 def import_ours(module: str) -> ModuleType:
-    """One of our modules in `solvers` or `flowsheets`, even if the user has a package or a file of that name."""
+    """One of our modules, even if the user has a package or a file named `solvers` or `flowsheets`."""
     package = module.partition(".")[0]
-    if not _is_plainly_ours(package):
+    if package in _PACKAGES and not _is_plainly_ours(package):
         Namespace(_BUNDLED, [str(OUR_ROOT)], [package]).install()
     return import_module(f"{_BUNDLED}.{module}" if package in _bundled_names() else module)
 

@@ -20,7 +20,7 @@ from rto.model.case import Case
 from rto.model.flowsheet import Flowsheet, FlowsheetView, view_of, with_view
 from rto.model.names import Component, Names
 from solvers.compile.components import Bounded, require_known
-from solvers.errors import InputError, listing
+from solvers.errors import InputError, Notice, listing
 
 
 class Snapshot(FlowsheetView):
@@ -38,7 +38,7 @@ class Snapshot(FlowsheetView):
         require_known(flowsheet.block, live.names.of)
         self._limits, self._ranges = live.limits, live.limit_ranges()
         self._equations, self._inputs = live.equations(), live.inputs()
-        self._outer, self._stranded = live.outer(), live.stranded()
+        self._outer, self._warnings = live.outer(), live.warnings()
         self.state = BlockState(flowsheet.block.model())
         self.names = _NamesAsTheyWere(live.names, self.state)
         self.flowsheet = with_view(flowsheet, self)
@@ -59,8 +59,8 @@ class Snapshot(FlowsheetView):
     def outer(self) -> list[Component]:
         return self._outer
 
-    def stranded(self) -> list[Component]:
-        return self._stranded
+    def warnings(self) -> list[Notice]:
+        return self._warnings
 
 
 def snapshot_of(flowsheet: Flowsheet) -> Snapshot:

@@ -75,7 +75,8 @@ class Program:
         self.snapshot = snapshot = snapshot_of(flowsheet)
         self.flowsheet, self.names, self.extra, self.bounds = snapshot.flowsheet, snapshot.names, extra, bounds or {}
         added = [] if extra is None else list(extra.component_data_objects(Param))
-        fixed = [*added, *fixed, *snapshot.inputs()]
+        outer = set(map(id, snapshot.outer()))
+        fixed = [*added, *fixed, *(given for given in snapshot.inputs() if id(given) not in outer)]
         constraints, self.closures = split_closures(self.flowsheet, constraints, free)
         self.closure_sides = [side for closure in self.closures for side in closure.expr.args]
         self.nlp = Nlp(
@@ -84,6 +85,7 @@ class Program:
             sign=sign,
             free=free,
             fixed=fixed,
+            spare=snapshot.outer(),
             bounds=bounds,
             name=self.names.of,
             read_constraint=partial(_read_constraint, set(map(id, snapshot.limits))),
@@ -165,7 +167,7 @@ class Program:
 
     def input_faults(self, solution: Solution) -> list[Notice]:
         """Warnings of given inputs that break their bounds or a closure, and of formulas at the edge of their range."""
-        given = [*self.input_bounds.notices(solution), *self.broken_closures(solution)]
+        given = [*self.snapshot.warnings(), *self.input_bounds.notices(solution), *self.broken_closures(solution)]
         return [*given, *self.outside_curves(solution), *margin_notices(solution)]
 
     def outside_curves(self, solution: Solution) -> list[Notice]:

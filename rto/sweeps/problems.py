@@ -57,6 +57,7 @@ class ProblemStudy(Study):
         self._program = program = economics_of(problem) if isinstance(problem, Optimization) else program_of(problem)
         nlp = program.nlp
         self._optimizes = isinstance(problem, Optimization)
+        self.warnings = tuple(program.snapshot.warnings())
         self._outputs = self._chosen(outputs)
         self._rows: list[tuple[int, ...]] = []
         self._points = 0
@@ -215,7 +216,7 @@ class ProblemStudy(Study):
             nlp.read(others, lambda row: names.of(others[row]))
         elif nlp.n + len(expressions := list(names.members(Expression))) > MOST_DEFAULT_OUTPUTS:
             others = []
-            self.warnings = (_TOO_LARGE,)
+            self.warnings += (_TOO_LARGE,)
         else:
             others = [*view.setpoints, *nlp.variables, *filter(program.compiles, expressions)]
         chosen = {} if view.objective is None else {OBJECTIVE: view.objective}

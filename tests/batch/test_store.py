@@ -107,8 +107,9 @@ def test_a_sweep_that_finished_nothing_can_be_mended(tmp_path):
     assert rto.sweep(lambda point: {"y": point["x"]}, {"x": [1]}, out=tmp_path).table.y[0] == 1
 
 
-def test_version_1_resumes(parabola, tmp_path):
-    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_resumes(parabola, tmp_path, version):
+    shutil.copytree(FIXTURE.with_name(f"sweep-{version}"), tmp_path, dirs_exist_ok=True)
     result = rto.sweep(rto.Optimization(parabola()), POINTS, out=tmp_path)
     assert result.resumed == 16
     assert np.allclose(result.table.u, np.minimum(POINTS.a, 5 - np.sqrt(POINTS.b)), atol=1e-6)

@@ -221,3 +221,9 @@ def test_an_option_that_is_set_after_the_loop_is_built_is_remarked_on():
     loop = rto.Loop(bowl_case(), analysis="move-filter")
     loop.stages[-1].gain = 0.1
     assert "option-set-late" in [warning.kind for warning in loop.run(1).warnings]
+
+
+def test_version_2_loads_and_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("run-2"), tmp_path / "run")
+    assert rto.load_run(folder).cycles == 3
+    assert_frame_equal(named_t2().run(6, out=folder, resume=True).table, named_t2().run(6).table)

@@ -20,6 +20,8 @@ from solvers{module} import TOLERANCE
 from flowsheets.splitter import OWNER
 
 north, south = (rto.Simulation(rto.load_case(f"{{site}}/plant.py").model) for site in ("north", "south"))
+for name in dir(rto):
+    getattr(rto, name)
 bundled = rto.load_case("splitter").model.setpoints
 far = rto.sweep(south, {{"u": [2.0]}}, workers={workers}).table.y[0]
 print(TOLERANCE, OWNER, round(north.solve()["y"]), round(far), bool(bundled))

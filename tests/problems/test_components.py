@@ -92,3 +92,14 @@ def test_an_input_outside_its_bounds_is_remarked_on():
     problem = rto.Optimization(flowsheet(model()))
     assert [warning.kind for warning in problem.solve({"k": 3.5}).warnings] == ["input-out-of-bounds"]
     assert [bool(reason) for reason in rto.sweep(problem, {"k": [3, 3.5]}).table.reason] == [False, True]
+
+
+def test_a_constraint_left_outside_the_block_is_remarked_on():
+    top = pyo.ConcreteModel()
+    top.fs, top.other = model(), model()
+    top.cap, top.link = pyo.Constraint(expr=top.fs.u <= 1), pyo.Constraint(expr=top.other.u == top.fs.y)
+    ignoring = rto.Optimization(flowsheet(top.fs))
+    for result in (ignoring.solve(), rto.sweep(ignoring, {"k": [2]}), rto.check(ignoring.flowsheet)):
+        assert "ignored: cap." in result.warnings[0]
+    obeying = rto.Optimization(flowsheet(top.fs, limits=[top.cap])).solve()
+    assert (obeying["u"], obeying.warnings) == (approx(1), [])
