@@ -72,8 +72,8 @@ class Polisher:
                 if found and (spare := self._spare_bounds(found[1])).size:
                     # An idle line lies on its bounds because of its equations. Nothing needs to hold it there.
                     fewer = found[1].changed(spare, FREE)
-                    again = self._converge(self.balanced(found[0][: self._nlp.n], fewer, p), fewer, p, _CLOSE)
-                    found = again if again and not again[1].side[spare].any() else found
+                    y = self.balanced(found[0][: self._nlp.n], fewer, p)
+                    found = self._converge(y, fewer, p, _CLOSE, free=spare) or found
                 return found and self._second_order(*found, p)
         finally:
             self._system.release()
@@ -89,12 +89,20 @@ class Polisher:
         return y
 
     def _converge(
-        self, y: np.ndarray, active: ActiveSet, p: np.ndarray, reach: float, damped: bool = False
+        self,
+        y: np.ndarray,
+        active: ActiveSet,
+        p: np.ndarray,
+        reach: float,
+        damped: bool = False,
+        free: np.ndarray | None = None,
     ) -> tuple[np.ndarray, ActiveSet] | None:
-        """Newton steps until round-off ends them, at a point that passes the certificate."""
+        """Newton steps until round-off ends them, at a point that passes the certificate without holding `free`."""
         system, n = self._system, self._nlp.n
         previous, tried, refusals, self.steps = np.inf, set(), 0, 0
         for _ in range(_MAX_STEPS):
+            if free is not None and active.side[free].any():
+                return None
             y = y.copy()
             y[active.pinned] = active.pinned_at
             system.load(y, p, active)

@@ -15,9 +15,10 @@ from solvers.compile.nlp import Nlp
 from solvers.compile.piecewise import kinked_rows
 from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
 from solvers.errors import SolveError, listing, solve_error
+from solvers.identification import likely_active_sets
 from solvers.ipopt import Attempt, run_ipopt
 from solvers.margins import WORTH, first_margins
-from solvers.newton.active_set import LOWER, UPPER, ActiveSet, Bounds
+from solvers.newton.active_set import ActiveSet, Bounds
 from solvers.polish import Polished, Polisher
 from solvers.solution import Solution
 
@@ -185,22 +186,13 @@ class Search:
         if not (attempt.solved or self._is_nearly_feasible(attempt.x, p, bounds)):
             return None
         polisher, n = self._polisher, self._nlp.n
-        # A trace component lies close to its bound without being held there, so hold only the clear cases at first.
-        ratios = (1e-3, 1.0) if self._nlp.has_objective else (0.0,)
-        for active in dict.fromkeys(self._active_set(p, attempt, bounds, ratio) for ratio in ratios):
+        for active in likely_active_sets(self._nlp, attempt, p, bounds):
             y = np.concatenate([attempt.x, attempt.multipliers[n:] * self._nlp.has_objective])
             if (np.abs(y[n:]) > _RUNAWAY * active.scale[n:])[active.scale[n:] > 0].any():
                 y = polisher.balanced(attempt.x, active, p)
             if found := polisher.polish(y, active, p, np.inf if attempt.solved else _NEAR):
                 return found
         return None
-
-    def _active_set(self, p: np.ndarray, attempt: Attempt, bounds: Bounds, ratio: float) -> ActiveSet:
-        """Holds each item whose scaled slack is below this share of its scaled multiplier."""
-        size, values = bounds.scaling.items, self._nlp.item_values(attempt.x, p)
-        push = ratio * attempt.multipliers * size / bounds.scaling.objective
-        lower, upper = np.maximum([values - bounds.lower, bounds.upper - values], 0.0) / size
-        return bounds.active_set(np.select([lower < -push, upper < push], [LOWER, UPPER]).astype(np.int8))
 
     def _all_fixed(self, p: np.ndarray, bounds: Bounds) -> Solution:
         """With nothing left to solve for, the constraints are met or they are not."""

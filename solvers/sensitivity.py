@@ -152,7 +152,7 @@ class Linearization(LinearConditions):
     def _slopes(self, change: sparse.csc_array, read: Reader, side: int) -> Slopes:
         active, (drift, bounds) = self.solution.active, self.forcing(change)
         response = self.response(active, drift, bounds)
-        slopes, weak = read(self, change, response), objections(self, active, response, bounds).any(axis=0)
+        slopes, weak = read(self, change, response), np.abs(objections(self, active, response, bounds)).max(axis=0)
         for column in np.flatnonzero(response.conflict | weak.any(axis=0)):
             sides = []
             for sign in (side,) if side else (1, -1):

@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 from scipy import sparse
 
+from solvers.compile.dense_hessian import DenseFormula, DensePart, dense_formula
 from solvers.compile.formula import Group, fuse, shape_formula, symbolic_rows
 from solvers.compile.kernel import Interpreter, Kernel
 from solvers.compile.matrix import Matrix, Part, Point
@@ -119,17 +120,25 @@ class Expressions:
     @cached_property
     def hessian(self) -> Matrix:
         """The lower triangle of the Hessian in x of the weighted sum of the rows."""
-        return self._matrix(self._n, self._n, lambda g: (g.formula.hessian, g.x, g.x), lower=True)
+        parts = self._parts(lambda g: (g.formula.hessian, g.x, g.x))
+        parts = [(part, np.maximum(i, j), np.minimum(i, j)) for part, i, j in parts]
+        for group, sources in zip(self._groups, self.point.sources, strict=True):
+            if isinstance(group.formula, DenseFormula):
+                dense = DensePart(group.formula, self.point, sources, group.x)
+                parts.append((dense, *dense.places()))
+        return Matrix(self.point, (self._n, self._n), parts, dense=False)
 
     @cached_property
     def mixed_hessian(self) -> Matrix:
         """The derivative in p of the gradient."""
         return self._matrix(self._n, self._parameters, lambda g: (g.formula.mixed_hessian, g.x, g.p))
 
-    def _matrix(
-        self, height: int, width: int | None, place: Callable[[Group], Placed], lower: bool = False, first: int = 0
-    ) -> Matrix:
+    def _matrix(self, height: int, width: int | None, place: Callable[[Group], Placed], first: int = 0) -> Matrix:
         """The matrix that the groups add up to, from the `first` on. Without a width, it is a dense vector."""
+        shape = (height, 1 if width is None else width)
+        return Matrix(self.point, shape, self._parts(place, first), dense=width is None)
+
+    def _parts(self, place: Callable[[Group], Placed], first: int = 0) -> list[tuple[Part, np.ndarray, np.ndarray]]:
         parts = []
         for k in range(first, len(self._groups)):
             group, sources = self._groups[k], self.point.sources[k]
@@ -137,8 +146,8 @@ class Expressions:
             if len(kernel.rows):
                 part = Part(kernel, self.point, sources, group.rows if k >= self._first_optional else None)
                 i, j = rows[:, kernel.rows], np.array(0) if columns is None else columns[:, kernel.columns]
-                parts.append((part, np.maximum(i, j), np.minimum(i, j)) if lower else (part, i, j))
-        return Matrix(self.point, (height, 1 if width is None else width), parts, dense=width is None)
+                parts.append((part, i, j))
+        return parts
 
 
 def shared_expressions(
@@ -186,20 +195,21 @@ def _groups(shapes: Shapes, position: Mapping[int, int], n: int, roles: np.ndarr
             left &= ~alike
             varies = (data[alike] != data[first]).any(axis=0)
             constants = tuple(None if v else c for v, c in zip(varies.tolist(), data[first].tolist(), strict=True))
-            formula = shape_formula(program, tuple(pattern.tolist()), constants)
             x, p = columns[alike][:, pattern], columns[alike][:, ~pattern] - n
+            shape = program, tuple(pattern.tolist()), constants
+            formula = dense_formula(*shape, x) or shape_formula(*shape)
             yield role[first], Group(formula, x, p, data[alike][:, varies], rows[alike])
 
 
 def _fused(groups: list[Group], is_small: bool) -> list[Group]:
     """Even in a large problem, equations should share a costly subroutine, such as a flash.
 
-    Formulas that call Python stay apart, so that the others can become machine code.
+    Formulas that call Python stay apart, so that the others can become machine code. So do those with dense Hessians.
     """
     together: list[Group] = []
     apart: list[Group] = []
     for group in groups:
         kernel = group.formula.values
-        joins = (is_small or kernel.has_calls) and not kernel.calls_python
+        joins = (is_small or kernel.has_calls) and not (kernel.calls_python or isinstance(group.formula, DenseFormula))
         (together if joins else apart).append(group)
     return [fuse(together), *apart] if together else apart

@@ -92,12 +92,20 @@ class Group:
 @lru_cache(4096)
 def shape_formula(program: Program, is_variable: tuple[bool, ...], constants: tuple[float | None, ...]) -> Formula:
     """The formula of a shape, given which of its symbols are variables. A constant is None if it varies."""
+    x, p, varying, symbols, numbers = operands(is_variable, constants)
+    return Formula(x, p, varying, evaluate(program, symbols, numbers))
+
+
+def operands(
+    is_variable: tuple[bool, ...], constants: tuple[float | None, ...]
+) -> tuple[Symbolic, Symbolic, Symbolic, list[Symbolic], list[Symbolic | float]]:
+    """New symbols for a shape's x, p and varying constants; and its symbols and constants, as it takes them."""
     x, p = ca.SX.sym("x", sum(is_variable)), ca.SX.sym("p", is_variable.count(False))
     varying = ca.SX.sym("c", constants.count(None))
     xs, ps, cs = (iter(ca.vertsplit(column)) for column in (x, p, varying))
     symbols = [next(xs if variable else ps) for variable in is_variable]
     numbers = [next(cs) if constant is None else constant for constant in constants]
-    return Formula(x, p, varying, evaluate(program, symbols, numbers))
+    return x, p, varying, symbols, numbers
 
 
 def fuse(groups: Sequence[Group]) -> Group:
