@@ -28,6 +28,7 @@ from solvers.solution import Solution
 _NONE = np.zeros(0, dtype=int)
 _REMEMBERED = 5_000_000  # Variables, over all the classifications that are kept.
 _MANY = 20
+_RECHECKS = 3
 _PUSHING = 1e-6  # A scaled multiplier above this shows that a fixed variable does affect the fit.
 
 
@@ -72,20 +73,30 @@ class Classifier:
             classes, solution = self._repinned(request, classes, near)
         if solution is None:
             classes, solution = self._unblocked(request, classes, start)
-        # Rank is local: away from this solution it may be another.
         elif not (trusted and solution.strict) or self._pushing(solution, classes.held).size:
-            found, linear = self._analysed(request, solution.x)
-            self.latest = None if found.held.size else (solution, linear)
-            if not found.like(classes):
-                with suppress(SolveError):
-                    solution = (
-                        self._attempt(request, found, solution)
-                        or self._repinned(request, found, solution)[1]
-                        or self._unblocked(request, found, solution)[1]
-                    )
-                    classes = found
+            classes, solution = self._rechecked(request, classes, solution)
         self._remember(key, classes)
         return solution
+
+    def _rechecked(
+        self, request: Request, classes: Classification, solution: Solution
+    ) -> tuple[Classification, Solution]:
+        """Rank is local, so the solution's may not be the start's. Solve again until the pins suit where they lead."""
+        with suppress(SolveError):
+            for _ in range(_RECHECKS):
+                found, linear = self._analysed(request, solution.x)
+                self.latest = None if found.held.size else (solution, linear)
+                if found.like(classes):
+                    break
+                solution = (
+                    self._attempt(request, found, solution)
+                    or self._repinned(request, found, solution)[1]
+                    or self._unblocked(request, found, solution)[1]
+                )
+                classes = found
+                if not np.isin(found.pinned, self.fit.roles.parameters).any():
+                    break
+        return classes, solution
 
     def adopt(self, request: Request, solution: Solution) -> None:
         """Take the classification of a solution that was found some other way. A plateau's holds for it alone."""

@@ -4,6 +4,7 @@
 2. If Newton's method converges from there, the fit is easy. Otherwise take trust-region steps on the parameters.
 3. If that leaves some parameter with next to no effect, the steps may have slid onto a *plateau*, such as the tail of
    a decay or of a peak. Try other starts, in which those parameters are several times smaller or larger.
+   Do the same if the steps end on parameters that are smaller than their standard errors, as at a poor local minimum.
 
 A parameter that the readings determine at some start, but not at the best fit, lies on a plateau. One that they
 determine at none of the starts is undetermined by the data.
@@ -19,17 +20,18 @@ from itertools import islice
 import numpy as np
 from scipy import sparse
 
-from rto.fitting.classification import classification_of
+from rto.fitting.classification import Classification, classification_of
 from rto.fitting.held_fit import HeldFit, aside
 from rto.fitting.missing_readings import Classifier, Request
 from rto.fitting.trust_region import descend
-from rto.fitting.weighted_solve import first_guess
+from rto.fitting.weighted_solve import first_guess, solve_weighted
 from solvers.errors import SolveError
 from solvers.solution import Solution
 
 _MOST_ENTRIES = 20_000_000  # Of the dense derivatives of the variables in the parameters.
 _WORK = 2_000_000  # Steps times variables, which sets the most steps of a descent within these limits:
 _STEPS = (50, 3000)
+_TRIAL_STEPS = 100
 _SAME = 1e-7  # Objectives that differ by less than this share are equal.
 _PERFECT = 1e-9  # So are readings and fitted values.
 VAGUE = 10.0  # A parameter has next to no effect if its standard error is this many times its size,
@@ -51,6 +53,7 @@ class ParameterSearch:
         parameters = self._fit.roles.parameters
         self.columns = parameters[self._plain.free[parameters]]
         self._bounds = classifier.sides(request.p, self._plain)[:, self.columns]
+        self._steps = int(np.clip(_WORK // max(self._fit.nlp.n, 1), *_STEPS))
 
     @property
     def applies(self) -> bool:
@@ -88,7 +91,8 @@ class ParameterSearch:
             return found
 
         held = HeldFit(self._fit, start, self.columns, self._request.noise)
-        point = self._by_newton(start) or self._descend(held, start)
+        if (point := self._by_newton(start)) is None:
+            point = self._past_local_minima(held, start, self._descend(held, start))
         plateau = False
         if (vague := self._vague(point)).size and not self._is_perfect(point):
             point, plateau = self._restart(held, start, point, vague)
@@ -116,13 +120,26 @@ class ParameterSearch:
     def _by_newton(self, start: Solution) -> Solution | None:
         if self._is_perfect(start):
             return start
-        classes = classification_of(start)
-        released = classes.bounding(self.columns, *self._bounds, self._fit.nlp.n + self._fit.nlp.m)
-        solution = self._fit.solver.correct(start.p, start, released)
+        solution = self._fit.solver.correct(start.p, start, self._released(start))
         return solution if solution and _no_worse(solution, start) else None
 
     def _descend(self, held: HeldFit, start: Solution) -> Solution:
-        return descend(held, start, self._bounds, int(np.clip(_WORK // self._fit.nlp.n, *_STEPS)))
+        return descend(held, start, self._bounds, self._steps)
+
+    def _beats(self, held: HeldFit, other: Solution, point: Solution) -> Solution | None:
+        """Where the descent from another start ends, if it soon gets below this point. Most never do, but creep on."""
+        end = descend(held, other, self._bounds, min(_TRIAL_STEPS, self._steps))
+        return None if _no_worse(point, end) else self._descend(held, end)
+
+    def _past_local_minima(self, held: HeldFit, start: Solution, point: Solution) -> Solution:
+        """A better point that other starts lead to, if this one explains next to nothing."""
+        if self._is_perfect(point) or not (self._standard_errors(point) > np.abs(point.x[self.columns])).any():
+            return point
+        others = sorted(self._other_starts(held, start, self.columns), key=lambda other: other.objective)
+        for other in others[:_MOST_RESTARTS]:
+            if end := self._beats(held, other, point):
+                return end
+        return point
 
     def _restart(self, held: HeldFit, start: Solution, point: Solution, vague: np.ndarray) -> tuple[Solution, bool]:
         """The best point that other starts lead to, and whether it lies on a plateau."""
@@ -133,7 +150,7 @@ class ParameterSearch:
         if 0 < blind <= least:
             return point, False
         for other in islice((other for other in others if seen[other] == least), _MOST_RESTARTS):
-            if not _no_worse(point, end := self._descend(held, other)):
+            if end := self._beats(held, other, point):
                 point = end
                 if len(self._vague(point)) < len(vague):
                     break
@@ -154,14 +171,18 @@ class ParameterSearch:
         """Parameters which, if given, would let the readings determine the others there."""
         return np.intersect1d(self._classifier.linearized(self._request, point.x).undetermined, self.columns)
 
-    def _vague(self, point: Solution) -> np.ndarray:
-        """The parameters that have next to no effect there, beside the misfit that is left."""
+    def _standard_errors(self, point: Solution) -> np.ndarray:
+        """Those of the parameters, judged by the misfit that is left. NaN where undetermined."""
         linear = self._classifier.linearized(self._request, point.x)
         rows = sparse.eye_array(self._fit.nlp.n, format="csr")[self.columns]
         variances = linear.variances(rows) * linear.chi_square / max(linear.redundancy, 1)
-        sizes = np.maximum(np.abs(point.x), self._fit.roles.sizes)[self.columns]
-        vague = ~linear.observable(rows)
-        for i in np.flatnonzero(~vague & (variances > (VAGUE * sizes) ** 2))[:_MOST_STARTS]:
+        return np.where(linear.observable(rows), np.sqrt(variances), np.nan)
+
+    def _vague(self, point: Solution) -> np.ndarray:
+        """The parameters that have next to no effect there."""
+        errors, sizes = self._standard_errors(point), np.maximum(np.abs(point.x), self._fit.roles.sizes)[self.columns]
+        vague = np.isnan(errors)
+        for i in np.flatnonzero(errors > VAGUE * sizes)[:_MOST_STARTS]:
             vague[i] = self._has_faded(point, self.columns[i])
         return self.columns[vague]
 
@@ -188,7 +209,26 @@ class ParameterSearch:
             solution = Classifier(self._fit).solve(self._request._replace(plateau=plateau), point)
             if _no_worse(solution, point) or self._is_perfect(solution) or classification_of(solution).held.size:
                 return solution
-        return None if plateau or not self._undetermined(point).size else self._finish(point, plateau=True)
+        if plateau:
+            return self._stop_on_plateau(point)
+        return self._finish(point, plateau=True) if self._undetermined(point).size else None
+
+    def _stop_on_plateau(self, point: Solution) -> Solution | None:
+        """A plateau may slope down for ever, and so have no optimum. Pin the vague parameters, and fit the others."""
+        classes, vague = self._released(point), self._vague(point)
+        free = classes.free.copy()
+        free[self.columns] = True
+        classes = replace(classes, free=free, pinned=np.union1d(classes.pinned, vague), plateau=True)
+        classes = classes.bounding(vague, point.x[vague], point.x[vague], len(point.y))
+        with suppress(SolveError):
+            solution = solve_weighted(self._fit, classes, point.p.copy(), point, self._request.noise)
+            return solution if _no_worse(solution, point) else None
+        return None
+
+    def _released(self, held: Solution) -> Classification:
+        """The bounds of a fit whose parameters were held, with those free again."""
+        lower, upper = self._bounds
+        return classification_of(held).bounding(self.columns, lower, upper, len(held.y))
 
     def _better_direct(
         self, solution: Solution | None, start: Solution, near: Solution | None, found: Solution | SolveError | None

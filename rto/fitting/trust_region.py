@@ -22,6 +22,7 @@ from solvers.solution import Solution
 
 _SETTLED = 1e-10  # The relative change of the objective, or of the parameters, at which the steps end.
 _MOST_FAILURES = 20  # Trial points at which the model has no solution. Each takes far longer than a step.
+_WILD = 1e6  # A trial that upsets an equation by this many times its terms is too far to be worth solving.
 
 
 def descend(held: HeldFit, start: Solution, bounds: np.ndarray, steps: int) -> Solution:
@@ -55,13 +56,16 @@ class _WeightedErrors:
         self._root = block_root(upper + sparse.triu(upper, 1).T).T
 
     def at(self, parameters: np.ndarray) -> np.ndarray:
+        too_far = np.full(self._root.shape[0], np.inf)  # The trust region shrinks.
+        if self._is_wild(parameters):
+            return too_far
         try:
             self._latest = self._held.solve(parameters, self.best)
         except SolveError:
             self._failures += 1
             if self._failures > _MOST_FAILURES:
                 raise
-            return np.full(self._root.shape[0], np.inf)  # The trust region shrinks.
+            return too_far
         if self._latest.objective < self.best.objective:
             self.best = self._latest
         return self._root @ self._held.fit.residuals.errors(self._latest.x, self._latest.p)[0]
@@ -76,3 +80,12 @@ class _WeightedErrors:
         if not (np.isfinite(jacobian).all() and jacobian.any()):
             raise SolveError("The errors have no slope here.")
         return jacobian
+
+    def _is_wild(self, parameters: np.ndarray) -> bool:
+        """Whether these parameters make a term explode, as a rate constant of the wrong sign does."""
+        fit, best = self._held.fit, self.best
+        rows, x = fit.nlp.rows, best.x.copy()
+        x[self._held.columns] = parameters
+        terms = abs(rows.jacobian(best.x, best.p)) @ np.maximum.reduce([abs(x), abs(best.x), fit.roles.sizes])
+        upset = np.abs(rows.values.vector(x, best.p) - best.rows)
+        return bool((np.isinf(upset) | (upset > _WILD * np.where(terms > 0, terms, np.inf)))[:-1].any())

@@ -10,10 +10,10 @@ T = np.arange(0.0, 41, 2)
 WIGGLE = 0.01 * np.cos(1.2 * T)
 
 
-def estimation(formula, start, **options):
+def estimation(formula, start, y=1, **options):
     m = pyo.ConcreteModel()
     m.b = pyo.Var(range(len(start)), initialize=dict(enumerate(start)))
-    m.t, m.y = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.t, m.y = pyo.Var(initialize=1), pyo.Var(initialize=y)
     m.law = pyo.Constraint(expr=m.y == formula(pyo.exp, m.t, *m.b.values()))
     flowsheet = rto.Flowsheet(m, disturbances=[m.t], parameters=[m.b])
     return rto.Estimation(flowsheet, [rto.Sensor("t", 0), rto.Sensor("y", 1)], scale_sigmas=True, **options)
@@ -60,6 +60,12 @@ def test_a_far_start_or_one_on_a_plateau_reaches_the_best_fit(formula, truth, st
     assert e.parameters.abs().tolist() == pytest.approx(best(formula, truth), rel=1e-4)
     assert (e.standard_errors > 0).all()
     assert not kinds(e) & {"undetermined", "unobservable", "plateau"}
+
+
+@pytest.mark.parametrize("method", ["evm", "least-squares"])
+def test_a_local_minimum_that_explains_nothing_is_left(method):
+    e = estimation(peak, (1, 30, 5), y=0.01, method=method).solve(table(peak, (5, 15, 3)))
+    assert e.parameters.abs().tolist() == pytest.approx(best(peak, (5, 15, 3)), rel=1e-4)
 
 
 def test_the_boxbod_data_give_their_certified_values():
