@@ -83,4 +83,33 @@ def test_noise_against_a_shut_let_down_valve_costs_the_mean_of_a_half_normal():
     assert cost.expected_loss == pytest.approx(7 * 0.5 * (2 / 3) ** 0.5 / (2 * np.pi) ** 0.5)
     assert [warning.kind for warning in cost.warnings] == ["noise-cut-off"]
     assert rto.assess_feasibility(case).loop_loss == pytest.approx(cost.expected_loss)
-    assert len(rto.select_parameters(case, candidates=["demand"]).table) == 1
+    selection = rto.select_parameters(case, candidates=["demand"])
+    assert selection.table.loss.tolist() == pytest.approx([cost.expected_loss], rel=1e-3)
+
+
+def heaters(count, third="setpoint"):
+    """Parallel heaters. The third is dear and shut, which leaves its outlet temperature undetermined."""
+    m, units = pyo.ConcreteModel(), range(1, count + 1)
+    m.F = pyo.Var(units, initialize=lambda _, i: 0 if i == 3 and third != "setpoint" else 30, bounds=(0, None))
+    m.T, m.Q = pyo.Var(units, initialize=380), pyo.Var(units, initialize=2400)
+    m.h, m.feed = pyo.Var(units, initialize=lambda _, i: 100 - 10 * i), pyo.Var(initialize=90)
+    m.split = pyo.Constraint(expr=sum(m.F.values()) == m.feed)
+    m.duty = pyo.Constraint(units, rule=lambda _, i: m.Q[i] == m.h[i] * m.F[i] / (1 + m.F[i] / 100))
+    m.heat = pyo.Constraint(units, rule=lambda _, i: m.Q[i] == m.F[i] * (m.T[i] - 300))
+    roles, dear = {"setpoint": [m.F[2]], "disturbance": [m.feed]}, [m.F[i] for i in units[2:]]
+    roles[third] += dear
+    profit = sum(m.Q.values()) - 60 * sum(dear)
+    flowsheet = rto.Flowsheet(
+        m, setpoints=roles["setpoint"], disturbances=roles["disturbance"], parameters=[m.h], profit=profit
+    )
+    flows = [rto.Sensor(flow, relative=0.01) for flow in (m.feed, *m.F.values())]
+    return rto.Case(flowsheet, sensors=[*flows, *(rto.Sensor(T, 0.5) for T in m.T.values())])
+
+
+@pytest.mark.parametrize("third", ["setpoint", "disturbance"])
+def test_the_undetermined_temperature_of_a_shut_line_changes_no_study(third):
+    def figures(case):
+        gain = rto.assess_feasibility(case, ranges={"h[2]": (70, 90)}).gain
+        return [rto.ssdc(case).total_loss, rto.select_parameters(case).table.loss.min(), gain]
+
+    assert figures(heaters(3, third)) == pytest.approx(figures(heaters(2)), rel=1e-4)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from solvers.errors import SensitivityError
 from solvers.linalg.blocks import column_blocks
 from solvers.sensitivity import Linearization
 
@@ -32,8 +33,14 @@ def adjoint(
 
 
 def respond(linear: Linearization, load: np.ndarray) -> np.ndarray:
-    """Solve the KKT system of the solution's active set for these right-hand sides."""
-    return linear.respond(linear.solution.active, -load, np.zeros((2, *load.shape)))[0]
+    """Solve the KKT system of the solution's active set for these right-hand sides.
+
+    A flat direction, such as the temperature of an idle line, does no harm unless they have a part along it.
+    """
+    response = linear.response(linear.solution.active, -load, np.zeros((2, *load.shape)))
+    if response.tilted.any():
+        raise SensitivityError(f"No sensitivity. {linear.flat_message()}")
+    return response.step
 
 
 def blocks(columns: sparse.csc_array) -> Iterator[np.ndarray]:

@@ -36,6 +36,9 @@ def estimator_gain(
 
     moves = np.abs(in_bounds) * solution.active.bounds.scaling.items[stuck] / sizes[:, None]
     matters = stuck[(moves > _MATTERS).any(axis=0)]
+    if matters.size and (idle := fit.idle_inputs(solution)) is not None:
+        # These act on the fit only through a flow of zero, so any effect but a direct one is round-off.
+        matters = np.setdiff1d(matters, idle[abs(of[:, idle]).sum(axis=0) == 0])
 
     def mattering(items: np.ndarray) -> str:
         return listing(map(fit.nlp.item_name, np.intersect1d(items, matters)))

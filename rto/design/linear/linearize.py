@@ -10,9 +10,10 @@ from scipy import sparse
 
 from rto.design.linear.adjoint import adjoint
 from rto.design.linear.estimator import estimator_gain
+from rto.design.linear.idle import true_values
 from rto.design.linear.limits import along_limits, priced_limits, ridden_bounds
 from rto.design.linear.loop import LinearLoop, Unusable, spectral_radius
-from rto.design.linear.response import HeldPlant, Response, true_values
+from rto.design.linear.response import HeldPlant, Response
 from rto.fitting.estimation import Estimation
 from rto.fitting.problem import fit_of
 from rto.model.case import Case, PlantView

@@ -52,12 +52,13 @@ class Limits:
         variances = ((self.gains @ covariance) * self.gains).sum(axis=1)
         return np.sqrt(np.where(variances > self.floors**2, variances, 0.0))
 
-    def back_offs(self, covariance: np.ndarray, margin: float) -> np.ndarray:
-        """How far each must be lowered to stand `margin` standard deviations inside its limit.
+    def margins(self, margin: float) -> np.ndarray:
+        """By limit, in standard deviations. A hard bound needs none, but cuts off half the noise and moves the mean."""
+        return np.where(self.hard, _HALF_NORMAL, margin)
 
-        A hard bound needs no such margin. It cuts off half of the noise, and that moves the mean.
-        """
-        return np.maximum(self.excess + np.where(self.hard, _HALF_NORMAL, margin) * self.sigmas(covariance), 0.0)
+    def back_offs(self, covariance: np.ndarray, margin: float) -> np.ndarray:
+        """How far each must be lowered to stand `margin` standard deviations inside its limit."""
+        return np.maximum(self.excess + self.margins(margin) * self.sigmas(covariance), 0.0)
 
     def loss(self, covariance: np.ndarray, margin: float) -> float:
         return float(self._costs @ self.back_offs(covariance, margin)) if self._costs.any() else 0.0
@@ -66,7 +67,7 @@ class Limits:
         """The derivative of `loss` in the covariance."""
         if not self._costs.any():
             return np.zeros_like(covariance)
-        sigmas, margins = self.sigmas(covariance), np.where(self.hard, _HALF_NORMAL, margin)
+        sigmas, margins = self.sigmas(covariance), self.margins(margin)
         paid = (self.excess + margins * sigmas > 0) & (sigmas > 0)
         return (self.gains[paid].T * ((self._costs * margins)[paid] / (2 * sigmas[paid]))) @ self.gains[paid]
 

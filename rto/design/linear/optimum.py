@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rto.design.linear.adjoint import adjoint
+from rto.design.linear.idle import TRICKLE
 from rto.design.linear.limits import along_limits, priced_limits, ridden_bounds
 from rto.design.linear.loop import margin_for
 from rto.design.linear.response import HeldPlant, Response
@@ -65,12 +66,18 @@ class Optimum:
 
     def slopes(self, inputs: Sequence[str]) -> np.ndarray:
         """The derivatives of the optimal setpoints (rows) in these inputs."""
-        return self.model.optimizer.derivatives(self.linear, self.model.held.sent, inputs)
+        return self.model.optimizer.derivatives(self._open_to(inputs), self.model.held.sent, inputs)
 
     def objective_slopes(self, inputs: Sequence[str]) -> np.ndarray:
         """The derivatives of the optimal objective in these inputs."""
         optimizer = self.model.optimizer
-        return optimizer.derivatives(self.linear, [optimizer.nlp.objective], inputs)[0]
+        return optimizer.derivatives(self._open_to(inputs), [optimizer.nlp.objective], inputs)[0]
+
+    def _open_to(self, inputs: Sequence[str]) -> Linearization:
+        """The optimum, linearized for changes in these. A flow of zero among them may need a trickle to have any."""
+        if self.linear.is_flat and (shut := [name for name in inputs if self.result[name] == 0]):
+            return Linearization(self.model.optimizer.solve({**self.overrides, **dict.fromkeys(shut, TRICKLE)}))
+        return self.linear
 
     def cleaned(self, moves: np.ndarray) -> np.ndarray:
         """Moves of the setpoints (rows), without those that are only round-off."""
@@ -84,4 +91,5 @@ class Optimum:
         """The further cost of keeping the active limits 95 % of the time, under the same errors."""
         prices = np.maximum(np.nan_to_num(self.limits.prices), 0.0)
         sigmas = np.linalg.norm(self.limits.gains[prices > 0] @ errors, axis=-1)
-        return _MARGIN * np.where(sigmas > self.limits.floors[prices > 0], sigmas, 0.0) @ prices[prices > 0]
+        costs = (self.limits.margins(_MARGIN) * prices)[prices > 0]
+        return np.where(sigmas > self.limits.floors[prices > 0], sigmas, 0.0) @ costs

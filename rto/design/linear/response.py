@@ -7,26 +7,25 @@ derivatives Z' W Z, where W is the Hessian of f + m'h and the multipliers m make
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
 
 import numpy as np
-from pyomo.core import ConcreteModel, Constraint, Param
+from pyomo.core import ConcreteModel, Constraint, Param, value
 from scipy import sparse
 
 from rto.design.linear.adjoint import respond
+from rto.design.linear.idle import TRICKLE, unbounded
 from rto.model.flowsheet import Flowsheet, view_of
 from rto.model.names import Component
-from rto.problems.program import Program, Quantities
+from rto.problems.program import Program
 from solvers.compile.expressions import Expressions
 from solvers.compile.nlp import Nlp
-from solvers.errors import SensitivityError
+from solvers.errors import SensitivityError, SolveError
 from solvers.linalg.blocks import column_blocks
-from solvers.newton.active_set import Bounds
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 
 _LEAST_STEP = 1e-2
-_ROUND_OFF = 1e-9  # As a share of a variable's scale.
 
 
 class HeldPlant(Program):
@@ -47,6 +46,7 @@ class HeldPlant(Program):
             bounds={id(quantity): (None, None) for quantity in sent},
             extra=extra,
         )
+        self._usual = np.array([value(quantity, exception=False) or 0.0 for quantity in sent])
         self._curved: dict[tuple[int, ...], tuple[Sequence[Component], Expressions]] = {}
 
     def start(self, p: np.ndarray, optimum: Solution, targets: np.ndarray) -> Solution:
@@ -73,6 +73,24 @@ class HeldPlant(Program):
                 step /= 3
         return state if done == 1 else None
 
+    def opened(self, state: Solution) -> Linearization:
+        """The state, linearized for moves of the setpoints.
+
+        Where a shut line leaves its temperature undetermined, that jumps as the line opens. The derivatives on the open
+        side are then those at a trickle, found a little way towards the flowsheet's initial setpoints, and with
+        any disturbance that is zero just above it.
+        """
+        if not (linear := unbounded(state)).is_flat:
+            return linear
+        p, targets = state.p.copy(), state.p[: len(self.sent)]
+        way = np.where(np.isclose(self._usual, targets), targets == 0, self._usual - targets)
+        p[: len(targets)] += TRICKLE * way
+        rows = [self.rows(name)[0] for name in self.flowsheet.disturbances]
+        p[rows] = np.where(p[rows] == 0, TRICKLE, p[rows])
+        with suppress(SolveError):
+            return unbounded(self.solver.solve(p, start=state))
+        return linear
+
     def curved(self, expressions: Sequence[Component]) -> Expressions:
         """These expressions, compiled with their second derivatives."""
         key = tuple(map(id, expressions))
@@ -91,7 +109,7 @@ class Response:
 
     def __init__(self, plant: HeldPlant, solution: Solution) -> None:
         self._plant, self._solution = plant, solution
-        self._linear = linear = unbounded(solution)
+        self._linear = linear = plant.opened(solution)
         count, moves = len(plant.sent), []
         sizes = solution.active.bounds.scaling.items[: plant.nlp.n, None]
         for changes in column_blocks(count, len(sizes)):
@@ -115,32 +133,14 @@ class Response:
 
     def gains(self, expressions: Sequence[Component]) -> np.ndarray:
         """A row for each expression, and a column for each setpoint."""
-        return (self._plant.quantities(expressions).jacobians(self._solution)[0] @ self._moves).toarray()
+        return (self._plant.quantities(expressions).jacobians(self._linear.solution)[0] @ self._moves).toarray()
 
     def hessian(self, expressions: Sequence[Component], weights: np.ndarray) -> np.ndarray:
         """The second derivatives of a weighted sum of expressions."""
-        nlp, x, p = self._plant.nlp, self._solution.x, self._solution.p
+        nlp, x, p = self._plant.nlp, self._linear.solution.x, self._linear.solution.p
         rows = self._plant.curved(expressions)
         load = np.append(-weights @ rows.jacobian(x, p), np.zeros(nlp.m))
         multipliers = respond(self._linear, load[:, None])[nlp.n :, 0]
         half = rows.hessian(x, p, weights) + nlp.rows.hessian(x, p, np.append(multipliers, 0.0))
         whole = half + half.T - sparse.diags_array(half.diagonal())
         return (self._moves.T @ (whole @ self._moves)).toarray()
-
-
-def unbounded(state: Solution) -> Linearization:
-    """A simulated steady state, linearized as if no variable had bounds. Its equations alone determine it."""
-    old = state.active.bounds
-    values = np.where(old.lower == old.upper, old.values, [[-np.inf], [np.inf]])
-    active = Bounds(old.n, values, old.scaling, old.override).active_set(np.zeros_like(state.active.side))
-    # A held bound repeats an equation, which is all that may have kept the state from being strict.
-    return Linearization(replace(state, active=active, strict=state.strict or bool(state.active.inequalities.size)))
-
-
-def true_values(quantities: Quantities, state: Solution) -> np.ndarray:
-    """The values of these quantities, with zero for each that is only round-off, as the flow in a shut line may be."""
-    values = quantities.values(state)
-    if not (small := np.abs(values) < _ROUND_OFF * np.abs(state.x).max(initial=0.0)).any():
-        return values
-    sizes = abs(quantities.jacobians(state)[0]) @ state.active.bounds.scaling.items[: state.nlp.n]
-    return np.where(small & (np.abs(values) < _ROUND_OFF * sizes), 0.0, values)

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
+from rto.design.linear.idle import true_values, unbounded
 from rto.design.linear.optimum import CompiledModel, Optimum
-from rto.design.linear.response import true_values, unbounded
 from rto.design.selection.measures import Gains
 from rto.model.case import Case
 from rto.model.flowsheet import view_of
@@ -71,7 +71,10 @@ class OperatingPoint:
             program, state = model, model.solve(inputs)
             self.warnings = SimulationResult(program, state).warnings
         values = true_values(program.quantities(roles.measured), state)
-        slopes = program.derivatives(unbounded(state), roles.measured, [*roles.sources, *roles.metered])
+        linear = unbounded(state)
+        moved = model.held.opened(state) if linear.is_flat and isinstance(model, CompiledModel) else linear
+        by_source = program.derivatives(linear, roles.measured, roles.sources)
+        slopes = np.hstack([by_source, program.derivatives(moved, roles.measured, roles.metered)])
         slopes = roles.spans[:, None] * slopes
         self.values = program.quantities([program.names.find(name) for name in roles.sources]).values(state)
         sizes = np.abs(roles.spans * values)

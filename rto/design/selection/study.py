@@ -52,7 +52,8 @@ def select_parameters(
             Defaults to "nominal" and each scenario that the model can express.
         overrides: values that hold at every point.
     """
-    case, warnings = as_case(case), []
+    case = as_case(case)
+    warnings: list[Notice] = []
     if len(case.sensors) > MOST_SENSORS:
         raise InputError(f"This case has {len(case.sensors):,} sensors; selection takes up to {MOST_SENSORS:,}.")
     economic = view_of(case.model).objective is not None and case.model.setpoints
