@@ -20,7 +20,7 @@ from rto.report.reported import Reported
 from rto.report.result import Result, plain
 from solvers.errors import InputError
 
-_WORKBOOK = "results.xlsx"
+WORKBOOK = "results.xlsx"
 
 
 def named_numbers(_context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, float]:
@@ -52,7 +52,7 @@ set_option = click.option(
 plant_option = click.option("--plant", is_flag=True, help="Take the case's plant in place of its model.")
 design_option = click.option("--design", metavar="NAME", help="Use one of the case's candidate designs.")
 out_option = click.option("--out", type=click.Path(path_type=Path), metavar="FOLDER", help="Where the results go.")
-excel_option = click.option("--excel", is_flag=True, help=f"Write {_WORKBOOK} too, with a sheet for each table.")
+excel_option = click.option("--excel", is_flag=True, help=f"Write {WORKBOOK} too, with a sheet for each table.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document and nothing else.")
 
 
@@ -88,7 +88,7 @@ def save(result: Reported, folder: Path, excel: bool, **options: Any) -> Path:
     """Write a result's report, and its workbook if --excel asks for it. Returns the report's path."""
     report = result.save(folder, **options)
     if excel:
-        click.echo(f"Wrote {result.to_excel(folder / _WORKBOOK)}", err=True)
+        click.echo(f"Wrote {result.to_excel(folder / WORKBOOK)}", err=True)
     return report
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import click
 
 from rto.cli import common, ssdc
-from rto.cli.select import list_option, pairs_option
+from rto.cli.pairs import pairs_option
+from rto.cli.select import list_option
 from rto.design.feasibility.study import NOISES, assess_feasibility
 
 

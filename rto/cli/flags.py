@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 _TABLE = ("decimal", "encoding", "separator", "sheet")
 DATA = (*_TABLE, "date_order", "timezone", "header", "time")
+_SAME = ("tag", "value", "quality", "good_quality", "storage", "frozen", "low_pass", "window", "prior", "robust")
+_SEPARATORS = {"tab": "\t", r"\t": "\t", "space": " "}
 # Advice that does not simply turn from name= into --name.
 _ADVICE = {
     "test=None": "--each-row",
@@ -28,6 +30,13 @@ _ADVICE = {
     "Check the sensors' tag=, or give": "List its tags in a --sensors table, or give",
     "sentinels=": "--sentinel",
     "key_tags=": "--key-tag",
+    "time=False": "--no-time",
+    "bounds=": "--bound",
+    "equations=": "--equation",
+    "eliminate= and robust=": "--eliminate and --robust",
+    'intervals(method="profile")': "--intervals profile",
+    'use method="profile"': "use --intervals profile",
+    'Use method="bootstrap"': "Use --intervals bootstrap",
 }
 
 
@@ -56,7 +65,7 @@ def with_flags(message: str, prefix: str = "") -> str:
     text = str(message)
     for python, flag in _ADVICE.items():
         text = text.replace(python, flag)
-    names = _TABLE if prefix else (*DATA, "good_quality", "window", "prior", "robust")
+    names = _TABLE if prefix else (*DATA, *_SAME)
     text = re.sub(
         rf"(?<![\w'\"])({'|'.join(names)})=(?:('[^']+')|\"(\w+)\")?",
         lambda match: f"--{prefix}{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip(),
@@ -75,4 +84,4 @@ def naming_flags(prefix: str = "") -> Iterator[None]:
 
 def settings(given: dict[str, Any], names: tuple[str, ...], prefix: str = "") -> dict[str, Any]:
     found = {name: given[prefix + name] for name in names}
-    return found | ({"separator": "\t"} if found["separator"] in ("tab", r"\t") else {})
+    return found | {"separator": _SEPARATORS.get(found["separator"], found["separator"])}

@@ -1,114 +1,134 @@
-"""What `rto reconcile` and `rto estimate` share: their options, and the way from a file to a report."""
+"""What `rto reconcile` and `rto estimate` share: the way from a file to a report."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import json
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
-import click
+import pandas as pd
 
 from rto.cli import common
-from rto.cli.flags import DATA, naming_flags, read_table, settings, table_options, with_flags
+from rto.cli.flags import DATA, read_table, settings, with_flags
+from rto.cli.pairs import by_tag
+from rto.data.plant_data import PlantData
 from rto.data.reader import SENTINELS, read_data
+from rto.data.screening import FROZEN
 from rto.data.sensor_table import read_sensors
-from rto.data.steady_state import TESTS, as_test
-from rto.data.times import DATE_ORDERS
-from rto.fitting.robust_losses import LOSSES
-from rto.history.result import reworded
+from rto.data.steady_state import SteadyStateTest, as_test
+from rto.fitting.prior import EarlierEstimate
+from rto.history.result import HistoryResult, reworded
 from rto.history.study import fit_history
 from rto.model.flowsheet import Flowsheet
 from rto.model.sensors import SensorSet
-from solvers.errors import InputError, Notice
-
-_OPTIONS = (
-    common.case_argument,
-    click.argument("data"),
-    click.option("--sensors", metavar="FILE", help="A table of sensors to use in place of the case's."),
-    common.design_option,
-    common.set_option,
-    common.plant_option,
-    common.out_option,
-    common.excel_option,
-    common.json_option,
-    click.option("--eliminate/--no-eliminate", default=True, help="Drop the readings that fail their test (default)."),
-    click.option(
-        "--robust", type=click.Choice(list(LOSSES)), metavar="LOSS", help=f"Weight them down: {', '.join(LOSSES)}."
-    ),
-    click.option(
-        "--alpha", type=float, default=0.05, show_default=True, help="The chance of a false alarm in a period."
-    ),
-    click.option(
-        "--prior",
-        metavar="NAME=SIGMA",
-        multiple=True,
-        callback=common.named_numbers,
-        help="How far a parameter may move.",
-    ),
-    click.option("--each-row", is_flag=True, help="Take each row as a steady state, even if it has a time."),
-    click.option("--test", type=click.Choice(list(TESTS)), default="drift", help="The steady-state test."),
-    click.option("--window", type=int, metavar="READINGS", help="The length of that test's window. Default: 60."),
-    click.option("--key-tag", metavar="TAG", multiple=True, help="A tag that must be steady. Default: all."),
-    click.option("--constant", metavar="TAG", multiple=True, help="A tag that is rightly constant, and not frozen."),
-    click.option("--decimal", metavar="MARK", help="The decimal mark of DATA: . or ,"),
-    click.option("--date-order", type=click.Choice(DATE_ORDERS), help="The order of day, month and year."),
-    click.option("--timezone", metavar="ZONE", help="The zone of the plant's clock, such as Europe/Berlin."),
-    click.option("--encoding", metavar="NAME", help="The encoding of a text file."),
-    click.option("--separator", metavar="CHARACTER", help="What splits the cells. Write tab for a tab."),
-    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    click.option("--header", type=int, metavar="ROW", help="The row of tags, counted from 1."),
-    click.option("--time", metavar="COLUMN", help="The column of times."),
-    click.option(
-        "--sentinel", type=float, metavar="NUMBER", multiple=True, help="Another number that means no reading."
-    ),
-    click.option("--good-quality", metavar="CODE", multiple=True, help="A word or code of quality that means good."),
-    table_options("sensors"),
-)
+from rto.report.files import write_table
+from rto.report.result import plain
+from solvers.errors import InputError, Notice, unknown
 
 
-def options(command: Any) -> Any:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+class Job:
+    """One run of either command.
 
+    Args:
+        given: the flags of `rto.cli.history_options`.
 
-def run(command: str, problem_type: Callable[..., Any], given: dict[str, Any]) -> None:
-    """Solve a problem for every steady period of DATA, write the results, and print them."""
-    flowsheet, sensors, notes = _subject(given)
-    with naming_flags():
-        choices = {name: given[name] for name in ("eliminate", "robust", "alpha")}
-        problem = problem_type(flowsheet, sensors, prior=given["prior"] or None, **choices)
-        data = read_data(
+    Attributes:
+        notes: the warnings about the table of sensors.
+    """
+
+    def __init__(self, command: str, given: dict[str, Any]) -> None:
+        self._command, self._given = command, given
+        self.flowsheet, self.sensors, self.notes = _subject(given)
+
+    def problem_options(self, eliminate: bool = True) -> dict[str, Any]:
+        """The arguments that both problems take. `eliminate` holds unless a flag says otherwise."""
+        given = self._given
+        if given["prior"] and given["prior_from"]:
+            raise InputError("--prior and --prior-from both give the priors. Give one of them.")
+        return {
+            "eliminate": eliminate if given["eliminate"] is None else given["eliminate"],
+            "prior": _earlier_estimate(given["prior_from"]) if given["prior_from"] else given["prior"],
+            **{name: given[name] for name in ("robust", "alpha", "solver_options")},
+        }
+
+    def read(self, sensors: SensorSet) -> PlantData:
+        given = self._given
+        for name in ("time", "quality"):
+            if given[name] and given[f"no_{name}"]:
+                raise InputError(f"--{name} and --no-{name} contradict each other. Give one of them.")
+        options = settings(given, DATA) | ({"time": False} if given["no_time"] else {})
+        return read_data(
             given["data"],
-            sensors=problem.sensors,
+            sensors=sensors,
             sentinels=(*SENTINELS, *given["sentinel"]),
             good_quality=given["good_quality"] or None,
-            **settings(given, DATA),
+            tag=given["tag"] or None,
+            value=given["value"],
+            quality=False if given["no_quality"] else given["quality"] or None,
+            storage=by_tag(given["storage"], sensors.tags),
+            **options,
         )
-        test = given["test"]
-        if given["window"] is not None:
-            test = replace(as_test(test, len(given["key_tag"] or sensors)), window=given["window"])
-        folder = common.results_folder(given["out"], given["case_name"], command)
+
+    def history_options(self, sensors: SensorSet) -> dict[str, Any]:
+        """The arguments that lead from the readings to their steady states."""
+        given, tags = self._given, sensors.tags
+        frozen = by_tag(given["frozen"], tags) or FROZEN
+        if given["constant"]:
+            frozen = frozen if isinstance(frozen, dict) else dict.fromkeys(tags, frozen)
+            frozen |= dict.fromkeys(given["constant"])
+        return {
+            "test": None if given["each_row"] else self._test(len(given["key_tag"] or tags)),
+            "key_tags": given["key_tag"] or None,
+            "frozen": frozen,
+            "low_pass": by_tag(given["low_pass"], tags),
+        }
+
+    def folder(self) -> Path:
+        return common.results_folder(self._given["out"], self._given["case_name"], self._command)
+
+    def fit(self, problem: Any) -> HistoryResult:
+        """Solve a problem for every steady period."""
+        data, options = self.read(problem.sensors), self.history_options(problem.sensors)
+        self.folder()  # Better to fail before the work than after it.
         with _progress() as progress:
-            history = fit_history(
-                problem,
-                data,
-                overrides=given["overrides"],
-                test=None if given["each_row"] else test,
-                key_tags=given["key_tag"] or None,
-                frozen=dict.fromkeys(given["constant"]),
-                progress=progress,
-            )
-    history = reworded(history, with_flags, notes)
-    report = common.save(history, folder, given["excel"])
-    if len(data.table) > 1:
-        common.show(history, given["as_json"], report)
-    elif given["as_json"]:
-        common.show(history.latest.to_dict() | {"warnings": history.warnings}, True, report)
-    else:
-        lines = [str(history.latest).partition("\nWarning: ")[0], *history.warnings]
-        common.show("\nWarning: ".join(lines), False, report)
+            history = fit_history(problem, data, overrides=self._given["overrides"], progress=progress, **options)
+        return reworded(history, with_flags, self.notes)
+
+    def report(self, history: HistoryResult, more: Mapping[str, pd.DataFrame]) -> None:
+        """Write the results, and print them. Those of a single row are that row's own."""
+        written = common.save(history, self.folder(), self._given["excel"])
+        self.show(history if len(history.data.table) > 1 else history.latest, history.warnings, more, written)
+
+    def show(self, result: Any, warnings: list[Notice], more: Mapping[str, pd.DataFrame], written: Path) -> None:
+        """Print a result with these warnings in place of its own, and write and print more tables, by name."""
+        for name, table in more.items():
+            write_table(table, self.folder() / f"{name}.csv")
+        if self._given["as_json"]:
+            common.show({**result.to_dict(), "warnings": warnings, **plain(more)}, True, written)
+            return
+        tables = [f"\n{name.replace('_', ' ').capitalize()}\n{_printed(table)}" for name, table in more.items()]
+        text = "\n".join([str(result).partition("\nWarning: ")[0], *tables])
+        common.show("\nWarning: ".join([text, *warnings]), False, written)
+
+    def _test(self, tags: int) -> SteadyStateTest | str:
+        given = self._given
+        changes = (given["test_options"] or {}) | ({} if given["window"] is None else {"window": given["window"]})
+        if not changes:
+            return given["test"]
+        test = as_test(given["test"], tags)
+        known = [field.name for field in fields(test)]
+        for name in changes.keys() - known:
+            raise unknown(f"option of the {given['test']} test", name, known)
+        return replace(test, **changes)
+
+
+def _printed(table: pd.DataFrame) -> str:
+    return (
+        table.to_string(max_rows=40, max_colwidth=40, float_format="{:.5g}".format) if len(table) else "Nothing found."
+    )
 
 
 @contextmanager
@@ -139,3 +159,16 @@ def _subject(given: dict[str, Any]) -> tuple[Flowsheet, SensorSet, list[Notice]]
         return case.model, sensors, notes
     renamed = (replace(sensor, variable=case.aliases.get(sensor.variable, sensor.variable)) for sensor in sensors)
     return case.plant, SensorSet(renamed, sensors.correlation), notes
+
+
+def _earlier_estimate(path: Path) -> EarlierEstimate:
+    """From the result.json of `rto estimate`, or its folder."""
+    path = path / "result.json" if path.is_dir() else path
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        parameters = pd.Series(stored["parameters"], dtype=float)
+        return EarlierEstimate(parameters, pd.DataFrame(stored["covariance"], dtype=float))
+    except OSError as error:
+        raise InputError(f"--prior-from cannot read {path}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"--prior-from takes the result.json that `rto estimate` wrote. {path} is not one.") from None

@@ -2,29 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from rto.cli import common
+from rto.cli.pairs import pair, pairs_option
 from rto.design.selection.study import select_parameters
-from solvers.errors import InputError
-
-
-def pairs_option(flag: str, name: str, example: str, parse: Callable[[str], Any], form: str, help: str) -> Any:
-    """A repeatable option of the form NAME=..., which gives a dict, or None if it is not used."""
-
-    def read(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> dict[str, Any] | None:
-        found: dict[str, Any] = {}
-        for text in given:
-            key, value = _pair(flag, text, example, parse, form)
-            if found.setdefault(key, value) != value:
-                raise InputError(f"{flag} gives {key} two values. Keep one.")
-        return found or None
-
-    return click.option(flag, name, metavar=form, multiple=True, callback=read, help=help)
 
 
 def list_option(flag: str, name: str, kind: type, metavar: str, help: str) -> Any:
@@ -32,16 +17,6 @@ def list_option(flag: str, name: str, kind: type, metavar: str, help: str) -> An
     return click.option(
         flag, name, type=kind, metavar=metavar, multiple=True, callback=lambda _c, _o, given: given or None, help=help
     )
-
-
-def _pair(flag: str, text: str, example: str, parse: Callable[[str], Any], form: str) -> tuple[str, Any]:
-    key, _, value = (part.strip() for part in text.rpartition("="))
-    try:
-        if key and value:
-            return key, parse(value)
-    except ValueError:
-        pass
-    raise InputError(f"{flag} takes {form}, such as {example}; got {text!r}.")
 
 
 @click.command("select")
@@ -74,7 +49,7 @@ def command(
     """
     points: dict[str, Any] = {name: name for name in scenarios}
     for text in at:
-        points[text] = dict(_pair("--at", part, "F_A=12000", float, "NAME=VALUE[;...]") for part in text.split(";"))
+        points[text] = dict(pair("--at", part, "F_A=12000", float, "NAME=VALUE[;...]") for part in text.split(";"))
     case, folder = common.load_design(case_name, design), common.results_folder(out, case_name, "select")
     with common.progress("Ranking", None):
         result = select_parameters(case, points=points or None, **options)

@@ -26,7 +26,7 @@ from rto.problems.program import Quantities
 from solvers.errors import InputError, Notice, listing, unknown
 from solvers.newton.active_set import FREE
 
-_INTERVALS = ("linear", "profile", "bootstrap")
+INTERVALS = ("linear", "profile", "bootstrap")
 _MOST_SAMPLES = 1_000_000
 # A linear limit that is off by a fifth leaves twice the stated share of true values beyond it.
 _SKEWED = 0.2
@@ -91,8 +91,8 @@ class EstimationResult(FitResult):
         """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise InputError(f"level is a probability between 0 and 1, such as 0.95; got {level!r}.")
-        if method not in _INTERVALS:
-            raise unknown("interval method", method, _INTERVALS)
+        if method not in INTERVALS:
+            raise unknown("interval method", method, INTERVALS)
         estimates, quantile = self.parameters.to_numpy(), self._quantile(level)
         limits = estimates[:, None] + np.outer(self._errors, [-quantile, quantile])
         uncertain = np.flatnonzero(self._errors > 0)
@@ -183,7 +183,7 @@ class EstimationResult(FitResult):
         if len(move) > 1:
             ratio = " : ".join(f"{step:.3g}" for step in list(move.values())[:6])
             words = f"{listing(move)} apart: changes in the ratio {ratio} fit equally well. Add a sensor or a prior."
-        elif self._analysis.is_inert(self._program.roles.parameters[self._names.index(*move)]):
+        elif self._analysis.is_inert(self._program.roles.parameters[self._names.index(next(iter(move)))]):
             words = (
                 f"{listing(move)} here, where the model does not respond to it. Its unit may be idle; if not, the fit "
                 "is on a plateau, so try other starting values."

@@ -30,7 +30,11 @@ Leaks = bool | Equations | Mapping[str, Mapping[Reference, float | Reference]]
 
 
 class Diagnosis:
-    """Tests every reading, eliminated or not, at its stated sigma, on the model linearized at a solution."""
+    """Tests every reading, eliminated or not, at its stated sigma, on the model linearized at a solution.
+
+    Attributes:
+        linear: that linearization.
+    """
 
     def __init__(self, fit: LeastSquares, solution: Solution, readings: np.ndarray, alpha: float) -> None:
         self._fit, self._solution, self._alpha, self._x = fit, solution, alpha, fit.consistent(solution)
@@ -39,12 +43,12 @@ class Diagnosis:
         used[: len(readings)] = present = ~np.isnan(readings)
         np.copyto(self._p[: len(readings)], readings, where=present)
         self._classes = replace(classes, used=used)
-        self._linear = fit.residuals.linearize(self._x, self._p, self._classes)
+        self.linear = fit.residuals.linearize(self._x, self._p, self._classes)
         self._row = {id(equation): len(fit.terms) + i for i, equation in enumerate(fit.equations)}
 
     def nodal(self) -> pd.DataFrame:
-        sums, terms, tags = nodes(self._linear), len(self._fit.terms), self._fit.terms.all.tags
-        imbalance, sigma = imbalances(self._linear, sums)
+        sums, terms, tags = nodes(self.linear), len(self._fit.terms), self._fit.terms.all.tags
+        imbalance, sigma = imbalances(self.linear, sums)
         members = [sums.indices[sums.indptr[i] : sums.indptr[i + 1]].tolist() for i in range(len(sigma))]
         equations = [[self._name(row) for row in rows if row >= terms] for rows in members]
         read = [[tags[row] for row in rows if row < terms] for rows in members]
@@ -59,7 +63,7 @@ class Diagnosis:
         return pd.DataFrame(columns, pd.Index(labels, name="node"))
 
     def glr(self, leaks: Leaks) -> GlrResult:
-        linear, tags, places = self._linear, self._fit.sensors.tags, self._leaks(leaks)
+        linear, tags, places = self.linear, self._fit.sensors.tags, self._leaks(leaks)
         rows = sparse.lil_array((len(places), len(linear.used)))
         for k, place in enumerate(places.values()):
             rows.rows[k], rows.data[k] = sorted(place), [-place[row] for row in sorted(place)]
@@ -103,7 +107,7 @@ class Diagnosis:
 
     def _part(self, rows: list[int]) -> WeightedLinearization:
         """The linearization of some equations, with the sensors on their variables."""
-        links, terms = abs(self._linear.jacobian), len(self._fit.terms)
+        links, terms = abs(self.linear.jacobian), len(self._fit.terms)
         used = np.zeros(links.shape[0], dtype=bool)
         used[rows] = True
         used[:terms] = (links @ ((used @ links > 0) & self._classes.free) > 0)[:terms] & self._classes.used[:terms]

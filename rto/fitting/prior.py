@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from pyomo.core import value
 
 from rto.model.flowsheet import Flowsheet, view_of
@@ -32,6 +33,13 @@ class Prior:
     correlation: dict[tuple[int, int], float] = field(default_factory=dict)
 
 
+class EarlierEstimate(NamedTuple):
+    """What a prior needs of an estimation's result."""
+
+    parameters: pd.Series
+    covariance: pd.DataFrame
+
+
 def as_prior(flowsheet: Flowsheet, prior: PriorLike) -> Prior:
     """From a sigma or a (mean, sigma) by name, or from an earlier estimation's result."""
     if isinstance(prior, Prior):
@@ -39,8 +47,9 @@ def as_prior(flowsheet: Flowsheet, prior: PriorLike) -> Prior:
     view, found = view_of(flowsheet), Prior()
     names = view.names
     if hasattr(prior, "covariance") and hasattr(prior, "parameters"):
-        sigmas = prior.standard_errors[prior.standard_errors > 0]
-        correlation = prior.correlation.loc[sigmas.index, sigmas.index].to_numpy()
+        covariance = prior.covariance
+        sigmas = pd.Series(np.sqrt(np.diag(covariance)), covariance.columns).loc[lambda sigma: sigma > 0]
+        correlation = covariance.loc[sigmas.index, sigmas.index].to_numpy() / np.outer(sigmas, sigmas)
         found.correlation.update({pair: float(correlation[pair]) for pair in combinations(range(len(sigmas)), 2)})
         prior = {name: (prior.parameters[name], sigma) for name, sigma in sigmas.items()}
     inputs = set(map(id, [*view.parameters, *view.disturbances, *view.setpoints]))

@@ -2,7 +2,8 @@
 
 A period that does not fit has three rival explanations: biased meters, other values of the parameters, and an error in
 an equation. Biases and errors in equations are sought by generalized likelihood ratio (Narasimhan and Mah, 1987).
-Rivals are compared by Akaike's (1974) criterion: here, the chi-square less twice the redundancy that is left.
+Rivals are compared by Akaike's (1974) criterion: here, the chi-square less twice the redundancy that is left. Even
+where a meter wins, it is only accused if no wrong correlation would do nearly as well: see `rto.fitting.rivals`.
 """
 
 from __future__ import annotations
@@ -15,9 +16,11 @@ from typing import Any, NamedTuple
 from scipy.special import bdtrc
 
 from rto.fitting.estimation import Estimation
-from rto.fitting.problem import options_of
+from rto.fitting.gross_error_tests import GlrResult
+from rto.fitting.problem import fit_of, options_of
 from rto.fitting.reconciliation import Reconciliation
 from rto.fitting.result import analysis_of
+from rto.fitting.rivals import Correlations
 from solvers.errors import InputError, Notice, SolveError, listing
 
 _MOST_METERS = 2  # More than this, and than a quarter of the redundancy, seldom fail at once.
@@ -26,7 +29,7 @@ _CHANCE = 0.01
 
 class Findings(NamedTuple):
     """Attributes:
-    causes: by period, what its misfit most likely is: "meter", "parameters" or "model".
+    causes: by period, what its misfit most likely is: "meter", "meter or model", "parameters" or "model".
     doubted: the meters that are blamed mostly for what the model's side could explain.
     """
 
@@ -45,6 +48,8 @@ class Mismatch:
         self._blamed: Counter[str] = Counter()
         self._cleared: Counter[str] = Counter()
         self._equations: Counter[str] = Counter()
+        self._rivals: Counter[str] = Counter()
+        self._rivalled: Counter[str] = Counter()
 
     def examine(self, label: Any, readings: dict[str, float], result: Any) -> None:
         alpha, blamed = self._alpha, result.gross_errors
@@ -79,6 +84,15 @@ class Mismatch:
                 "them move with prior=."
             )
             warnings.append(Notice("parameter-mismatch", words))
+        if where := self._often(counts["meter or model"]):
+            equations, tags = (
+                listing((name for name, _ in c.most_common()), 3) for c in (self._rivals, self._rivalled)
+            )
+            words = (
+                f"Model mismatch explains the misfit{where} as well as a faulty meter does: an error in {equations} "
+                f"would look like a bias in {tags}. Check with a second measurement, such as a laboratory sample."
+            )
+            warnings.append(Notice("meter-or-model", words))
         return Findings(self._causes, doubted, warnings)
 
     def _often(self, count: int) -> str:
@@ -99,13 +113,29 @@ class Mismatch:
         too_many = count > max(_MOST_METERS, (free.redundancy + count) / 4) or (count > 1 and free.redundancy <= 1)
         if too_many or free.p_value < self._alpha:
             return "model", set()
-        if not self._free:
-            return "meter", set(result.gross_errors)
+        held = analysis_of(result).diagnosis.glr(leaks=False) if self._free else free
+        unrivalled, rivals = self._unrivalled(result, held)
+        still = {tag for group in free.suspect_groups for tag in group} if self._free else set(result.gross_errors)
+        if rivals:
+            still &= unrivalled
         # Free parameters always fit better, so Akaike's criterion charges for the redundancy that they use up.
-        held = analysis_of(result).diagnosis.glr(leaks=False)
         better = free.chi_square - 2 * free.redundancy < held.chi_square - 2 * held.redundancy
-        cause = "parameters" if better or len(held.biases) - count > 1 else "meter"
-        return cause, {tag for group in free.suspect_groups for tag in group}
+        if better or len(held.biases) - count > 1:
+            return "parameters", still
+        self._rivals.update(rivals)
+        self._rivalled.update(tag for tag in result.gross_errors or held.biases if rivals and tag not in unrivalled)
+        return "meter or model" if rivals else "meter", still
+
+    def _unrivalled(self, result: Any, found: GlrResult) -> tuple[set[str], list[str]]:
+        """The biased meters for which no correlation can stand in, and the correlations that can for the others."""
+        groups, tags = found.suspect_groups, self._problem.sensors.tags
+        rivals = self._correlations.rivals(analysis_of(result).diagnosis.linear, [tags.index(g[0]) for g in groups])
+        unrivalled = {tag for group, rival in zip(groups, rivals, strict=True) if not rival for tag in group}
+        return unrivalled, list(filter(None, rivals))
+
+    @cached_property
+    def _correlations(self) -> Correlations:
+        return Correlations(fit_of(self._problem))
 
     @cached_property
     def _free(self) -> Estimation | None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rto.fitting.estimation_result import EstimationResult
-from solvers.errors import Notice
+from solvers.errors import InputError, Notice
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,17 @@ class Period:
 
 
 class Pooled(NamedTuple):
-    """The estimate from all periods at once."""
+    """The estimate from all periods at once. It has a `result` if it comes from a single fit."""
 
     parameters: pd.Series
     covariance: pd.DataFrame
     warnings: list[Notice]
+    result: EstimationResult | None = None
+
+    def intervals(self, level: float, method: str, samples: int, seed: int) -> pd.DataFrame:
+        if self.result is None:
+            raise InputError("No single fit gave the overall estimate, so it has only its standard errors.")
+        return self.result.intervals(level, method, samples=samples, seed=seed)
 
 
 METER_COLUMNS = ["sigma", "estimate", "estimate_sigma", "adjustment", "statistic"]

@@ -304,6 +304,12 @@ class EstimatedHistory(HistoryResult):
         """The standard deviation of each."""
         return pd.Series(np.sqrt(np.diag(self._pooled.covariance)), self._pooled.parameters.index)
 
+    def intervals(
+        self, level: float = 0.95, method: str = "linear", *, samples: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Their confidence limits, as `EstimationResult.intervals` gives them."""
+        return self._pooled.intervals(level, method, samples, seed)
+
     @property
     def trends(self) -> pd.DataFrame:
         """A row a parameter: the `overall` and `latest` estimates, the `slope`, and the `p_value` of a constant.
@@ -317,7 +323,10 @@ class EstimatedHistory(HistoryResult):
         lines = [trend(np.asarray(times, float), estimates[name].to_numpy(), errors[name].to_numpy()) for name in names]
         slope, error, p_value = np.array(lines).T
         columns = {"overall": self.parameters, "overall_error": self.standard_errors}
-        columns |= {"latest": self.latest.parameters, "latest_error": self.latest.standard_errors}
+        # The last period may lack the laboratory sample that determines a parameter.
+        known = errors.notna() & estimates.notna()
+        columns["latest"] = estimates.where(known).ffill().iloc[-1].fillna(self.latest.parameters)
+        columns["latest_error"] = errors.where(known).ffill().iloc[-1].fillna(self.latest.standard_errors)
         columns |= {"slope": slope, "slope_error": error, "p_value": p_value}
         return pd.DataFrame(columns).rename_axis("parameter")
 

@@ -19,11 +19,13 @@ from rto.fitting.reconciliation import Reconciliation
 from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
 from rto.history.result import EstimatedHistory, HistoryResult
-from rto.history.steady_states import steady_states
+from rto.history.steady_states import SteadyStates, steady_states
 from rto.model.names import Reference
 from solvers.errors import InputError, Notice, SolveError
 
 _MOST_POOLED = 20_000  # Variables in the estimation from all periods at once.
+
+LowPass = str | float | Mapping[str, str | float | None] | None
 
 
 def fit_history(
@@ -35,6 +37,7 @@ def fit_history(
     key_tags: Sequence[str] | None = None,
     frozen: int | Mapping[str, int | None] | None = FROZEN,
     progress: Callable[[int, int], None] | None = None,
+    low_pass: LowPass = None,
 ) -> HistoryResult:
     """Screen plant data, find the steady periods, and solve a problem for the mean readings of each.
 
@@ -45,14 +48,12 @@ def fit_history(
         data: a file or a DataFrame; or what `read_data` returned, if it needs options.
         overrides: as for the problem's `solve`, in every period.
         test, key_tags: as for `steady_periods`. With `test=None`, or without times, each row is a steady state.
-        frozen: as for `screen`.
+        frozen, low_pass: as for `screen`.
         progress: called after each period with the number done and the total.
     """
     _check(problem)
     fit_of(problem).apply(overrides)  # A wrong name is no fault of any period.
-    data = screen(data, problem.sensors, frozen=frozen)
-    periods, means, warnings = steady_states(data, problem.sensors, test, key_tags)
-    warnings = unlike_model(data.units, problem.sensors, problem.flowsheet) + warnings
+    data, (periods, means, warnings) = prepared(problem, data, test, key_tags, frozen, low_pass)
     mismatch, records, latest = Mismatch(problem, overrides), [], None
     for label, row in zip(means.index, means.to_numpy().tolist(), strict=True):
         readings = dict(zip(means.columns, row, strict=True))
@@ -76,6 +77,21 @@ def fit_history(
     return HistoryResult(*found)
 
 
+def prepared(
+    problem: Reconciliation | Estimation,
+    data: PlantData | Source,
+    test: SteadyStateTest | str | None,
+    key_tags: Sequence[str] | None,
+    frozen: int | Mapping[str, int | None] | None,
+    low_pass: LowPass,
+) -> tuple[PlantData, SteadyStates]:
+    """The screened data, and their steady states."""
+    data = screen(data, problem.sensors, frozen=frozen, low_pass=low_pass)
+    states = steady_states(data, problem.sensors, test, key_tags)
+    units = unlike_model(data.units, problem.sensors, problem.flowsheet)
+    return data, states._replace(warnings=units + states.warnings)
+
+
 def _check(problem: object) -> None:
     if not isinstance(problem, Reconciliation | Estimation):
         raise InputError(f"Expected an rto.Reconciliation or an rto.Estimation, got {type(problem).__name__}.")
@@ -93,7 +109,7 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
     """One set of parameters for all the periods, from the readings that each period's own test let stand."""
     solved = [i for i, period in enumerate(records) if not period.error]
     if len(solved) == 1:
-        return Pooled(latest.parameters, latest.covariance, [])
+        return Pooled(latest.parameters, latest.covariance, [], latest)
     if problem.method == "back-substitution":
         covariance = sum(records[i].covariance for i in solved) / len(solved) ** 2
         parameters = np.mean([records[i].parameters for i in solved], axis=0)
@@ -108,7 +124,9 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
     together = keeping_readings(problem)
     try:
         result = together.solve(readings, overrides)
-        notes += [warning for warning in result.warnings if warning.kind in ("undetermined", "held")]
+        notes += [
+            warning for warning in result.warnings if warning.kind in ("undetermined", "held", "plateau", "nonlinear")
+        ]
         if stopped := [name for name in result.at_bounds if name in problem.flowsheet.parameters]:
             notes.append(Notice("on-bound", f"The overall estimate is on a bound: {', '.join(stopped)}."))
         if result.p_value < options_of(problem).alpha:
@@ -117,7 +135,7 @@ def _pool(problem: Estimation, means: pd.DataFrame, records: list[Period], lates
                 "is less certain than its standard errors say."
             )
             notes.append(Notice("periods-disagree", words))
-        return Pooled(result.parameters, result.covariance, notes)
+        return Pooled(result.parameters, result.covariance, notes, result)
     except (InputError, SolveError) as error:
         failure = Notice("no-overall-estimate", f"No overall estimate. {error}")
         return Pooled(latest.parameters * np.nan, latest.covariance * np.nan, [failure])
