@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
@@ -59,7 +59,7 @@ class Job:
         for name in ("time", "quality"):
             if given[name] and given[f"no_{name}"]:
                 raise InputError(f"--{name} and --no-{name} contradict each other. Give one of them.")
-        options = settings(given, DATA) | ({"time": False} if given["no_time"] else {})
+        options: dict[str, Any] = settings(given, DATA) | ({"time": False} if given["no_time"] else {})
         return read_data(
             given["data"],
             sensors=sensors,
@@ -102,7 +102,7 @@ class Job:
         written = common.save(history, self.folder(), self._given["excel"])
         self.show(history if len(history.data.table) > 1 else history.latest, history.warnings, more, written)
 
-    def show(self, result: Any, warnings: list[Notice], more: Mapping[str, pd.DataFrame], written: Path) -> None:
+    def show(self, result: Any, warnings: Sequence[str], more: Mapping[str, pd.DataFrame], written: Path) -> None:
         """Print a result with these warnings in place of its own, and write and print more tables, by name."""
         for name, table in more.items():
             write_table(table, self.folder() / f"{name}.csv")
