@@ -15,8 +15,10 @@ import pyomo.environ as pyo
 from pyomo.common.tee import capture_output
 
 import rto
+from benchmarks.peers import IpoptAlone, SameProblem
 from benchmarks.published_flowsheets import SOURCES, Tally, installed, run_notebook
-from benchmarks.timing import agreement, arguments, duration
+from benchmarks.timing import agreement, arguments, duration, print_table, race
+from rto.problems.optimization import economics_of
 
 CYCLES = 20
 
@@ -180,6 +182,25 @@ def run(name, case, studies=("reconciliation", "estimation", "optimization", "lo
     return plant
 
 
+def race_resolves(plant, count):
+    """Against warm Ipopt, on our own machine code and on the same formulas in CasADi's interpreter."""
+    program = economics_of(plant.problem)
+    solver, setpoints = program.solver, slice(len(plant.model.setpoints))
+    points = [program.apply(point)[0] for point in plant.points(count)]
+    peers = {"Warm Ipopt on our machine code": IpoptAlone(solver.last), "CasADi": SameProblem(solver.last)}
+    solves = [lambda p: solver.solve(p).x, *(peer.solve for peer in peers.values())]
+    for solve in solves:
+        solve(points[-1])
+    solver.routes.clear()
+    (ours, *theirs), (our_time, *times) = race(solves, points)
+    print(f"\n{solver.routes['corrector']} of {count} re-solves on the corrector, {duration(our_time)} each.\n")
+    rows = [
+        (name, duration(taken), f"{taken / our_time:.1f}", agreement(ours[:, setpoints], answers[:, setpoints]))
+        for name, answers, taken in zip(peers, theirs, times, strict=True)
+    ]
+    print_table(["Peer", "Peer's time", "Ratio", "Setpoints differ by"], rows)
+
+
 def built(name):
     logging.disable(logging.INFO)
     with rto.as_ipopt(), capture_output(capture_fd=True):
@@ -187,10 +208,11 @@ def built(name):
 
 
 def main():
-    names, _ = arguments(__doc__, PLANTS)
+    names, quick = arguments(__doc__, PLANTS)
     print("| Flowsheet | Study | Result | Warnings | CPU time |\n| --- | --- | --- | --- | --- |")
-    for name in names:
-        run(name, built(name))
+    plants = {name: run(name, built(name)) for name in names}
+    if "steam-cycle" in plants:
+        race_resolves(plants["steam-cycle"], 5 if quick else 30)
 
 
 if __name__ == "__main__":

@@ -31,10 +31,15 @@ _CONDITIONS = {
 # Scaling is ours, the linear solver is the one that Ipopt was built with, and there is no AMPL interface.
 _IGNORED = re.compile(r"nlp_scaling_method|linear_solver|linear_system_scaling|ma\d\d_.*|halt_on_ampl_error|wantsol")
 _TOLERANCE = 1e-9
+_EXECUTABLE = {"bound_relax_factor": 1e-8}
 
 
-def solve_in_place(block: Component, options: Mapping[str, Any], load: bool) -> SolverResults:
-    """Pyomo's `SolverResults` for a block. The solution goes into the block if `load`, else into the results."""
+def solve_in_place(block: Component, options: Mapping[str, Any], load: bool, like_ipopt: bool) -> SolverResults:
+    """Pyomo's `SolverResults` for a block. The solution goes into the block if `load`, else into the results.
+
+    A script that was tuned on Ipopt's executable may depend on the path that it takes, and even on where it gives up.
+    So `like_ipopt`, the first run is scaled and bounded as that one's is, and a failure loads the last iterate.
+    """
     if not (hasattr(block, "component_data_objects") and block.parent_component().is_constructed()):
         raise InputError(f"The rto solver takes a concrete Pyomo model or block; got {type(block).__name__}.")
     started = time.perf_counter()
@@ -45,11 +50,13 @@ def solve_in_place(block: Component, options: Mapping[str, Any], load: bool) -> 
     problem.sense = minimize if nlp.sign > 0 else maximize
     report.name = f"rto ({backend()})"
     try:
-        solution = Solver(nlp, _for_ipopt(options)).solve(nlp.p)
+        solution = Solver(nlp, _for_ipopt({**(_EXECUTABLE if like_ipopt else {}), **options}), like_ipopt).solve(nlp.p)
     except SolveError as error:
         logging.getLogger("pyomo.solvers").warning("%s", error)
         report.status, report.message = SolverStatus.warning, str(error)
         report.termination_condition = _CONDITIONS.get(error.kind, TerminationCondition.solverFailure)
+        if like_ipopt and load and error.kind in ("infeasible", "iteration-limit"):
+            _load_last_iterate(nlp, error)
     else:
         report.status, report.termination_condition = SolverStatus.ok, TerminationCondition.optimal
         report.message = "Optimal solution found" + ("" if solution.strict else "; it may not be unique")
@@ -103,6 +110,13 @@ def _load(block: Component, solution: Solution) -> None:
         if isinstance(suffix, Suffix) and suffix.import_enabled():
             suffix.clear_all_values()
             suffix.update(duals)
+
+
+def _load_last_iterate(nlp: Nlp, error: SolveError) -> None:
+    x = np.array(list(error.last_iterate.values()))
+    if len(x) == nlp.n and np.isfinite(x).all():
+        for variable, value in zip(nlp.variables, np.clip(x, *nlp.bounds(nlp.p)[:, : nlp.n]).tolist(), strict=True):
+            variable.set_value(value, skip_validation=True)
 
 
 def _attach(block: Component, solution: Solution, results: SolverResults) -> None:

@@ -34,6 +34,7 @@ class PyomoSolver:
     """Solves a Pyomo block in place. `options` go to Ipopt."""
 
     name = "rto"
+    _like_ipopt = False
 
     def __init__(self, options: Options = None, **_: Any) -> None:
         self.options = Bunch(**_as_dict(options))
@@ -95,7 +96,13 @@ class PyomoSolver:
             settings |= _as_dict({"max_wall_time": timelimit})
         if logfile:
             settings |= _as_dict({"output_file": os.fspath(logfile), "file_print_level": 5})
-        return solve_in_place(model, settings, load_solutions)
+        return solve_in_place(model, settings, load_solutions, self._like_ipopt)
+
+
+class _IpoptStandIn(PyomoSolver):
+    """Starts as Ipopt's executable does, and like that one loads the last iterate of a solve that fails."""
+
+    _like_ipopt = True
 
 
 @contextmanager
@@ -119,7 +126,7 @@ def as_ipopt() -> Iterator[None]:
     }
     try:
         for name in replaced:
-            _register(name, PyomoSolver, SolverFactory.doc("rto"))
+            _register(name, _IpoptStandIn, SolverFactory.doc("rto"))
         with own_jacobians(), own_tears():
             yield
     finally:

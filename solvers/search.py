@@ -42,8 +42,8 @@ class Search:
     options: for Ipopt.
     """
 
-    def __init__(self, nlp: Nlp, certificate: Certificate) -> None:
-        self._nlp, self._certificate = nlp, certificate
+    def __init__(self, nlp: Nlp, certificate: Certificate, as_written: bool = False) -> None:
+        self._nlp, self._certificate, self._as_written = nlp, certificate, as_written
         self.options: dict[str, Any] = {}
         self._declared = declared_sizes(nlp)
 
@@ -92,10 +92,13 @@ class Search:
         lower, upper = bounds.values[:, : nlp.n]
         # One, unlike zero, is a safe argument for a logarithm or a divisor.
         own = np.clip(np.nan_to_num(nlp.x, nan=1.0), lower, upper)
+        if self._as_written:
+            yield _Start("cold start", own, Scaling(np.nan_to_num(self._declared, nan=1.0)))
         for x in [own] if guess is None else [np.clip(guess, lower, upper), own]:
             yield _Start("cold start", x, self._scaling(x, p))
         # The initial values may be so far off that they mislead the scaling.
-        yield _Start("cold start", own, Scaling(np.ones(nlp.n + nlp.m)))
+        if not (self._as_written and np.isnan(self._declared).all()):
+            yield _Start("cold start", own, Scaling(np.ones(nlp.n + nlp.m)))
         if (own == 0).any():
             x = np.clip(np.where(own == 0, 0.5, own), lower, upper)
             yield _Start("cold start", x, self._scaling(x, p))

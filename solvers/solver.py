@@ -29,6 +29,7 @@ class Solver:
     """Args:
     nlp: the problem.
     options: for Ipopt.
+    as_written: whether Ipopt should first try the problem with no scaling but the modeller's.
 
     Attributes:
         last: the latest solution, from which the next solve starts.
@@ -37,7 +38,7 @@ class Solver:
         lock: held during a solve, so that threads take turns. Hold it to keep several solves together.
     """
 
-    def __init__(self, nlp: Nlp, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, nlp: Nlp, options: Mapping[str, Any] | None = None, as_written: bool = False) -> None:
         self.nlp = nlp
         self.last: Solution | None = None
         self.first: Solution | None = None
@@ -45,7 +46,7 @@ class Solver:
         self.lock = RLock()
         self._present: tuple[Bounds, bytes] | None = None  # The last bounds, and the parameters that they came from.
         self._certificate = Certificate(nlp)
-        self._search = Search(nlp, self._certificate)
+        self._search = Search(nlp, self._certificate, as_written)
         self.options = options
 
     @property
