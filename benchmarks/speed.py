@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -84,35 +85,41 @@ def compared(ours, theirs):
     return agreement(ours[~missed], theirs[~missed]) + (f"; the peer differs at {missed.sum()}" if missed.any() else "")
 
 
-def re_solves(share):
-    for name in PROBLEMS:
-        later = int(share * (3000 if name == REACTOR else 500))
-        study = Study(name, WARM_UP + later)
-        solvers = [study.ours, partial(study.theirs, SQP), partial(study.theirs, IPOPT)]
-        for label, numbers in ((f"first {FIRST}", range(FIRST)), ("later", range(WARM_UP, WARM_UP + later))):
-            (ours, *theirs), (taken, *seconds) = race(solvers, numbers)
-            for peer, answers, peers_time in zip((SQP, IPOPT), theirs, seconds, strict=True):
-                yield row(f"{name}, {label}", peer, taken, peers_time, compared(ours, answers))
-            if numbers.start == 0:
-                sides, between = timed(list, (study.problem.solve(point) for point in study.points[FIRST:WARM_UP]))
-                sides = np.array([point_of(result).solution.active.side for result in sides])
-        switched, routes = (sides[1:] != sides[:-1]).any(axis=1).mean(), study.program.solver.routes
-        remark = f"{switched:.0%} switch; {routes.total() - routes['corrector'] - 1} of all fell back"
-        yield row(f"{name}, in between, compiling", SQP, between / len(sides), seconds[0], remark)
-        if name == REACTOR and find_spec("pyomo_pounce"):
-            stock, seconds = study.pyomo(int(share * 200))
-            yield row(f"{name}, later", PYOMO, taken, seconds, agreement([*map(study.ours, range(len(stock)))], stock))
+def re_solves(name, share):
+    later = int(share * (3000 if name == REACTOR else 500))
+    study = Study(name, WARM_UP + later)
+    solvers = [study.ours, partial(study.theirs, SQP), partial(study.theirs, IPOPT)]
+
+    def stretch(label, numbers):
+        (ours, *theirs), (taken, *seconds) = race(solvers, numbers)
+        pairs = zip((SQP, IPOPT), theirs, seconds, strict=True)
+        return [row(f"{name}, {label}", peer, taken, time, compared(ours, found)) for peer, found, time in pairs], taken
+
+    yield from stretch(f"first {FIRST}", range(FIRST))[0]
+    results, between = timed(list, map(study.problem.solve, study.points[FIRST:WARM_UP]))
+    sides = np.array([point_of(result).solution.active.side for result in results])
+    switched, routes = (sides[1:] != sides[:-1]).any(axis=1).mean(), study.program.solver.routes
+    remark = f"{switched:.0%} switch; {routes.total() - routes['corrector'] - 1} fell back"
+    _, (peers_time,) = race(solvers[1:2], range(FIRST, FIRST + later // 2))
+    yield row(f"{name}, next {len(results)}, with compiling", SQP, between / len(results), peers_time, remark)
+    rows, taken = stretch("later", range(WARM_UP, WARM_UP + later))
+    yield from rows
+    if name in (REACTOR, COLUMN) and find_spec("pyomo_pounce"):
+        stock, seconds = study.pyomo(int(share * (200 if name == REACTOR else 30)))
+        yield row(f"{name}, later", PYOMO, taken, seconds, agreement([*map(study.ours, range(len(stock)))], stock))
 
 
-def sweeps(share):
-    for name, count in ((REACTOR, int(share * 50_000)), (COLUMN, int(share * 5000))):
-        study = Study(name, count)
-        study.sweep()  # Imports and compiling are not timed, on either side.
-        # Ours is timed before and after the peer, so that a drift in the machine's speed favours neither.
-        table, before = timed(study.sweep)
-        (theirs,), (seconds,) = race([partial(study.theirs, SQP)], range(count // 5))
-        ours, each = table[study.setpoints].to_numpy(), (before + timed(study.sweep)[1]) / 2 / count
-        yield row(name, SQP, each, seconds, compared(ours[: len(theirs)], theirs))
+def sweeps(name, share):
+    count = 10_000 if name == REACTOR else int(share * 5000)
+    study = Study(name, count)
+    study.sweep()  # Imports and compiling are not timed, on either side.
+    # Ours is timed before and after the peers, so that a drift in the machine's speed favours neither.
+    table, before = timed(study.sweep)
+    shares = {SQP: 5, IPOPT: 25}
+    theirs = {peer: race([partial(study.theirs, peer)], range(count // part)) for peer, part in shares.items()}
+    ours, each = table[study.setpoints].to_numpy(), (before + timed(study.sweep)[1]) / 2 / count
+    for peer, ((found,), (seconds,)) in theirs.items():
+        yield row(name, peer, each, seconds, compared(ours[: len(found)], found))
 
 
 def recorded(loop, cycles):
@@ -132,36 +139,35 @@ def recorded(loop, cycles):
     return solves
 
 
-def cycles(share):
+def cycles(name, share):
     """Our time is the whole run's. The peer's is only that of solving the same problems from the same starts."""
-    for name, count in ((REACTOR, int(share * 2000)), (COLUMN, int(share * 300))):
-        loop = rto.Loop(rto.load_case(name))
-        loop.run(WARM_UP)
-        solves, peers = recorded(loop, count), {}
-        for solver, _, solution in solves:
-            if solver not in peers:
-                peers[solver] = SameProblem(solution)
-        before = timed(lambda loop=loop, count=count: loop.run(count, seed=0).table)[1]
-        work = [(peers[k], s.p, start and peers[k].start_at(start), s.active.bounds) for k, start, s in solves]
-        answers, seconds = timed(list, (peer.solve(*given) for peer, *given in work))
-        after = timed(lambda loop=loop, count=count: loop.run(count, seed=0).table)[1]
-        # Ipopt stops a little short of a bound that has a low price, so the largest differences are not tiny.
-        gaps = [np.abs(x - s.x) / (np.abs(s.x) + peers[k].size) for x, (k, _, s) in zip(answers, solves, strict=True)]
-        gaps = np.array([gap.max() for gap in gaps])
-        if (apart := np.count_nonzero(~(gaps < 1e-2))) > 0.005 * len(gaps):
-            raise SystemExit(f"{apart} of {len(gaps)} answers differ, so the times cannot be compared.")
-        routes = Counter(solution.route for *_, solution in solves)
-        remark = f"median {np.median(gaps):.0e}; {apart} above 1e-02; {routes.total() - routes['corrector']} fell back"
-        yield row(name, IPOPT, (before + after) / 2 / count, seconds / count, remark)
+    count = int(share * (2000 if name == REACTOR else 300))
+    loop = rto.Loop(rto.load_case(name))
+    loop.run(2 * WARM_UP)  # Long enough for compiling to pay.
+    solves, peers = recorded(loop, count), {}
+    for solver, _, solution in solves:
+        if solver not in peers:
+            peers[solver] = SameProblem(solution)
+    before = timed(lambda: loop.run(count, seed=0).table)[1]
+    work = [(peers[k], s.p, start and peers[k].start_at(start), s.active.bounds) for k, start, s in solves]
+    answers, seconds = timed(list, (peer.solve(*given) for peer, *given in work))
+    after = timed(lambda: loop.run(count, seed=0).table)[1]
+    # Ipopt stops a little short of a bound that has a low price, so the largest differences are not tiny.
+    gaps = [np.abs(x - s.x) / (np.abs(s.x) + peers[k].size) for x, (k, _, s) in zip(answers, solves, strict=True)]
+    gaps = np.array([gap.max() for gap in gaps])
+    if (apart := np.count_nonzero(~(gaps < 1e-2))) > 0.005 * len(gaps):
+        raise SystemExit(f"{apart} of {len(gaps)} answers differ, so the times cannot be compared.")
+    routes = Counter(solution.route for *_, solution in solves)
+    remark = f"median {np.median(gaps):.0e}; {apart} above 1e-02; {routes.total() - routes['corrector']} fell back"
+    yield row(name, IPOPT, (before + after) / 2 / count, seconds / count, remark)
 
 
-def whole_commands(share):
-    """Whole processes. The ratio here is our time over that of the imports, so less is better."""
+def whole_command(line, share):
+    """A whole process. The ratio here is our time over that of the imports, so less is better."""
     imports = [sys.executable, "-c", "import pyomo.environ, casadi, pandas, scipy.sparse.linalg"]
-    for words in (["--help"], ["run", REACTOR], ["ssdc", COLUMN]):
-        commands = [[Path(sys.executable).with_name("rto"), *words], imports]
-        _, (ours, theirs) = race([partial(run_command, command) for command in commands], range(max(1, int(3 * share))))
-        yield [f"`rto {' '.join(words)}`", "Imports", duration(ours), duration(theirs), f"1 / {ours / theirs:.1f}", ""]
+    commands = [[Path(sys.executable).with_name("rto"), *line.split()], imports]
+    _, (ours, theirs) = race([partial(run_command, command) for command in commands], range(max(1, int(3 * share))))
+    yield [f"`rto {line}`", "Imports", duration(ours), duration(theirs), f"ours is {ours / theirs:.2f} of it", ""]
 
 
 def run_command(command, _):
@@ -169,8 +175,28 @@ def run_command(command, _):
         return subprocess.run(command, check=True, capture_output=True, cwd=folder).returncode
 
 
+PARTS = {
+    "re-solve": (re_solves, list(PROBLEMS)),
+    "sweep": (sweeps, [REACTOR, COLUMN]),
+    "cycle": (cycles, [REACTOR, COLUMN]),
+    "command": (whole_command, ["--help", f"run {REACTOR}", f"ssdc {COLUMN}"]),
+}
+
+
+def rows_of(part, case, share):
+    return [[part, *cells] for cells in PARTS[part][0](case, share)]
+
+
+def in_own_process(part, case, share):
+    """Problems share their kernels, so in one process a case would gain by those before it."""
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        return pool.submit(rows_of, part, case, share).result()
+
+
 if __name__ == "__main__":
-    PARTS = {"re-solve": re_solves, "sweep": sweeps, "cycle": cycles, "command": whole_commands}
     chosen, quick = arguments(__doc__, PARTS)
-    rows = ([part, *cells] for part in chosen for cells in PARTS[part](0.1 if quick else 1.0))
+    # The corrector is compiled once for an installation, and kept.
+    rto.sweep(rto.Optimization(PROBLEMS[REACTOR][0]()), {"F_A": np.linspace(14_000, 15_000, 1000)})
+    cases = ((part, case, 0.1 if quick else 1.0) for part in chosen for case in PARTS[part][1])
+    rows = (cells for case in cases for cells in in_own_process(*case))
     print_table(["Task", "Case", "Peer", "Ours", "Peer's", "Ratio", "Difference in the answers"], rows)

@@ -244,10 +244,9 @@ class Corrector(Record):
             kkt.evaluate()
             if not kkt.error < _TOLERANCE:
                 return FAILED
-            if self._switch():
-                return _GO_ON
-            if not self.certifies:
+            is_exact = self.certifies and self.certificate.meets_active_set()
+            if is_exact or not self.certifies:
                 break
-            if self.certificate.passes():
-                return CERTIFIED
-        return CONVERGED
+        if self._switch():
+            return _GO_ON
+        return CERTIFIED if is_exact and self.certificate.meets_free_constraints() else CONVERGED

@@ -35,7 +35,15 @@ class QuickCertificate(Record):
         self.kkt = kkt
         self.in_x, self.in_gradient, self.terms, self.bending = np.zeros((4, kkt.n))
 
-    def passes(self) -> bool:
+    def meets_free_constraints(self) -> bool:
+        """The second half of the test, for which their values must be complete."""
+        kkt = self.kkt
+        for item in range(kkt.n, len(kkt.y)):
+            if kkt.side[item] == FREE and not kkt.lower[item] <= kkt.raw[item] <= kkt.upper[item]:
+                return False
+        return True
+
+    def meets_active_set(self) -> bool:
         """At the point last evaluated. The derivatives, which only size the errors, are those of the last step."""
         kkt = self.kkt
         for item in range(kkt.n):
@@ -50,8 +58,6 @@ class QuickCertificate(Record):
         pointers, columns, slopes = kkt.jacobian.pointers, kkt.jacobian.columns, kkt.jacobian.latest
         for item in range(kkt.n, len(kkt.y)):
             if kkt.side[item] == FREE:
-                if not kkt.lower[item] <= kkt.raw[item] <= kkt.upper[item]:
-                    return False
                 continue
             allowed = 0.0
             for k in range(pointers[item - kkt.n], pointers[item - kkt.n + 1]):
