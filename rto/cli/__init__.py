@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from rto.cli.process import tune_process
+from rto.cli.process import import_units, tune_process
 from rto.model.source_line import modellers_line
 from solvers.errors import InputError, SolveError, unknown
 
@@ -56,6 +56,7 @@ class _Commands(click.Group):
         try:
             if {"-h", "--help"} & set(ctx.args):
                 return super().invoke(ctx)
+            import_units()
             # Whatever a user's model or a library prints must not mix with the result.
             ctx.obj = sys.stdout
             with redirect_stdout(sys.stderr):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import atexit
 import gc
+import sys
+from importlib import import_module
 
 from pyomo.common import dependencies
 
@@ -16,3 +18,13 @@ def tune_process() -> None:
     hooks = getattr(getattr(dependencies, "DeferredImportCallbackFinder", None), "_callbacks", {})
     for library in ("scipy", "matplotlib"):
         hooks.pop(library, None)
+
+
+def import_units() -> None:
+    """Import Pint without Dask, which it would load only in case a quantity holds one of Dask's arrays."""
+    if "dask" not in sys.modules:
+        sys.modules["dask"] = None  # type: ignore[assignment]  # Python's mark of a module that is not to be found.
+        try:
+            import_module("pint")
+        finally:
+            del sys.modules["dask"]

@@ -116,6 +116,7 @@ class Run:
         total, size, stored_at = self.record.cycles, 1, -np.inf
         if store and self.link.is_real:
             self.link.journal = Journal(store.folder)
+        self.starts.expect(total - self.done)
         while self.done < total:
             began = perf_counter()
             self.advance(min(size, total - self.done))

@@ -87,6 +87,10 @@ class WarmStarts:
         for patterns, known in self._patterns:
             patterns.known = dict(known)
 
+    def expect(self, solves: int) -> None:
+        for solver in self._solvers:
+            solver.expect(solves)
+
     def state(self) -> list[list[Any]]:
         return [[freeze(solver.first), freeze(solver.last)] for solver in self._solvers]
 

@@ -29,6 +29,7 @@ from solvers.compile.shapes import Readings
 from solvers.errors import InputError, Notice, listing
 from solvers.margins import margin_notices
 from solvers.newton.active_set import Override
+from solvers.newton.warm_start import load_corrector
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 from solvers.solver import Solver
@@ -95,6 +96,7 @@ class Program:
         _owners[self.nlp] = weakref.ref(self)
         self.input_bounds = InputBounds(self.nlp)
         self.solver = Solver(self.nlp)
+        load_corrector()  # A problem is built to be solved again and again, and no re-solve should wait for this.
         # Components that take the place of a name in overrides, by the `id` of what the name means.
         self.stand_ins: dict[int, Component] = {}
         self._rows: dict[str, tuple[int, ...]] = {}

@@ -14,8 +14,10 @@ import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
@@ -24,6 +26,7 @@ from rto.report import charts
 from rto.report.charts import Axis, Chart, Mark, Panel
 from rto.report.tables import titled
 
+_DPI = 150
 _WIDTH = 10  # Inches.
 _DASHES = ("--", ":", "-.", (0, (8, 2)))
 _STYLE: dict[Any, Any] = {
@@ -44,7 +47,13 @@ _STYLE: dict[Any, Any] = {
 
 
 def png(chart: Chart, labels: Labels) -> bytes:
-    return _as_png(draw(chart, labels, Figure()))
+    figure = draw(chart, labels, Figure(dpi=_DPI))
+    FigureCanvasAgg(figure)
+    # Left to `savefig`, laying out would cost one more drawing of the whole figure.
+    with mpl.rc_context(_STYLE):
+        ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
+    return _as_png(figure)
 
 
 def pyplot_figure(chart: Chart, labels: Labels) -> Figure:
@@ -65,7 +74,7 @@ class _NotebookFigure(Figure):
         sys.modules["IPython.display"].display_png(_as_png(self, dpi=100), raw=True)
 
 
-def _as_png(figure: Figure, dpi: int = 150) -> bytes:
+def _as_png(figure: Figure, dpi: int = _DPI) -> bytes:
     image = io.BytesIO()
     with mpl.rc_context(_STYLE):
         figure.savefig(image, format="png", dpi=dpi)

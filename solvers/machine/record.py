@@ -61,6 +61,13 @@ class entry:
         return bound
 
 
+def load(*records: type) -> None:
+    """Have the code of these classes ready, which is otherwise left to its first use."""
+    if llvm.is_available():
+        for record in records:
+            _compiled(record)
+
+
 @cache
 def _compiled(owner: type) -> tuple[llvm.Module, dict[Callable[..., Any], Any]]:
     """The code of a class, and each of its entries as a C function."""

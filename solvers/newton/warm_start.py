@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from solvers.compile.matrix import compile_if_repaid, evaluator_of
+from solvers.compile.matrix import Part, compile_if_repaid, evaluator_of
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
+from solvers.machine.record import load
 from solvers.newton.active_set import ActiveSet
 from solvers.newton.conditions import Conditions
 from solvers.newton.corrector import CERTIFIED, FAILED, Corrector
@@ -20,6 +21,11 @@ _PROOF = 10  # Solves that must come, of those announced, before the rest are be
 
 # y, its active set, and whether it has passed the certificate already.
 Found = tuple[np.ndarray, ActiveSet, bool] | None
+
+
+def load_corrector() -> None:
+    """Loading it takes as long as dozens of solves, and the first time after installing, as thousands."""
+    load(Corrector, Part)
 
 
 class WarmStart:

@@ -97,6 +97,7 @@ class Truth:
             restart(program.solver, anchor, anchor)
         if self._nearest:
             restart(self._nearest.solver, None, None)
+        self.direct.solver.expect(len(times))
         inputs = {**self._shared(conditions.overrides), **conditions.scenario}
         if moved := [name for name in conditions.scenario if name in case.plant.setpoints]:
             raise InputError(f"The scenario sets {listing(moved)}, which the loop moves. Use start= for a first value.")
