@@ -2,8 +2,8 @@
 
 python -m benchmarks.earnings [WORD ...] [--development] [--seeds N] [--cycles N] [--cache FILE]
 
-A row *meets* the target if "auto" loses no more than the better rival, plus 0.1 % of the optimal objective. Never moving
-is no rival where it breaks a limit. Words choose the rows whose names hold them.
+A row *meets* the target if "auto" loses no more than the better rival, plus 0.1 % of the optimal objective. Never
+moving is no rival where it breaks a limit. Words choose the rows whose names hold them.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The Williams-Otto reactor against a two-reaction model: the usual benchmark for plant-model mismatch."""
+"""The Williams-Otto reactor against a two-reaction model: the usual benchmark for plant-model mismatch.
+
+The same reactor with its dynamics, and a correct model, is the usual benchmark for RTO on transient data.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +41,14 @@ def model(*, constrained: bool = False, kinetics: Literal["I", "II"] = "I") -> r
     return _reactor(TWO_REACTIONS, MODEL_KINETICS[kinetics], constrained)
 
 
-def _reactor(reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bool) -> rto.Flowsheet:
+def dynamic_plant() -> rto.Flowsheet:
+    """The true reactor with its species balances in time. Controllers hold the holdup and the temperature."""
+    return _reactor(THREE_REACTIONS, PLANT_KINETICS, constrained=False, dynamic=True)
+
+
+def _reactor(
+    reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bool, *, dynamic: bool = False
+) -> rto.Flowsheet:
     """In kg, s and degrees Celsius, with profit in $/s."""
     m = pyo.ConcreteModel("Williams-Otto reactor")
     flow = u.kg / u.s
@@ -65,6 +75,9 @@ def _reactor(reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bo
     m.X = pyo.Var(species(reactions), initialize=lambda _, i: start[i], bounds=(0, 1), doc="mass fraction")
     for given in (m.F_A, m.F_B, m.T_R, m.A):
         given.fix()
+    if dynamic:
+        m.dX_dt = pyo.Var(species(reactions), initialize=0.0, units=u.Hz)
+        m.dX_dt.fix()
 
     m.feed_A, m.feed_B = stream(m.F_A, {"A": 1}), stream(m.F_B, {"B": 1})
     m.outlet = stream(m.F, m.X, m.T)
@@ -75,6 +88,7 @@ def _reactor(reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bo
         reactions=reactions,
         frequency_factors=m.A,
         activation_temperatures=m.B,
+        derivatives=m.dX_dt if dynamic else None,
     )
 
     sales = m.F * (m.price["P"] * m.X["P"] + m.price["E"] * m.X["E"])
@@ -90,6 +104,7 @@ def _reactor(reactions: dict[int, Reaction], kinetics: Kinetics, constrained: bo
         profit=m.profit,
         objective_units="$/s",
         limits=[m.max_A, m.max_G] if constrained else [],
+        dynamics={"X": "dX_dt"} if dynamic else None,
     )
 
 
@@ -107,6 +122,17 @@ def case() -> rto.Case:
 def constrained_case() -> rto.Case:
     """Williams-Otto reactor against a two-reaction model, with limits on A and G in the outlet."""
     return _case(constrained=True)
+
+
+def dynamic_case() -> rto.Case:
+    """Williams-Otto reactor with dynamics and a correct model, for RTO on transient data."""
+    inputs = [rto.Sensor(name, sigma=0) for name in ("F_A", "F_B", "T_R")]
+    return rto.Case(
+        dynamic_plant(),
+        sensors=[*inputs, *(rto.Sensor(f"X[{i}]", sigma=1e-3) for i in species(THREE_REACTIONS))],
+        scenarios={"high-feed": {"F_A": 2.2}, "more-waste": {"A[3]": 1.5 * PLANT_KINETICS[0][3]}},
+        description="Williams-Otto reactor with dynamics",
+    )
 
 
 def _case(*, constrained: bool) -> rto.Case:

@@ -37,10 +37,12 @@ def stirred_reactor(
     activation_temperatures: Mapping[int, Quantity],
     heat_capacity: Quantity = None,
     cooling: Quantity = 0,
+    derivatives: Mapping[str, Quantity] | None = None,
 ) -> pyo.Block:
     """The rates `r`, and the `total` and species `balance`s, which imply that the outlet's fractions sum to one.
 
-    With a `heat_capacity` there is also an `energy` balance, in which `cooling` is the heat taken out.
+    With a `heat_capacity` there is also an `energy` balance, in which `cooling` is the heat taken out. With the
+    `derivatives` of the outlet's fractions in time, the species accumulate in the holdup.
     """
     b = pyo.Block(concrete=True)
     X, T = composition(outlet), outlet.temperature
@@ -55,7 +57,8 @@ def stirred_reactor(
     @b.Constraint(list(X))
     def balance(b: pyo.Block, i: str) -> pyo.Expression:
         made = sum(reaction.yields[i] * b.r[j] for j, reaction in reactions.items() if i in reaction.yields)
-        return sum(species_flow(inlet, i) for inlet in inlets) + made == species_flow(outlet, i)
+        stored = 0 if derivatives is None else holdup * derivatives[i]
+        return sum(species_flow(inlet, i) for inlet in inlets) + made == species_flow(outlet, i) + stored
 
     if heat_capacity is not None:
         released = sum(reaction.heat * b.r[j] for j, reaction in reactions.items())

@@ -18,8 +18,9 @@ class Part:
     """A loop works on its own shallow copy of each part, so one object can serve several loops.
 
     A part's *options* are its dataclass fields. Its *memory* is every other attribute whose name has no leading
-    underscore: numbers, text, None, arrays, solutions, and lists or dicts of these. The memory is saved with a stored
-    run, as is the warm start of each `Program` that is an attribute. Keep whatever else does not change private.
+    underscore: numbers, text, None, arrays, solutions, lists or dicts of these, and other parts. The memory is saved
+    with a stored run, as is the warm start of each `Program` that is an attribute. Keep whatever else does not change
+    private.
     """
 
     def prepare(self, problems: Problems) -> None:
@@ -32,11 +33,16 @@ class Part:
     def state(self) -> dict[str, Any]:
         """The memory, for resuming."""
         options = options_of(self)
-        return {name: value for name, value in vars(self).items() if name[0] != "_" and name not in options}
+        memory = {name: value for name, value in vars(self).items() if name[0] != "_" and name not in options}
+        return {name: value.state() if isinstance(value, Part) else value for name, value in memory.items()}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Take up a saved memory. Called after `start`. Tuples and deques come back as they were."""
-        vars(self).update(state)
+        for name, value in state.items():
+            if isinstance(part := vars(self).get(name), Part):
+                part.restore(value)
+            else:
+                vars(self)[name] = value
 
 
 def options_of(part: object) -> dict[str, Any]:

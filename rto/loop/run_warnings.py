@@ -12,10 +12,12 @@ from rto.loop.log import RunLog
 from rto.loop.record import TOO_NARROW
 from rto.loop.uncertainty import Z95
 from rto.report.result import as_notice
+from rto.report.text import amount
 from solvers.errors import Notice, listing
 
 _MISSED = 0.15  # The share of cycles in which a 95 % band may miss.
 _FLAGGED = {
+    "back off capped": "the back-off was less than asked for, as all of it would have halved a setpoint",
     "outside curve": "the optimum used a curve outside its points",
     "choice not proved": "the choice of whole numbers was not proved to be the best",
 }
@@ -57,7 +59,8 @@ def _of_the_fits(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
         yield Notice(
             "misfit",
             f"In {count:,} of {len(table):,} cycles the readings contradicted the model, as they had from the start, "
-            "so gross errors went unchecked. The model's structure, the sigmas or several meters are wrong.",
+            "so only the gross errors that began later could be found. The model's structure, the sigmas or several "
+            'meters are wrong. The adaptation "auto" allows for a wrong structure.',
         )
 
 
@@ -82,10 +85,12 @@ def _of_the_profit(log: RunLog, table: pd.DataFrame) -> Iterator[Notice]:
         return
     loss, fixed = log.loss[known].mean(), log.fixed_loss[known].mean()
     if loss - fixed > _NEGLIGIBLE * np.abs(log.numbers["optimal objective"][known]).mean():
+        units = log.labels.objective_units
+        fixed = fixed if abs(fixed) > 1e-6 * abs(loss) else 0.0
         yield Notice(
             "worse-than-fixed",
-            f"This run did worse than never moving: it lost {loss:.4g} a cycle, and the first setpoints would have "
-            f"lost {fixed:.4g}.",
+            f"This run did worse than never moving: it lost {amount(loss, units)} on average, and the first setpoints "
+            f"would have lost {amount(fixed, units)}.",
         )
 
 

@@ -137,6 +137,19 @@ def test_an_outlier_and_a_missing_reading_move_nothing():
     assert_settled(run, last=11)
 
 
+@pytest.mark.parametrize("adaptation", ["modifier", "isope"])
+def test_a_failed_analyzer_holds_the_plant_until_it_is_mended(adaptation):
+    plant = rto.SteadyPlant(faults=[rto.SensorFailure("X[G]", value=0.0, start=15, end=25)])
+    table = rto.Loop(case(CONSTRAINED), adaptation=adaptation, plant=plant).run(30).table
+    assert table["violation max_G"][15:].max() < 0.002
+    assert table.dropped[16:].tolist() == ["X[G]"] * 9 + [""] * 5
+
+
+def test_probing_dies_down_where_noise_hides_what_it_teaches():
+    table = loop("williams-otto-reactor").run(100).table
+    assert (table.status[20:] == "probe").mean() <= 0.25
+
+
 def test_probes_keep_to_the_move_limits():
     limit = {"name": "move-limit", "limits": {"F_B": 0.2, "T_R": 1}}
     run = rto.Loop(case(FREE), adaptation="modifier", analysis=limit).run(40, noise=0)

@@ -1,4 +1,5 @@
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import rto
@@ -110,3 +111,23 @@ def test_back_off_by_a_given_margin_or_for_implementation_error():
     case = rto.Case(bowl(limit=True), sensors=bowl_sensors(0.15))
     table = rto.Loop(case, analysis={"name": "back-off", "implementation_error": True}).run(1, noise=0).table
     assert table["margin cap"][0] == pytest.approx(1.64485 * 0.25, rel=1e-5)
+
+
+def thin_margin():
+    """Each unit of feed earns 1 - u, and u must be at least `need`, which is read worse as the feed falls."""
+    m = pyo.ConcreteModel()
+    m.feed, m.u = pyo.Var(initialize=10, bounds=(0, 10)), pyo.Var(initialize=0.95, bounds=(0, 10))
+    m.need, m.y = pyo.Var(initialize=0.9), pyo.Var(initialize=9)
+    m.read = pyo.Constraint(expr=m.y == m.feed * m.need)
+    m.enough = pyo.Constraint(expr=m.u - m.need >= 0)
+    flowsheet = rto.Flowsheet(
+        m, setpoints=[m.feed, m.u], parameters=[m.need], profit=m.feed * (1 - m.u), limits=[m.enough]
+    )
+    return rto.Case(flowsheet, sensors=[rto.Sensor("feed", 0), rto.Sensor("u", 0), rto.Sensor("y", 1.0)])
+
+
+def test_a_margin_that_eats_the_profit_does_not_shut_the_plant_down():
+    table = rto.Loop(thin_margin(), analysis="back-off").run(6, noise=0).table
+    assert table.feed.tolist() == pytest.approx([7.5] * 6)
+    assert table.u.iloc[-1] == pytest.approx(0.9 + 1.645 / 7.5, abs=1e-3)
+    assert "may cut feed no further" in table.reason.iloc[-1]

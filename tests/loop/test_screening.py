@@ -64,3 +64,24 @@ def test_a_wrong_model_is_not_blamed_on_meters():
     assert not run.dropped.any()
     assert run.mean_loss == pytest.approx(rto.Loop(case).run(12, noise=0).mean_loss, rel=0.02)
     assert "contradicted the model" in run.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        rto.SensorFailure("X[G]", value=0.0, start=10, end=18),
+        rto.SensorBias("X[G]", -0.015, start=10, end=18),
+        rto.SensorBias("X[B]", 0.03, start=10, end=18),
+    ],
+)
+def test_a_wrong_model_hides_no_failing_meter(fault):
+    case = rto.load_case("williams-otto-constrained")
+    table = rto.Loop(case, plant=rto.SteadyPlant(faults=[fault]), full=True).run(22).table
+    assert [fault.tag in dropped for dropped in table.dropped] == [False] * 10 + [True] * 8 + [False] * 4
+    assert table["violation max_G"][10:].max() < 0.005
+
+
+def test_changes_in_the_plant_are_not_blamed_on_meters_under_a_wrong_model():
+    scenario = {"F_A": rto.Step(at=8, to=2.2), "A[1]": rto.Step(at=14, to=1.1e6), "A[3]": rto.Step(at=20, to=4e12)}
+    run = rto.Loop(rto.load_case("williams-otto-mismatch"), validation="gross-errors").run(30, scenario=scenario)
+    assert not run.dropped.any()

@@ -8,12 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from rto.loop.adaptation.gaussian_process import GaussianProcess, Records, row, thinned, tune
-from rto.loop.adaptation.probing import Optimum, worthwhile_steps
+from rto.loop.adaptation.probing import Allowance, Optimum, worthwhile_steps
 from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import Part
 
 _SLIGHT = 1e-3
+_DEAREST = 10.0  # The most that one probe takes from the allowance.
 _SURPRISE = 5.0  # Standard deviations.
 _HORIZON = (100, 300)  # A lesson is expected to last as long as the plant has been unchanged, within these cycles.
 
@@ -65,6 +66,7 @@ class Regression(Gradients):
         self.tuning = np.zeros((len(functions), 4))
         self.suspect: np.ndarray | None = None
         self.count = 0
+        self.allowance = Allowance(size)
 
     def learn(self, cycle: Cycle, point: np.ndarray, mismatch: np.ndarray, sigmas: np.ndarray) -> Request | None:
         new, suspect, self.suspect = row(point, cycle.number, mismatch)[None], self.suspect, None
@@ -80,6 +82,7 @@ class Regression(Gradients):
             return np.zeros(self._size), "The readings are not what past operation suggests, so they are taken again."
         elif self._has_changed(self.table, new, sigmas):
             self.table, self.count = new, 0
+            self.allowance.renew()
             cycle.note("The plant has changed, and its past operating points are forgotten.")
         else:
             self.table = np.vstack([self.table, suspect, new])
@@ -95,10 +98,13 @@ class Regression(Gradients):
         return Quadratic.stacked([surface.expand(point) for surface in surfaces]), sigmas
 
     def probes(self, cycle: Cycle, optimum: Callable[[], Optimum]) -> np.ndarray:
-        if not self._probing and self.count > 2 * self._size:
+        if (not self._probing and self.count > 2 * self._size) or not self.allowance.permits():
             return super().probes(cycle, optimum)
         surfaces = dict(zip(self._functions.tolist(), self._surfaces(cycle), strict=True))
-        return worthwhile_steps(optimum(), surfaces, self._probe, np.clip(self.count, *_HORIZON))
+        steps, prices = worthwhile_steps(optimum(), surfaces, self._probe, np.clip(self.count, *_HORIZON))
+        if len(steps):
+            self.allowance.spend(min(prices[0], _DEAREST))
+        return steps
 
     def _surfaces(self, cycle: Cycle) -> list[GaussianProcess]:
         assert self.table is not None

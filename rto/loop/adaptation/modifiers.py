@@ -12,8 +12,8 @@ Where this problem leaves u at u0, the plant's own optimality conditions hold.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -24,12 +24,14 @@ from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
+from rto.loop.screening.usual_residuals import UsualResiduals
 from rto.loop.stages import Stage, Traits
 from rto.model.flowsheet import view_of
-from solvers.errors import Notice, SolveError, unknown
+from solvers.errors import InputError, Notice, SolveError, unknown
 
 _GRADIENTS = ("auto", "past", "perturbations")
 _CAUTION = 0.125
+_ALPHA = 1e-3  # Of the test for a failed meter.
 
 
 @dataclass(kw_only=True)
@@ -52,7 +54,7 @@ class ModifierAdaptation(Stage):
     back_off: float = 1.645
     scales: Mapping[str, float] = field(default_factory=dict)
 
-    # A test against a wrong model would blame sound meters, and the modifiers already average the noise.
+    # It tests the meters by itself, and the modifiers already average the noise.
     _traits = Traits(update="none", validation=("screen", "steady-state"), analysis=("still-steady",))
 
     def prepare(self, problems: Problems) -> None:
@@ -71,7 +73,7 @@ class ModifierAdaptation(Stage):
 
     def start(self) -> None:
         given = (self._size, self._sensing.functions, self.probe)
-        self._learner: Gradients = (
+        self.learned: Gradients = (
             Differences(*given)
             if self.gradients == "perturbations"
             else Regression(*given, probing=self.gradients == "auto")
@@ -79,20 +81,16 @@ class ModifierAdaptation(Stage):
         self.centre: np.ndarray | None = None  # The optimum, while the plant is away on a probe.
         self.heading = np.zeros(self._size)  # The last move, if the trust region cut it short.
         self.reach = self.radius
-
-    def state(self) -> dict[str, Any]:
-        return {**super().state(), "learned": self._learner.state()}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        memory = dict(state)
-        self._learner.restore(memory.pop("learned"))
-        super().restore(memory)
+        self.usual = UsualResiduals(self._problems, self._problems.fit, _ALPHA)
+        self.doubts_meters = False
 
     def warnings(self) -> list[Notice]:
         return list(self._sensing.warnings.values())
 
     def step(self, cycle: Cycle) -> None:
         problems, size, sensing = self._problems, self._size, self._sensing
+        if self.doubts_meters:
+            self._drop_failed(cycle)
         if lacking := sensing.lacking(cycle.readings, sensing.targets):
             return cycle.hold(lacking)
         setpoints, found, sigmas = self._corrected.performance.measure(
@@ -111,11 +109,14 @@ class ModifierAdaptation(Stage):
         mismatch = found[:count] - self._response.values(inputs)[sensing.functions]
         if sensing.functions[0] == 0:
             cycle.record("measured objective", view_of(problems.case.model).sign * found[0])
-        if request := self._learner.learn(cycle, self._point(inputs), mismatch / sizes, sigmas[:count] / sizes):
+        if request := self.learned.learn(cycle, self._point(inputs), mismatch / sizes, sigmas[:count] / sizes):
             step, reason = request
+            self.doubts_meters |= not step.any()
             target = np.clip(setpoints + step * self._corrected.scales, problems.lower, problems.upper)
             return cycle.probe(target, reason) if step.any() else cycle.hold(reason)
 
+        if not self.doubts_meters:
+            self.usual.accept(cycle.readings)
         estimates = cycle.estimates.copy()
         estimates[sensing.disturbances] = found[count:]
         cycle.estimates = estimates
@@ -128,12 +129,22 @@ class ModifierAdaptation(Stage):
             self._probe(cycle, inputs)
         return None
 
+    def _drop_failed(self, cycle: Cycle) -> None:
+        """After a surprise, see whether one failed meter explains it. It is left out until it reads as it used to."""
+        suspects = []
+        if cycle.problems.method == "evm":
+            with suppress(SolveError, InputError):
+                suspects = self.usual.failures(cycle.readings)
+        self.doubts_meters = len(suspects) == 1
+        for sensor in suspects[0].group if self.doubts_meters else ():
+            cycle.drop(sensor, "Gross error")
+
     def _point(self, inputs: np.ndarray) -> np.ndarray:
         return (inputs / self._response.scales)[self._coordinates]
 
     def _mismatch(self, cycle: Cycle, inputs: np.ndarray) -> tuple[Quadratic, np.ndarray]:
         """The learned mismatch in the model's units, and its standard deviations. Zero for what is not learned."""
-        learned, sigmas = self._learner.expand(cycle, self._point(inputs))
+        learned, sigmas = self.learned.expand(cycle, self._point(inputs))
         spread = np.diag(self._corrected.sizes)[:, self._sensing.functions]
         return learned.combined(spread), spread @ sigmas
 
@@ -151,7 +162,7 @@ class ModifierAdaptation(Stage):
         modifiers = replace(modifiers, values=modifiers.values + self.back_off * sigmas * np.append(0, sides))
         # Until there is a first gradient, only a broken limit is reason to go far on the model's word.
         broken = (sides * (values - bounds) > 3 * sigmas[1:]).any()
-        reach = self.reach if broken or self._learner.has_gradient else _CAUTION * self.reach
+        reach = self.reach if broken or self.learned.has_gradient else _CAUTION * self.reach
         try:
             cycle.optimize(optimizer, optimizer.added(reach, inputs[:size], modifiers))
         except SolveError:  # A bound of the model may lie beyond the trust region.
@@ -175,7 +186,7 @@ class ModifierAdaptation(Stage):
             local = self._response.expand(inputs) + self._mismatch(cycle, inputs)[0]
             return self._corrected.optimum(cycle.optimum, cycle.setpoints, self._point(inputs), local, self.back_off)
 
-        steps = self._learner.probes(cycle, optimum)
+        steps = self.learned.probes(cycle, optimum)
         if (target := self._corrected.first_feasible(cycle.setpoints, steps, inputs[self._size :])) is not None:
             self.centre = cycle.setpoints
             cycle.probe(target, "Probing the plant's gradients.")

@@ -12,8 +12,10 @@ from scipy.linalg import null_space
 from scipy.special import ndtr
 
 from rto.loop.adaptation.quadratic import Quadratic
+from rto.loop.lifecycle import Part
 
 _SIZES = 0.5 ** np.arange(9)
+_SAVINGS, _INCOME = 5.0, 0.25  # The most allowance for each setpoint, and what a cycle adds to it.
 _FLATTEST = 0.02  # The least curvature that is believed, in sizes of the cost.
 _WORTHWHILE = 1e-7  # The least saving, in sizes of the cost, that justifies disturbing the plant.
 
@@ -75,10 +77,34 @@ class Optimum:
         return np.maximum(np.abs(np.einsum("ia,ij,ja->a", axes, self.hessian, axes)), _FLATTEST)
 
 
+class Allowance(Part):
+    """What may still be spent on probes, in cycles of the loss that not knowing the slopes is thought to cause.
+
+    Noise and drift can undo what probes teach, and each would then go on looking worthwhile. With an allowance, probes
+    take at most a quarter of the cycles in the long run, and cost at most a quarter of what ignorance does.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._most = _SAVINGS * size
+        self.left = self._most
+
+    def renew(self) -> None:
+        """The plant has changed, so there is much to learn again."""
+        self.left = self._most
+
+    def permits(self) -> bool:
+        """Call once in a cycle."""
+        self.left = min(self.left + _INCOME, self._most)
+        return self.left >= 1
+
+    def spend(self, price: float) -> None:
+        self.left -= max(price, 1.0)
+
+
 def worthwhile_steps(
     optimum: Optimum, surfaces: Mapping[int, Learned], largest: float, horizon: float, dearest: float = np.inf
-) -> np.ndarray:
-    """The steps that beat staying at the optimum, best first.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps that beat staying at the optimum, best first; and the price of each, as `Allowance` counts it.
 
     An error g in the gradient of the Lagrangian loses g' W g / 2 in every cycle, where W is the inverse curvature along
     the active limits. A probe saves the part of this that its reading explains, for `horizon` cycles. None may
@@ -91,19 +117,22 @@ def worthwhile_steps(
 
     # Leaving an active limit gains only if its price is really negative: weigh that by the tail's second moment.
     here = optimum.point[None]
-    doubt = sum(prices[k] ** 2 * s.gradient_covariances(optimum.point, here)[0] for k, s in surfaces.items())
+    priced = {k: surface for k, surface in surfaces.items() if prices[k]}
+    doubt = np.zeros((size, size))
+    for k, surface in priced.items():
+        doubt += prices[k] ** 2 * surface.gradient_covariances(optimum.point, here)[0]
     z = prices[active] / np.sqrt(np.maximum(np.einsum("ia,ij,ja->a", release, doubt, release), 1e-30))
     tails = (1 + z**2) * ndtr(-z) - z * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     weights = np.append(np.ones(along.shape[1]), tails) / curvatures
     directions = np.vstack([axes.T[weights > 1e-9], -along.T])
     if not len(directions):
-        return directions
+        return directions, np.zeros(0)
     directions /= np.maximum(np.abs(directions).max(axis=1, keepdims=True), 1e-300)
     steps = _within_limits(optimum, surfaces, (largest * _SIZES[:, None, None] * directions).reshape(-1, size))
     steps = np.vstack([np.zeros(size), steps[np.abs(steps).max(axis=1) <= 1.001 * largest]])
     points = _points(optimum, steps)
     savings = np.zeros(len(steps))
-    for k, surface in surfaces.items():
+    for k, surface in priced.items():
         links, variances = surface.gradient_covariances(optimum.point, points)[1], surface.variances(points)
         savings += prices[k] ** 2 * ((links @ axes) ** 2 @ weights) / (variances + surface.noise**2) / 2
     costs = np.maximum(
@@ -114,7 +143,8 @@ def worthwhile_steps(
     ignorance = np.einsum("ia,ij,ja->a", axes, doubt, axes) @ weights / 2
     worth[costs / dearest > ignorance] = 0.0
     order = np.argsort(-worth, kind="stable")
-    return steps[order[worth[order] > horizon * _WORTHWHILE]]
+    order = order[worth[order] > horizon * _WORTHWHILE]
+    return steps[order], costs[order] / max(ignorance, 1e-300)
 
 
 def _within_limits(optimum: Optimum, surfaces: Mapping[int, Learned], steps: np.ndarray) -> np.ndarray:
@@ -123,9 +153,10 @@ def _within_limits(optimum: Optimum, surfaces: Mapping[int, Learned], steps: np.
     squares = np.maximum((gradients**2).sum(axis=1), 1e-300)
     for attempt in range(6):
         excess = optimum.local.at(steps)
+        points = _points(optimum, steps)
         for k, surface in surfaces.items():
             if optimum.back_off[k]:
-                excess[:, k] += optimum.back_off[k] * np.sqrt(surface.variances(_points(optimum, steps)))
+                excess[:, k] += optimum.back_off[k] * np.sqrt(surface.variances(points))
         excess[:, 0] = 0.0
         outside = (excess > 1e-9).any(axis=1)
         if attempt == 5 or not outside.any():

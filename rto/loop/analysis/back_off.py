@@ -4,6 +4,10 @@ The plant runs at the setpoints u that were found for the estimates, so a limit 
 dg/dtheta times their error. With Q their covariance, the margin that breaks it with chance alpha is
 
     z(1 - alpha) * sqrt(dg/dtheta Q dg/dtheta').
+
+A margin can make production look unprofitable. Less production is then measured less well, which widens the margin
+again, until the plant is shut down. So margins may cut no setpoint by more than a quarter, or by half if they cannot
+be met otherwise. Beyond that, they give way.
 """
 
 from __future__ import annotations
@@ -21,8 +25,12 @@ from rto.loop.stages import Stage
 from rto.model.flowsheet import view_of
 from rto.model.sensors import noise_of
 from rto.problems.simulation import Simulation, program_of
-from solvers.errors import listing
+from solvers.errors import SolveError, listing
+from solvers.newton.active_set import LOWER
 from solvers.sensitivity import Linearization
+
+# The least share of each setpoint that is kept, and the share of the margins, to be tried in turn.
+_ATTEMPTS = ((0.75, 1.0), (0.5, 1.0), (0.5, 0.5), (0.5, 0.25))
 
 
 @dataclass(kw_only=True)
@@ -64,11 +72,36 @@ class BackOff(Stage):
         margins = np.minimum(margins, (upper - lower) / 2)
         values = optimum.rows[items - optimum.nlp.n]
         close = (margins > 0) & (np.minimum(values - lower, upper - values) < margins)
-        if close.any():
-            entries = np.concatenate([items, items + len(optimum.y)]).tolist()
-            cycle.reoptimize(dict(zip(entries, [*(lower + margins), *(upper - margins)], strict=True)))
-            names = cycle.problems.case.model.limits
-            cycle.note(f"Backed off: {listing(f'{names[i]} by {margins[i]:.3g}' for i in np.flatnonzero(close))}.")
+        if not close.any():
+            return
+        entries = np.concatenate([items, items + len(optimum.y)]).tolist()
+        for kept, share in _ATTEMPTS:
+            drawn = np.where(np.isnan(self._fixed), share * margins, margins)
+            floors = self._floors(cycle, kept)
+            try:
+                cycle.reoptimize(floors | dict(zip(entries, [*(lower + drawn), *(upper - drawn)], strict=True)))
+                break
+            except SolveError:
+                if not floors or (kept, share) == _ATTEMPTS[-1]:
+                    raise
+        names = cycle.problems.case.model.limits
+        cycle.note(f"Backed off: {listing(f'{names[i]} by {drawn[i]:.3g}' for i in np.flatnonzero(close))}.")
+        if stopped := [optimum.nlp.item_name(item) for item in floors if cycle.optimum.active.side[item] == LOWER]:
+            cycle.note(f"The back-off may cut {listing(stopped)} no further.")
+        if share < 1:
+            cycle.record(self._columns, drawn)
+            cycle.record("back off capped", 1.0)
+
+    def _floors(self, cycle: Cycle, kept: float) -> dict[int, float]:
+        """Lower bounds, by variable, on the setpoints that are like flows: never negative, and now well above zero."""
+        problems, program = cycle.problems, cycle.optimizer.program
+        if self._simulation is None:  # Fixed margins cannot grow.
+            return {}
+        floors = kept * cycle.setpoints
+        is_large = np.isinf(problems.upper) | (cycle.setpoints > 0.1 * problems.upper)
+        chosen = np.flatnonzero((problems.lower >= 0) & (floors > problems.lower) & is_large & ~problems.is_whole)
+        items = {program.item(program.names.find(problems.setpoints[i])): float(floors[i]) for i in chosen}
+        return {item: floor for item, floor in items.items() if item is not None}
 
     def _sigmas(self, cycle: Cycle) -> np.ndarray:
         """The sigma of each limit's true value with the proposed setpoints held."""

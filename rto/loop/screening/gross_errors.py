@@ -14,7 +14,8 @@ from rto.fitting.problem import fit_of
 from rto.fitting.serial_elimination import eliminate
 from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import checked, counted
-from rto.loop.problems import Problems, applicable
+from rto.loop.problems import Problems
+from rto.loop.screening.usual_residuals import UsualResiduals, inputs_of
 from rto.loop.stages import Stage
 from solvers.errors import listing
 from solvers.solution import Solution
@@ -28,7 +29,8 @@ class GrossErrors(Stage):
 
     The parameters are free during the test, so a meter is blamed only for what no change of theirs can explain. But a
     model of the wrong structure never fits, and dropping readings until it does would ruin the estimates. So if most of
-    the first cycles need more than one reading dropped, the model takes the blame, and such cycles keep every reading.
+    the first cycles need more than one reading dropped, the model takes the blame. Each meter is then tested against
+    its own recent residual, which finds a fault that begins later.
 
     Args:
         alpha: the chance that a cycle with sound readings loses one.
@@ -49,6 +51,7 @@ class GrossErrors(Stage):
         counted("gross-errors: patience", self.patience, 1)
         for name, sigma in self.prior.items() if isinstance(self.prior, Mapping) else ():
             checked(f"gross-errors: the prior of {name}", sigma, strict=True)
+        self._problems = problems
         model, sensors = problems.case.model, problems.sensors
         self._free = problems.fit if problems.method == "evm" else fit_of(Estimation(model, sensors))
         self._anchored = fit_of(Estimation(model, sensors, prior=self.prior)) if self.prior else None
@@ -57,39 +60,47 @@ class GrossErrors(Stage):
 
     def start(self) -> None:
         self.means: np.ndarray | None = None
+        self.usual, self.is_misfit = UsualResiduals(self._problems, self._free, self.alpha), False
         self.doubted = self.judged = self.explained = 0
 
     def step(self, cycle: Cycle) -> None:
+        if self.is_misfit and self.judged == _TRIAL:
+            return self._test_changes(cycle)
         solution, suspects = self._test(self._free, cycle)
         if self.judged < _TRIAL:
             self.judged, self.explained = self.judged + 1, self.explained + (len(suspects) <= 1)
-        if len(suspects) > 1 and 2 * self.explained < self.judged:
-            cycle.note("The model has not fitted from the start, so no meter is blamed.")
-            cycle.record("misfit", 1.0)
-            return
+        self.is_misfit = len(suspects) > 1 and 2 * self.explained < self.judged
+        if self.is_misfit:
+            return self._test_changes(cycle)
         left_out = {suspect.sensor for suspect in suspects}
         if self._anchored:
             suspects = self._against_prior(self._anchored, cycle, solution, suspects)
-        tags = cycle.problems.tags
+        self._drop(cycle, suspects)
+        dropped = {sensor for suspect in suspects for sensor in suspect.group}
+        if self._free is cycle.problems.fit and left_out == dropped and len(suspects) <= self.most:
+            cycle.fit = solution
+        return None
+
+    def _drop(self, cycle: Cycle, suspects: list[Suspect]) -> None:
         if len(suspects) > self.most:
-            names = listing(tags[suspect.sensor] for suspect in suspects)
+            names = listing(cycle.problems.tags[suspect.sensor] for suspect in suspects)
             cycle.hold(f"Too many gross errors ({names}): check the meters.")
             return
         for suspect in suspects:
             # Dropping a sound meter in place of its biased twin would leave the bias in, and unchecked.
             for sensor in suspect.group:
                 cycle.drop(sensor, "Gross error" if len(suspect.group) == 1 else "Gross error, one of a tied group")
-        if self._free is cycle.problems.fit and left_out == {
-            sensor for suspect in suspects for sensor in suspect.group
-        }:
-            cycle.fit = solution
+
+    def _test_changes(self, cycle: Cycle) -> None:
+        """For a model that has not fitted from the start."""
+        cycle.record("misfit", 1.0)
+        if suspects := self.usual.failures(cycle.readings):
+            self._drop(cycle, suspects)
+        else:
+            self.usual.accept(cycle.readings)
 
     def _test(self, fit: LeastSquares, cycle: Cycle, means: np.ndarray | None = None) -> tuple[Solution, list[Suspect]]:
-        problems = cycle.problems
-        p, bounds = problems.fit_inputs, problems.fit_bounds
-        if fit is not problems.fit:
-            blind = {name: given for name, given in problems.overrides.items() if name in problems.blind}
-            p, bounds = fit.apply(applicable(fit, problems.overrides) | blind | problems.unread)
+        p, bounds = inputs_of(cycle.problems, fit)
         if means is not None:
             p[fit.means] = means
         return eliminate(fit, fit.fit(cycle.readings, p, bounds=bounds), self.alpha, bounds)[:2]

@@ -12,6 +12,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.special import softmax
 
 from rto.loop.adaptation.auto.hypotheses import AMPLITUDES, PRIOR
@@ -20,9 +21,8 @@ from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.lifecycle import Part
 
 _FARTHEST = 1.5  # After a longer step, in scales, nothing is known of the mismatch but its amplitude.
-_UNLIKELIEST = (
-    12.0  # No hypothesis falls further behind in log probability, so each can come back if the plant changes.
-)
+_REMOTE = 0.015  # A probability.
+_UNLIKELIEST = 12.0  # No hypothesis falls further behind in log probability, so that each can come back.
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class Belief(Part):
 
     @property
     def probabilities(self) -> np.ndarray:
-        return softmax(self.evidence)
+        """Remote hypotheses are left out: their variances are so large that they would rule out every long move."""
+        kept = np.maximum(softmax(self.evidence) - _REMOTE, 0.0)
+        return kept / kept.sum()
 
     @property
     def amplitude(self) -> float:
@@ -96,8 +98,12 @@ class Belief(Part):
         entry = self._inputs + self._model.outputs.tolist().index(sensor)
         self.spreads[:, entry, entry] += variance
 
-    def move(self, step: np.ndarray, mismatch: np.ndarray) -> None:
-        """Follow the setpoints by this step. Controllers are again taken to have reached them."""
+    def move(self, step: np.ndarray, mismatch: np.ndarray, novelty: float) -> None:
+        """Follow the setpoints by this step. Controllers are again taken to have reached them.
+
+        Args:
+            novelty: the share of the step that breaks new ground. Only there does the mismatch grow less certain.
+        """
         size, first, filters = self._model.size, self._first, len(PRIOR)
         self.means[:, :size] = self.spreads[:, :size] = self.spreads[:, :, :size] = 0.0
         if not step.any() or not self._channels:
@@ -106,13 +112,17 @@ class Belief(Part):
             self.means[:, self._inputs :] = self.spreads[:, self._inputs :] = self.spreads[:, :, self._inputs :] = 0.0
             self.doubt_mismatch(1.0, mismatch)
             return
-        shift, count = self._taylor.shift(step), self._taylor.count
-        self.means[:, first:] = (shift @ self.means[:, first:].reshape(filters, count, -1)).reshape(filters, -1)
-        error = self._taylor.shift_error(step)
+        # The curvatures stay as they are.
+        shift, count = self._taylor.shift(step)[: 1 + size], self._taylor.count
+        moved = slice(first, first + len(shift) * self._channels)
+        self.means[:, moved] = (shift @ self.means[:, first:].reshape(filters, count, -1)).reshape(filters, -1)
+        error = novelty * self._taylor.shift_error(step)
         for spread, covariance in zip(self.spreads, mismatch, strict=True):
-            for side in (spread, spread.T):
-                side[first:] = (shift @ side[first:].reshape(count, -1)).reshape(-1, len(spread))
-            spread[first:, first:] += np.kron(error, covariance)
+            rows = (shift @ spread[first:].reshape(count, -1)).reshape(-1, len(spread))
+            rows[:, moved] = (shift @ rows[:, first:].reshape(len(rows), count, -1)).reshape(len(rows), -1)
+            spread[moved], spread[:, moved] = rows, rows.T
+            if novelty and covariance.any():
+                spread[first:, first:] += np.kron(error, covariance)
 
     def innovation(self, linear: Linear, readings: np.ndarray, noise: np.ndarray) -> Innovation:
         """Compare readings, NaN where missing, with the model as it is linearized."""
@@ -138,7 +148,7 @@ class Belief(Part):
         gains = self._gains(innovation, slice(None))
         self.means += np.einsum("fi,fij->fj", innovation.errors, gains)
         for spread, gain in zip(self.spreads, gains, strict=True):
-            spread -= gain.T @ gain
+            dgemm(-1.0, gain, gain, 1.0, spread.T, trans_a=True, overwrite_c=True)  # spread -= gain' gain, in place.
         self.evidence = np.maximum(innovation.evidence - innovation.evidence.max(), -_UNLIKELIEST)
 
     def _gains(self, innovation: Innovation, entries: slice) -> np.ndarray:

@@ -22,6 +22,7 @@ from solvers.solution import Solution
 
 _RADII = (2.0, 0.25, 8.0)  # In scales. The others are tried if the problem cannot be solved with the first.
 _ROUNDS = 4
+_CLOSE = 1e-4  # A change in the step, in scales, that needs no further round.
 
 
 @dataclass(frozen=True)
@@ -58,19 +59,26 @@ class Planner:
         round_off = 1e-8 * np.maximum(np.abs(values), 1e-2)
         return (slack + round_off) / np.maximum(sigmas * np.abs(sides), round_off / 10)
 
-    def bold(self) -> Plan:
-        return self._settled(self._solve(np.zeros(self._model.size), None), 0.0)
+    def bold(self, aim: np.ndarray | None) -> Plan:
+        """Starts from the margins at these setpoints. Without any, it starts from the present margins."""
+        stay = np.zeros(self._model.size)
+        if aim is None:
+            plan = self._settled(self._solve(stay, None).step, 0.0)
+        else:
+            plan = self._settled((aim - self._forecast.centre) / self._model.scales, 0.0)
+        # The margins of a long first step can take many rounds to shrink.
+        return self._settled(stay, 0.0) if plan.gain < 0 and np.abs(plan.step).max() > 0.1 else plan
 
     def wary(self, bold: Plan) -> Plan:
-        return self._settled(bold, 1.0)
+        return self._settled(bold.step, 1.0)
 
-    def _settled(self, plan: Plan, wariness: float) -> Plan:
-        if not wariness and len(plan.margins) == 0:
-            return plan
+    def _settled(self, step: np.ndarray, wariness: float) -> Plan:
         for _ in range(_ROUNDS):
-            last, plan = plan, self._solve(plan.step, wariness)
-            if np.abs(plan.step - last.step).max() <= 0.05 * np.abs(last.step).max() + 1e-6:
+            plan = self._solve(step, wariness)
+            is_exact = not wariness and len(plan.margins) == 0
+            if is_exact or np.abs(plan.step - step).max() <= 0.05 * np.abs(step).max() + _CLOSE:
                 break
+            step = plan.step
         return plan
 
     def _solve(self, step: np.ndarray, wariness: float | None) -> Plan:

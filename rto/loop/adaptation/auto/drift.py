@@ -14,6 +14,8 @@ from rto.loop.lifecycle import Part
 
 _LEAST_GAIN, _FIRST_GAIN = 0.003, 0.1
 _LEARNING = 0.1  # The least change in the logarithm of a drift, for a unit of lag. It is larger at first.
+_ALLOWED = 1.5  # The lag that raises no drift. Above one, so that a quiet plant is soon seen to be quiet.
+_MISMATCH = 0.3  # How far an input may seem to change over a scale of the setpoints, in its size.
 _AGAIN = 5  # Jumps that follow each other within so many readings are a drift.
 
 
@@ -32,7 +34,8 @@ class Drift(Part):
         self.variances, self.gains, self.trends, self.trend_variances, self.jumps, self.since = np.zeros((6, len(most)))
         self.readings = 0
 
-    def learn(self, scores: np.ndarray, information: np.ndarray) -> None:
+    def learn(self, scores: np.ndarray, information: np.ndarray, travel: float) -> None:
+        """After the setpoints have travelled far, an error may as well be mismatch, so it counts for less."""
         self.readings, self.since = self.readings + 1, self.since + 1
         if self.readings == 1:  # The first errors are those of the given values.
             return
@@ -41,9 +44,10 @@ class Drift(Part):
         self.trends = np.where(seen, fading * self.trends + scores, self.trends)
         self.trend_variances = np.where(seen, fading**2 * self.trend_variances + 1, self.trend_variances)
 
-        lag = np.minimum(self.trends[seen] ** 2 / self.trend_variances[seen], 9.0)
+        lag = np.minimum(self.trends[seen] ** 2 / self.trend_variances[seen], 9.0) - _ALLOWED
+        lag[lag > 0] *= np.maximum(1 / (1 + information[seen] * (_MISMATCH * travel) ** 2), 0.3)[lag > 0]
         least = (_FIRST_GAIN if self.readings == 2 else _LEAST_GAIN) ** 2 / information[seen]
-        changed = self.variances[seen] * np.exp(max(_LEARNING, 4 / (self.readings + 8)) * (lag - 1))
+        changed = self.variances[seen] * np.exp(max(_LEARNING, 4 / (self.readings + 8)) * lag)
         self.variances[seen] = np.minimum(np.maximum(changed, least), self._most[seen])
         self.gains[seen] = np.sqrt(np.minimum(self.variances * information, 1.0))[seen]
 

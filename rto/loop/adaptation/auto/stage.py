@@ -14,7 +14,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -26,16 +25,18 @@ from rto.loop.adaptation.auto.linear_model import LinearModel
 from rto.loop.adaptation.auto.probes import Knowledge
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
+from rto.loop.adaptation.auto.transients import Transients
 from rto.loop.adaptation.auto.upsets import far_beyond_limits, far_from_setpoints, fitted
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.plant_performance import Basis
-from rto.loop.adaptation.probing import worthwhile_steps
+from rto.loop.adaptation.probing import Allowance, worthwhile_steps
 from rto.loop.analysis.confidence import record_band
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
 from rto.loop.uncertainty import Z95
+from rto.model.flowsheet import view_of
 from solvers.errors import InputError, Notice, SolveError, listing
 
 _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, and at all.
@@ -82,19 +83,20 @@ class Auto(Stage):
         balances = corrected.performance.balances(model.outputs)
         self._hypotheses = Hypotheses(model, balances)
         self._forecaster = Forecaster(model, self._hypotheses, self._taylor, corrected)
+        self.transients = None
+        if view_of(problems.case.model).states and set(problems.setpoints) == set(problems.case.model.setpoints):
+            self.transients = Transients(problems, corrected.response)
+            self._dynamics = self.transients.program
 
     def start(self) -> None:
-        self._tracker = Tracker(self._model, self._hypotheses, self._taylor, self._corrected.scales)
+        self.tracker = Tracker(self._model, self._hypotheses, self._taylor, self._corrected.scales)
+        self.allowance = Allowance(self._corrected.size)
+        if self.transients:
+            self.transients.start()
         self.home: np.ndarray | None = None  # Where the plant belongs, while it is away on a probe.
+        self.rest = 0  # Readings until the next search for a probe, after one that found none.
+        self.aim: np.ndarray | None = None  # The setpoints of the last bold plan, from which the next one starts.
         self.origin: np.ndarray | None = None  # The first setpoints, until others have proved better.
-
-    def state(self) -> dict[str, Any]:
-        return {**super().state(), "learned": self._tracker.state()}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        memory = dict(state)
-        self._tracker.restore(memory.pop("learned"))
-        super().restore(memory)
 
     def warnings(self) -> list[Notice]:
         # Equations without parameters are the ones that it trusts most, so they alone are no cause for a warning.
@@ -108,13 +110,14 @@ class Auto(Stage):
             )
         if not self._learn(cycle):
             return None
-        tracker = self._tracker
+        tracker = self.tracker
         home = cycle.current if self.home is None else self.home
         centre = np.clip(tracker.reached(home) if self.home is None else home, problems.lower, problems.upper)
         forecast = self._forecaster.near(centre, tracker)
         self._heed_suspects(cycle, forecast)
         planner = Planner(corrected, forecast, self.back_off)
-        bold = planner.bold()
+        bold = planner.bold(self.aim if tracker.age > _PATIENCE else None)
+        self.aim = bold.setpoints
         self._report(cycle, forecast, bold)
 
         # Without a key reading, doubt alone is no reason to move: only a limit that is surely broken is.
@@ -151,29 +154,34 @@ class Auto(Stage):
 
     def _learn(self, cycle: Cycle) -> bool:
         """Take in the readings. If the plant is in an upset, make a two-step move instead, and return false."""
-        is_first = self._tracker.setpoints is None
+        is_first = self.tracker.setpoints is None
         if fit := far_from_setpoints(cycle, self._corrected.scales):
             upset = "The plant is far from its setpoints"
         elif is_first and (fit := far_beyond_limits(cycle, self._corrected)):
             upset = "The plant is beyond a limit and far from any optimum"
         else:
             with suppress(SolveError):
-                self._tracker.learn(cycle, cycle.operating_point)
+                self.tracker.learn(cycle, self._transient(cycle))
                 if cycle.number == 0:
                     self.origin = cycle.current
                 return True
             # With the estimates so far, the model has no steady state where the plant has one.
             fit, upset = fitted(cycle, cycle.readings), "The model has no steady state at these setpoints"
             self.start()
-            self._tracker.guess(cycle.problems.estimates.values(fit))
+            self.tracker.guess(cycle.problems.estimates.values(fit))
             with suppress(SolveError):
-                self._tracker.learn(cycle, cycle.operating_point)
+                self.tracker.learn(cycle, self._transient(cycle))
                 return True
         self.start()
         cycle.fit, cycle.estimates = fit, cycle.problems.estimates.values(fit)
         cycle.note(f"{upset}, so the model is refitted and optimized as it is.")
         cycle.optimize()
         return False
+
+    def _transient(self, cycle: Cycle) -> np.ndarray:
+        if self.transients is None:
+            return np.zeros(len(cycle.readings))
+        return self.transients.in_readings(cycle, self.tracker.estimates)
 
     @property
     def _least_gain(self) -> float:
@@ -200,7 +208,7 @@ class Auto(Stage):
 
     def _heed_suspects(self, cycle: Cycle, forecast: Forecast) -> None:
         """A meter that goes on saying that a limit is broken gets the benefit of the doubt, if it may be right."""
-        tracker, model = self._tracker, self._model
+        tracker, model = self.tracker, self._model
         for output, sensor in enumerate(model.outputs.tolist()):
             bias = tracker.biases[sensor]
             if tracker.suspected[sensor] < _PATIENCE or abs(bias) > 0.5 * model.magnitudes[sensor]:
@@ -225,27 +233,33 @@ class Auto(Stage):
         record_band(cycle)
         corrected.record(cycle, forecast.modifiers)
         cycle.record(
-            ("mismatch", "expected gain", "sigma gain"), (self._tracker.belief.amplitude, bold.gain, bold.doubt)
+            ("mismatch", "expected gain", "sigma gain"), (self.tracker.belief.amplitude, bold.gain, bold.doubt)
         )
         cycle.record(tuple(f"margin {name}" for name in problems.case.model.limits), bold.margins)
 
     def _probes(self, cycle: Cycle, forecast: Forecast, bold: Plan) -> bool:
-        """Send a probe around the cycle's setpoints, if one pays. A long move teaches enough by itself."""
+        """Send a probe around the cycle's setpoints, if one pays. A long move or a fresh start teaches enough."""
         corrected, home = self._corrected, cycle.setpoints
         step = (home - forecast.centre) / corrected.scales
-        if not self.probe or context_of(cycle).plant.advisory or np.abs(step).max() > self.probe / 2:
+        if not self.probe or context_of(cycle).plant.advisory:
             return False
-        if self._tracker.age < _PATIENCE:  # The next readings will teach much by themselves.
+        if self.tracker.age < _PATIENCE or np.abs(step).max() > self.probe / 2:
+            self.allowance.renew()
+            return False
+        self.rest = max(self.rest - 1, 0)
+        if not self.allowance.permits() or self.rest:
             return False
         optimum = corrected.optimum(bold.optimum, home, step, forecast.expected.shifted(step), self.back_off)
         knowledge = {k: Knowledge(forecast, k, size) for k, size in enumerate(corrected.sizes)}
-        horizon = np.clip(self._tracker.age / 2, *_HORIZON)
-        if fading := forecast.amplitudes[0] * self._tracker.drift.variances.sum():  # Drift wears every lesson away.
+        horizon = np.clip(self.tracker.age / 2, *_HORIZON)
+        if fading := forecast.amplitudes[0] * self.tracker.drift.variances.sum():  # Drift wears every lesson away.
             slopes = forecast.mismatch[0].diagonal()[self._taylor.slopes]
             horizon = min(horizon, slopes.mean() / fading)
-        steps = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST)
+        steps, prices = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST)
         if (target := corrected.first_feasible(home, steps, forecast.estimates)) is None:
+            self.rest = _PATIENCE
             return False
         self.home = home
+        self.allowance.spend(prices[0])
         cycle.probe(target, "Probing: what this teaches of the plant's slopes is worth more than it costs.")
         return True

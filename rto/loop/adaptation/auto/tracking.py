@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,11 +20,15 @@ from solvers.errors import SolveError, listing
 
 _NOISE_LEARNING = 0.02
 _ITERATIONS = 12
+_TRANSIENT_ERROR = 0.1  # The share by which the model may misjudge a transient.
+_TRAIL, _NEAR = 30, 0.6  # The most points on the trail, and the farthest, in scales.
 
 
 class Tracker(Part):
     """Attributes:
     setpoints: where the mismatch is expanded; None before the first reading.
+    trail: earlier setpoints near those.
+    travel: how far the setpoints have moved since the last reading, in scales.
     age: the readings since the plant last changed as a whole.
     usual: by sensor, its recent residual.
     biases: by sensor, the error of one that is under suspicion; else zero.
@@ -38,31 +41,28 @@ class Tracker(Part):
         self.belief, self.drift = Belief(model, taylor), Drift(model.doubts**2)
         self._inputs, sensors = len(model.names), len(model.spans)
         self.setpoints: np.ndarray | None = None
+        self.trail, self.travel = np.zeros((0, model.size)), 0.0
         self.age = 0
         self.usual, self.biases, self.suspected = np.zeros((3, sensors))
         self.noise = np.ones(sensors)
 
-    def state(self) -> dict[str, Any]:
-        return {**super().state(), "belief": self.belief.state(), "drift": self.drift.state()}
+    def learn(self, cycle: Cycle, transient: np.ndarray) -> None:
+        """Take in the cycle's readings, and drop those that are not believed.
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        memory = dict(state)
-        self.belief.restore(memory.pop("belief"))
-        self.drift.restore(memory.pop("drift"))
-        super().restore(memory)
-
-    def learn(self, cycle: Cycle, setpoints: np.ndarray) -> None:
-        """Take in the cycle's readings, made at these setpoints, and drop those that are not believed."""
-        model, belief, size = self._model, self.belief, self._model.size
-        linear = model.at(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
-        mismatch, noise = self._hypotheses.covariances(linear), self.errors(linear)
+        Args:
+            transient: how far each reading is expected to be from its steady value.
+        """
+        model, belief, size, setpoints = self._model, self.belief, self._model.size, cycle.operating_point
+        self._transient = transient
+        linear = self._expected(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
+        mismatch = self._hypotheses.covariances(linear)
+        noise = self.errors(linear) + np.diag((_TRANSIENT_ERROR * transient) ** 2)
         if self.setpoints is None:
             belief.doubt_inputs(np.append(misses(cycle) / self._scales, model.doubts[size:]) ** 2)
             belief.doubt_mismatch(1.0, mismatch)
             self.setpoints = setpoints
         else:
-            belief.move((setpoints - self.setpoints) / self._scales, mismatch)
-            self.setpoints = setpoints
+            self._follow(setpoints, mismatch)
             self._screen(cycle, linear, noise, mismatch)
         if np.isnan(cycle.readings).all():
             return
@@ -71,6 +71,10 @@ class Tracker(Part):
         belief.correct(innovation)
         self._allow(self.drift.variances, mismatch)
         self.age += 1
+
+    @property
+    def estimates(self) -> np.ndarray:
+        return self._model.estimates(self._model.bounded(self.belief.shifts))[0]
 
     def guess(self, estimates: np.ndarray) -> None:
         """Before the first reading: start from these parameters and disturbances, in place of the given ones."""
@@ -92,6 +96,23 @@ class Tracker(Part):
         self.belief.doubt_output(sensor, self.biases[sensor] ** 2)
         self.biases[sensor] = self.suspected[sensor] = 0.0
 
+    def _expected(self, setpoints: np.ndarray, shifts: np.ndarray) -> Linear:
+        linear = self._model.at(setpoints, shifts)
+        return replace(linear, readings=linear.readings + self._transient)
+
+    def _follow(self, setpoints: np.ndarray, mismatch: np.ndarray) -> None:
+        """Move the belief to these setpoints. Going back to a point of the trail, as after a probe, forgets nothing."""
+        step = (setpoints - self.setpoints) / self._scales
+        self.travel += float(np.linalg.norm(step))
+        novelty = 0.0
+        if step.any():
+            trail = np.vstack([self.trail, self.setpoints])[-_TRAIL:]
+            distances = np.linalg.norm((trail - setpoints) / self._scales, axis=1)
+            novelty = distances.min() / distances[-1]
+            self.trail = trail[distances < _NEAR]
+        self.belief.move(step, mismatch, novelty)
+        self.setpoints = setpoints
+
     def _allow(self, variances: np.ndarray, mismatch: np.ndarray) -> None:
         """A plant whose inputs have changed may differ from the model in another way than before."""
         self.belief.doubt_inputs(variances)
@@ -111,7 +132,7 @@ class Tracker(Part):
                 break
             for share in min(1.0, 0.5 / length) * 0.5 ** np.arange(4):
                 with suppress(SolveError):
-                    linear = model.at(setpoints, linear.shifts + share * step)
+                    linear = self._expected(setpoints, linear.shifts + share * step)
                     break
             else:
                 break
@@ -179,7 +200,8 @@ class Tracker(Part):
         judge, inputs, used = innovation.evidence.argmax(), self._inputs, innovation.used
         errors, causes = innovation.errors[judge], self._causes(innovation)[judge]
         found, information = scores(errors, causes), (causes**2).sum(axis=0)[:inputs]
-        self.drift.learn(found[:inputs], information)
+        self.drift.learn(found[:inputs], information, self.travel)
+        self.travel = 0.0
         if self.age:
             self.usual[used] += 0.3 * (np.linalg.solve(innovation.whitening[judge], errors) - self.usual[used])
         excess = np.minimum(found[inputs:] ** 2, 9.0) - 1.5
