@@ -13,6 +13,9 @@ def centred(jacobian: sparse.csr_array, x: np.ndarray, bounds: np.ndarray, sizes
     """A point near x with `jacobian @ (point - x) = 0`, inside the bounds or as near to that as can be."""
     from scipy.optimize import linprog
 
+    if not len(x):
+        return x
+
     # The cost of a variable is convex and piecewise linear, so each piece is a variable of a linear program.
     lower, upper = (bounds - x) / sizes
     margin = np.minimum(_MARGIN, (upper - lower) / 4)

@@ -125,7 +125,7 @@ def test_on_a_real_plant_across_a_restart(tmp_path):
 def test_switches_are_refused_by_name(adaptation):
     m = pyo.ConcreteModel()
     m.on, m.y = pyo.Var(initialize=1, within=pyo.Binary), pyo.Var(initialize=2)
-    m.load = pyo.Constraint(expr=m.y == 2 * m.on)
+    m.output = pyo.Constraint(expr=m.y == 2 * m.on)
     switched = rto.Case(rto.Flowsheet(m, setpoints=[m.on], profit=m.y), sensors=[rto.Sensor("y", 0.1)])
     with pytest.raises(rto.InputError, match=r'on can only jump\. Use adaptation="two-step"'):
         rto.Loop(switched, adaptation=adaptation)

@@ -102,13 +102,18 @@ class Allowance(Part):
 
 
 def worthwhile_steps(
-    optimum: Optimum, surfaces: Mapping[int, Learned], largest: float, horizon: float, dearest: float = np.inf
+    optimum: Optimum,
+    surfaces: Mapping[int, Learned],
+    largest: float,
+    horizon: float,
+    dearest: float = np.inf,
+    most: float = np.inf,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The steps that beat staying at the optimum, best first; and the price of each, as `Allowance` counts it.
 
     An error g in the gradient of the Lagrangian loses g' W g / 2 in every cycle, where W is the inverse curvature along
     the active limits. A probe saves the part of this that its reading explains, for `horizon` cycles. None may
-    cost more than `dearest` times the whole of that loss in a cycle.
+    cost more than `dearest` times the whole of that loss in a cycle, or more than `most`.
     """
     local, size, active = optimum.local, len(optimum.hessian), optimum.active
     release, prices, along = optimum.release, optimum.prices, optimum.along
@@ -141,7 +146,7 @@ def worthwhile_steps(
     # Staying teaches something too. A probe must teach twice as much, or the plant would never be left in peace.
     worth = horizon * (savings - 2 * savings[0]) - costs
     ignorance = np.einsum("ia,ij,ja->a", axes, doubt, axes) @ weights / 2
-    worth[costs / dearest > ignorance] = 0.0
+    worth[(costs / dearest > ignorance) | (costs > most)] = 0.0
     order = np.argsort(-worth, kind="stable")
     order = order[worth[order] > horizon * _WORTHWHILE]
     return steps[order], costs[order] / max(ignorance, 1e-300)

@@ -35,5 +35,9 @@ def band(forecast: Forecast, plan: Plan, optimum: Optimum, scales: np.ndarray, p
 
     margins = np.abs(optimum.factors[limits]) * plan.margins[limits - 1]
     cost = forecast.expected.values[0] - plan.gain - optimum.prices[limits] @ margins / optimum.factors[0]
-    centre = np.append(plan.setpoints + scales * (to_limits @ margins), sign * cost)
+    # Margins that grow with the step also keep the plan short of the optimum along the limits.
+    slope = optimum.local.gradients[0]
+    onward = np.clip(-inverse @ slope, -1.0, 1.0) if len(limits) else np.zeros(size)
+    setpoints = np.clip(plan.setpoints + scales * (to_limits @ margins + onward), problems.lower, problems.upper)
+    centre = np.append(setpoints, sign * (cost + slope @ onward / 2 / optimum.factors[0]))
     return Uncertainty(centre, covariance, (*names, "mismatch"), parts, allows_for_mismatch=True)

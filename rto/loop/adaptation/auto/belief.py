@@ -74,11 +74,14 @@ class Belief(Part):
         return self.probabilities @ self.means[:, : self._inputs]
 
     def mixture(self) -> tuple[np.ndarray, np.ndarray]:
-        """The state's mean and covariance over all hypotheses."""
+        """The state's mean and covariance over the hypotheses."""
         weights = self.probabilities
         mean = weights @ self.means
         apart = self.means - mean
-        return mean, np.tensordot(weights, self.spreads, 1) + (apart.T * weights) @ apart
+        spread = (apart.T * weights) @ apart
+        for hypothesis in np.flatnonzero(weights):
+            spread += weights[hypothesis] * self.spreads[hypothesis]
+        return mean, spread
 
     def doubt_inputs(self, variances: np.ndarray) -> None:
         """Allow for a change of this variance in each input."""

@@ -7,7 +7,6 @@ real readings (`PlantPerformance`), and their difference from the model's own va
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -32,7 +31,7 @@ class Forecast:
         spread: the covariance of that state.
         covariances: of each function's coefficients.
         mismatch: the part of those that comes from the channels' slopes and curvatures, which only moves can reveal.
-        patience: how much of the rest waiting would reveal: one on a quiet plant, and zero on one that drifts.
+        doubts: the covariances that decisions weigh: of the cost's change from the centre, and of each limit's value.
         amplitudes: the variance of each function's mismatch before any reading.
         noise: the standard deviation with which one set of reconciled readings gives each function.
         gains: of each function in each output's reading.
@@ -49,22 +48,14 @@ class Forecast:
     spread: np.ndarray
     covariances: np.ndarray
     mismatch: np.ndarray
-    patience: float
+    doubts: np.ndarray
     amplitudes: np.ndarray
     noise: np.ndarray
     gains: np.ndarray
     order: np.ndarray
 
-    @cached_property
-    def doubts(self) -> np.ndarray:
-        """The covariances that decisions weigh: of the cost's change from the centre, and of each limit's value."""
-        doubts = self.covariances.copy()
-        doubts[0] = self.patience * doubts[0] + (1 - self.patience) * self.mismatch[0]
-        doubts[0, 0] = doubts[0, :, 0] = 0.0
-        return doubts
-
     def variances(self, step: np.ndarray) -> np.ndarray:
-        """Those of the same after a step."""
+        """Of the cost's change and of each limit's value, after a step."""
         terms = self.taylor.terms(step[None])[0]
         return np.maximum(self.doubts @ terms @ terms, 0.0) + self.amplitudes * self.taylor.remainder(step[None])
 
@@ -105,6 +96,7 @@ class Forecaster:
         covariances = (links @ spread) @ links.transpose(0, 2, 1)
         values = first + mismatch.shape[1]
         shapes = links[:, :, values:]
+        lasting = (shapes @ spread[values:, values:]) @ shapes.transpose(0, 2, 1)
         prior = np.tensordot(tracker.belief.probabilities, self._hypotheses.covariances(points[0]), 1)
         amplitudes = np.maximum((gains[0] @ prior * gains[0]).sum(axis=1), 0.0)
         noise = self._noise(points[0], gains[0], spread, tracker)
@@ -119,8 +111,8 @@ class Forecaster:
             links=links,
             spread=spread,
             covariances=covariances,
-            mismatch=(shapes @ spread[values:, values:]) @ shapes.transpose(0, 2, 1),
-            patience=float(np.clip(2 - tracker.drift.gains.max() / _QUIET, 0, 1)),
+            mismatch=lasting,
+            doubts=_doubts(covariances, lasting, tracker),
             amplitudes=amplitudes,
             noise=noise,
             gains=gains[0, :, model.parameters :],
@@ -171,6 +163,14 @@ class Forecaster:
         explained = (links * np.linalg.solve(errors / np.outer(sigmas, sigmas), links.T).T).sum(axis=1)
         with np.errstate(all="ignore"):
             return np.where(explained > 0, np.sqrt(np.abs(total * (total / explained - 1))), np.inf)
+
+
+def _doubts(covariances: np.ndarray, mismatch: np.ndarray, tracker: Tracker) -> np.ndarray:
+    """On a drifting plant the doubt in the inputs never goes away, so it is no reason to put off a gain."""
+    doubts, quiet = covariances.copy(), np.clip(2 - tracker.drift.gains.max() / _QUIET, 0, 1)
+    doubts[0] = quiet * doubts[0] + (1 - quiet) * mismatch[0]
+    doubts[0, 0] = doubts[0, :, 0] = 0.0
+    return doubts
 
 
 def _with_slopes(samples: np.ndarray) -> np.ndarray:

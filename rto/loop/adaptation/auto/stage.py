@@ -44,6 +44,7 @@ _SLIGHT = 1e-7  # The least gain that is worth a move, in sizes of the cost.
 _LATITUDE = 0.8  # The share of its back-off that a limit must keep, or the plant is moved whatever that costs.
 _HORIZON = (15, 200)  # A lesson must pay within half the time for which the plant has been unchanged, in these cycles.
 _DEAREST = 3.0  # A probe costs no more than this many cycles of not knowing the slopes.
+_STAKE = 0.15  # Nor more than this share of the objective, unless that is all but zero.
 _PATIENCE = 3  # Readings.
 
 
@@ -255,7 +256,8 @@ class Auto(Stage):
         if fading := forecast.amplitudes[0] * self.tracker.drift.variances.sum():  # Drift wears every lesson away.
             slopes = forecast.mismatch[0].diagonal()[self._taylor.slopes]
             horizon = min(horizon, slopes.mean() / fading)
-        steps, prices = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST)
+        most = max(_STAKE * abs(forecast.expected.values[0]) / corrected.sizes[0], 0.005)
+        steps, prices = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST, most)
         if (target := corrected.first_feasible(home, steps, forecast.estimates)) is None:
             self.rest = _PATIENCE
             return False
