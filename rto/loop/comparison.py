@@ -85,7 +85,8 @@ class LoopComparison(Reported):
         if unlike:
             found.append(Notice("runs-differ", f"The runs differ in {listing(unlike)}, not only in strategy."))
         own = [as_notice(warning).about(name) for name, run in self._runs.items() for warning in run.warnings]
-        return [*found, *self._start_up(), *own]
+        # A comparison shows no confidence bands. Each run's own report says whether they hold.
+        return [*found, *self._start_up(), *(warning for warning in own if warning.kind != "bands-miss")]
 
     def _start_up(self) -> list[Notice]:
         """A warning if the first cycles decide the order, as when a strategy pays to learn."""
