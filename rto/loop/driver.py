@@ -186,6 +186,8 @@ class Loop(FixedOptions):
     def _warnings(self, conditions: Conditions) -> list[Notice]:
         case = self.case
         warnings = [_as_notice(words) for part in (self.plant, *self.stages) for words in part.warnings()]
+        built = case_of(self)
+        warnings += dict.fromkeys([*view_of(built.model).warnings(), *view_of(built.plant).warnings()])
         ignored = [
             name for name in self._parts.problems.estimated if name not in case.updates and not self._estimates_all
         ]

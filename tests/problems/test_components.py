@@ -99,7 +99,8 @@ def test_a_constraint_left_outside_the_block_is_remarked_on():
     top.fs, top.other = model(), model()
     top.cap, top.link = pyo.Constraint(expr=top.fs.u <= 1), pyo.Constraint(expr=top.other.u == top.fs.y)
     ignoring = rto.Optimization(flowsheet(top.fs))
-    for result in (ignoring.solve(), rto.sweep(ignoring, {"k": [2]}), rto.check(ignoring.flowsheet)):
+    loop = rto.Loop(rto.Case(ignoring.flowsheet, sensors=[rto.Sensor("u", 0.01), rto.Sensor("y", 0.01)]))
+    for result in (ignoring.solve(), rto.sweep(ignoring, {"k": [2]}), loop.run(1), rto.check(ignoring.flowsheet)):
         assert "ignored: cap." in result.warnings[0]
     obeying = rto.Optimization(flowsheet(top.fs, limits=[top.cap])).solve()
     assert (obeying["u"], obeying.warnings) == (approx(1), [])
