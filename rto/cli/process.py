@@ -12,7 +12,7 @@ from pyomo.common import dependencies
 
 def tune_process() -> None:
     # Imports and Pyomo models are millions of objects that never become garbage, and each collection visits them all.
-    gc.set_threshold(200_000, 20, 20)
+    gc.set_threshold(1_000_000, 20, 20)
     atexit.register(gc.freeze)
     # Pyomo hooks these imports, to load scipy.stats and pyplot too. It still loads those if it comes to need them.
     hooks = getattr(getattr(dependencies, "DeferredImportCallbackFinder", None), "_callbacks", {})
