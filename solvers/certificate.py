@@ -18,7 +18,7 @@ Prager 1964). With the Jacobian J of g, the Hessian W of L, and absolute values 
     error in x        e = RELATIVE |x| + min(|x|, ZERO)
     error in g        |J| e
     error in lambda   mu = NEGLIGIBLE * (the objective's largest term) / (|J| max(|x|, 1))
-    error in dL/dx    RELATIVE (|df/dx| + |J|'|lambda|) + |W| e + |J|'mu
+    error in dL/dx    RELATIVE (|df/dx| + |J|'|lambda|) + |W| e + |J|'mu + ZERO |f| / max(|x|, 1)
 
 So a point that passes solves, exactly, a problem whose terms differ from the stated ones in the ninth digit. Neither
 the start nor the solver's scaling enters. Derivatives do not show terms that cancel inside a formula, as in a smooth
@@ -67,7 +67,7 @@ class Certificate:
             multipliers = np.zeros(len(y))
             if nlp.has_objective:
                 multipliers = np.concatenate([-nlp.rows.gradient.vector(x, p, weights), weights[:-1]])
-            error = _Errors(nlp, x, p, weights)
+            error = _Errors(nlp, x, p, weights, rows[-1])
             if not (met := _is_met(values, multipliers, bounds, error)).all():
                 error.add_round_off()
                 met = _is_met(values, multipliers, bounds, error)
@@ -81,7 +81,7 @@ class _Errors:
         values, multipliers: in those of each item.
     """
 
-    def __init__(self, nlp: Nlp, x: np.ndarray, p: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, nlp: Nlp, x: np.ndarray, p: np.ndarray, weights: np.ndarray, objective: float) -> None:
         self._nlp, self._point, size = nlp, (x, p, weights), np.abs(x)
         slopes = _magnitudes(nlp.rows.jacobian(x, p))  # Its last row is the objective's.
         in_x = RELATIVE * size + np.minimum(size, ZERO)
@@ -100,7 +100,8 @@ class _Errors:
         row_sizes = slopes @ np.maximum(size, 1.0)
         in_weights = np.where((row_sizes > 0) & ~is_objective, NEGLIGIBLE * largest / row_sizes, 0.0)
         self._most = EXCUSABLE * own_largest / size
-        in_gradient = np.fmin(RELATIVE * terms + bending_error + in_weights @ slopes, self._most)
+        plateau = ZERO * abs(objective) / np.maximum(size, 1.0)
+        in_gradient = np.fmin(RELATIVE * terms + bending_error + in_weights @ slopes + plateau, self._most)
         self.multipliers = np.concatenate([in_gradient, in_weights[:-1]])
 
     def add_round_off(self) -> None:

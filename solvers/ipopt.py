@@ -30,6 +30,7 @@ _WARM = {
 }
 # Ipopt has not converged, and may never, if its scaled x stays within this distance for this many iterations.
 _STALL_DISTANCE, _STALL_ITERATIONS = 1e-4, 50
+_OUTGROWN = 1e6  # It also creeps, if a variable has become this many times the size that it was scaled for.
 # Its linear solver keeps global state.
 _ONE_AT_A_TIME = threading.RLock()
 _USUAL_ITERATIONS = 25
@@ -203,7 +204,9 @@ class _Scaled:
         self.iterations += 1
         if not (np.abs(self._latest - self._anchor) < _STALL_DISTANCE).all():
             self._anchor, self._moved_at = self._latest, self.iterations
-        return not self.raised and (self._patient or self.iterations < self._moved_at + _STALL_ITERATIONS)
+        is_outgrown = self.iterations >= _STALL_ITERATIONS and np.abs(self._latest).max() > _OUTGROWN
+        is_stalled = is_outgrown or self.iterations >= self._moved_at + _STALL_ITERATIONS
+        return not self.raised and (self._patient or not is_stalled)
 
     def objective(self, x: np.ndarray) -> float:
         self._latest = x.copy()

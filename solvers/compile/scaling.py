@@ -152,6 +152,7 @@ class _Terms:
         largest[m] = max(largest[m], (self.bends * value[first] * value[second]).max(initial=0.0))
         with np.errstate(all="ignore"):
             shares = np.nan_to_num(self.slopes / largest[self.rows], posinf=0.0)
+            shares[shares > 1 / ZERO] = 0.0  # A row whose terms have all decayed shows no size.
             by_curvature = np.nan_to_num(np.sqrt(self.bends / largest[m]), posinf=0.0) * (first == second)
             own = self.rows == m
             in_objective = _largest(np.append(self.columns[own], first), np.append(shares[own], by_curvature), n, 0.0)
