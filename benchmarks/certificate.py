@@ -15,11 +15,11 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError
 
 import rto
-from benchmarks.known_solutions import FLAT, KnownProblem, fault
+from benchmarks.known_solutions import FLAT, KnownProblem, fault, is_known
 from benchmarks.timing import print_table
 from rto.problems.result import point_of
 
-VERDICTS = ("right", "wrong", "failed")
+VERDICTS = ("right", "other local optimum", "wrong", "failed")
 
 
 def ours(seed):
@@ -36,10 +36,11 @@ def ours(seed):
         except rto.SolveError as error:
             verdicts.append(("failed", str(error)))
             continue
-        found = fault(problem, stage, {name: result[name] for name in names}, result.active)
-        if not (found or point_of(result).solution.strict or FLAT & set(problem.traits)):
-            found = "a unique solution is called flat"
-        verdicts.append(("wrong", found) if found else ("right", result.solver.route))
+        if point_of(result).solution.strict or FLAT & set(problem.traits):
+            verdict, reason = _verdict(problem, stage, {name: result[name] for name in names}, result.active, 1e-6)
+            verdicts.append((verdict, reason or result.solver.route))
+        else:
+            verdicts.append(("wrong", "a unique solution is called flat"))
     return verdicts
 
 
@@ -59,9 +60,14 @@ def stock(seed):
             continue
         model.solutions.load_from(results)
         values = {variable.name: variable.value for variable in model.component_data_objects(pyo.Var)}
-        found = fault(problem, stage, values, tolerance=1e-3)
-        verdicts.append(("wrong", found) if found else ("right", ""))
+        verdicts.append(_verdict(problem, stage, values, (), 1e-3))
     return verdicts
+
+
+def _verdict(problem, stage, values, active, tolerance):
+    if found := fault(problem, stage, values, active, tolerance):
+        return "wrong", found
+    return "right" if is_known(problem, stage, values, tolerance) else "other local optimum", ""
 
 
 def count(solve, seeds, workers, show):

@@ -2,7 +2,7 @@
 
 Each is built backwards. A solution, its active set and its multipliers are drawn first. The prices and right-hand sides
 that make it meet the optimality conditions follow, and are parameters, so one model has several known solutions.
-The core is strictly convex, unless the trait "nonconvex" gives it a product in an equation.
+The core is strictly convex, unless the trait "nonconvex" gives it a product in an equation. Parts are added to it.
 """
 
 from dataclasses import dataclass, field
@@ -18,6 +18,7 @@ STAGES = 3  # The first solve, and the re-solves.
 STARTS = ("near", "far", "zero", "tiny")
 PARTS = ("root", "phase", "idle setpoint", "shut line", "shut cooler", "repeated limit", "repeated equation")
 FLAT = {"idle setpoint", "shut line"}
+NONCONVEX = {"nonconvex", "shut line"}  # Traits that allow other local optima.
 
 
 @dataclass
@@ -38,11 +39,11 @@ class KnownProblem:
         self._rng = rng = np.random.default_rng(seed)
         self._decades, self._start = rng.choice([0, 3, 6, 9]), rng.choice(STARTS, p=[0.3, 0.4, 0.15, 0.15])
         parts = [part for part in PARTS if rng.random() < 0.2]
-        others = [trait for trait in ("nonconvex", "weakly active") if rng.random() < 0.25]
+        others = [trait for trait in ("nonconvex", "weakly active", "fixed cost") if rng.random() < 0.25]
         self.traits = [f"scaled by up to 1e{self._decades}", f"{self._start} start", *parts, *others]
         self.model, self.units, self.stages = pyo.ConcreteModel(), {}, [Stage() for _ in range(STAGES)]
         self._setpoints, self._limits = [], []
-        cost = self._core(int(rng.integers(2, 9)))
+        cost = self._core(int(rng.integers(2, 9))) + 1e6 * ("fixed cost" in others)
         for part in parts:
             cost += getattr(self, "_" + part.replace(" ", "_"))()
         self.model.cost = pyo.Objective(expr=cost * self._unit("cost"))
@@ -211,11 +212,16 @@ def fault(problem, stage, values, active=(), tolerance=1e-6):
     normals = np.array([np.zeros(len(size)), *(normal / (np.abs(normal).max() or 1) for normal in met.values())])
     if (error := nnls(normals.T, -gradient, maxiter=1000)[1]) > 10 * tolerance:
         return f"not stationary, by {error:.1e}"
-    if "nonconvex" not in problem.traits:
-        for name, known in stage.solution.items():
-            if abs(values[name] / units[name] - known) > 10 * tolerance:
-                return f"{name} is {values[name] / units[name]:.6g}, and not {known:.6g}"
+    if not (NONCONVEX & set(problem.traits) or is_known(problem, stage, values, tolerance)):
+        return "it is not the known solution of a convex problem"
     return None
+
+
+def is_known(problem, stage, values, tolerance=1e-6):
+    """Whether this is the solution that the problem was built around."""
+    return all(
+        abs(values[name] / problem.units[name] - known) < 10 * tolerance for name, known in stage.solution.items()
+    )
 
 
 def _sides(model, variables, units, slopes):

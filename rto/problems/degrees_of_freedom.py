@@ -61,6 +61,8 @@ def require_square(program: Program, independent: Sequence[int] = ()) -> None:
         )
     if tight:
         message += f" {len(rows) - rank} too many are among {listing(tight, 12)}: remove one, or unfix a variable."
+    if tight and not loose:
+        message += " If they only repeat the others, give initial values from which a steady state can be found."
     raise InputError(message)
 
 
