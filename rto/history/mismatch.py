@@ -93,6 +93,8 @@ class Mismatch:
                 f"would look like a bias in {tags}. Check with a second measurement, such as a laboratory sample."
             )
             warnings.append(Notice("meter-or-model", words))
+        if warnings and self._tested > 1:  # Under a wrong model, the statistic of a single failure proves nothing.
+            doubted |= {tag for tag, count in self._blamed.items() if count == 1}
         return Findings(self._causes, doubted, warnings)
 
     def _often(self, count: int) -> str:

@@ -62,6 +62,15 @@ def test_a_worn_pump_is_named_beside_its_gauge_and_a_meter_that_breaks_a_balance
     assert accused(biased) == ["flow"]
 
 
+def test_one_wild_reading_convicts_a_meter_only_if_the_model_fits():
+    sensors = [rto.Sensor(name, 0.5) for name in ("flow", "left", "right", "head")]
+    for droop, verdict in ((0.002, "meter"), (0.0026, "meter or model")):
+        data = read(rto.Case(pump(droop), sensors=sensors), 8).assign(again=lambda table: table.left[::-1].to_numpy())
+        data.loc[3, "left"] += 20
+        problem = rto.Reconciliation(pump(0.002), [*sensors, rto.Sensor("left", 0.5, tag="again")])
+        assert rto.fit_history(problem, data).suspects.verdict["left"] == verdict
+
+
 def test_a_balance_is_linear_in_each_variable():
     m = pyo.ConcreteModel()
     m.F, m.x, m.T, m.k = pyo.Var(), pyo.Var(), pyo.Var(), pyo.Param(initialize=2, mutable=True)
