@@ -64,7 +64,11 @@ def yearly(rate: float, units: str) -> str:
     money, time = money_and_time(units)
     if not time or not math.isfinite(rate):
         return ""
-    return f"{amount(rate * _HOURS_IN_A_YEAR / _HOURS[time.lower()], money, ERROR_DIGITS)} a year"
+    total = rate * _HOURS_IN_A_YEAR / _HOURS[time.lower()]
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if abs(total) >= 0.995 * size:
+            return f"{amount(total / size, f'{word} {money}', ERROR_DIGITS)} a year"
+    return f"{amount(total, money, ERROR_DIGITS)} a year"
 
 
 def with_yearly(rate: float, units: str) -> str:

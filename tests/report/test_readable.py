@@ -66,6 +66,7 @@ def run():
         (with_error(2.5, math.nan), "2.5"),
         (yearly(9, "EUR/h"), "79,000 EUR a year"),
         (yearly(2, "$ per day"), "730 $ a year"),
+        (yearly(1000, "EUR/h"), "8.8 million EUR a year"),
         (yearly(2, "EUR/t"), ""),
     ],
 )
