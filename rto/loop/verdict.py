@@ -31,7 +31,6 @@ class Verdict:
     loss: float
     loss_error: float
     gain: float
-    gain_error: float
     off: int
     fixed_off: int
 
@@ -51,7 +50,7 @@ class Verdict:
             int(flags[log.warmup :].sum()) for flags in (log.off_specification, log.fixed_off_specification)
         )
         cycles = log.cycles - log.warmup
-        return cls(cycles, objective, loss, standard_error(losses), gain, standard_error(gains), off, fixed_off)
+        return cls(cycles, objective, loss, standard_error(losses), gain, off, fixed_off)
 
     @property
     def has_rival(self) -> bool:
@@ -83,7 +82,7 @@ class Verdict:
         return f"{broken} {money}" if self.is_often_off else f"{money} {broken}"
 
     def figures(self, units: str, word: str, has_limits: bool) -> dict[str, str]:
-        gain = {"gain over never moving": _rate(self.gain, self.gain_error, units)} if self.has_rival else {}
+        gain = {"gain over never moving": amount(self.gain, units)} if self.has_rival else {}
         off = {"off specification": self.share(self.off) if self.off else "never"} if has_limits else {}
         loss = {"lost profit": _rate(self.loss, self.loss_error, units)}
         level = {f"mean {word}": amount(self.objective, units, 4)}
