@@ -31,7 +31,7 @@ class Playback(NamedTuple):
 
 def playback(data: PlantData, sensors: SensorSet) -> Playback:
     rebuilt = Rebuilt(data, sensors)
-    times = rebuilt.timeline
+    times = rebuilt.signals.times if rebuilt.signals.full_columns == len(sensors) else rebuilt.timeline
     values, taken = zip(*(_shown(rebuilt, tag, times) for tag in sensors.tags), strict=True)
     table = pd.DataFrame(dict(zip(sensors.tags, values, strict=True)), rebuilt.signals.labels(times))
     has_samples = any(storage.kind == LAB for storage in rebuilt.storage.values())

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rto.data.plant_data import PlantData, signals_of
+from rto.data.recognition import recognize
 from rto.data.signals import GAP, HELD, INTERPOLATED, LAB, LINE, SAMPLED, Signal
-from rto.data.storage import assumptions, recognize, scan_interval, unfilled
+from rto.data.storage import assumptions, scan_interval, unfilled
 from rto.model.sensors import SensorSet, delay_of
 from solvers.errors import InputError, Notice, listing
 
@@ -95,10 +96,10 @@ class Rebuilt:
         moved = [tag for tag, each in self.storage.items() if each.kind == LAB]
         was_read, is_read = table.notna().any(axis=1), table.drop(columns=moved).notna().any(axis=1).to_numpy()
         states = np.flatnonzero(is_read) if is_read.any() else np.arange(len(times))
-        unused = {}
+        reach, unused = np.median(np.diff(times[states])) / 2 if len(states) > 1 else None, {}
         for tag in moved:
             samples = self.stored(tag)
-            nearest = pd.Index(times[states]).get_indexer(samples.times, method="nearest", tolerance=self.scan / 2)
+            nearest = pd.Index(times[states]).get_indexer(samples.times, method="nearest", tolerance=reach)
             means = pd.Series(samples.values).groupby(nearest).mean().drop(-1, errors="ignore")
             table[tag] = means.set_axis(table.index[states[means.index]])
             unused[tag] = int((nearest < 0).sum()), len(samples)

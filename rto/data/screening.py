@@ -15,8 +15,8 @@ import pandas as pd
 from rto.data.plant_data import PlantData, count_table, count_warnings, signals_of
 from rto.data.reader import as_plant_data
 from rto.data.reading import is_shut
+from rto.data.recognition import recognize
 from rto.data.signals import GAP, LAB, Storage, sigmas_of, stored_cells, with_cells
-from rto.data.storage import recognize
 from rto.model.sensors import Sensor, Sensors, SensorSet, as_sensor_set
 from solvers.errors import InputError
 

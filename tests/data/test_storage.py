@@ -59,6 +59,15 @@ def test_compressed_tags_are_recognized_and_rebuilt(compress, kind, heartbeat):
     assert found.table.rows.sum() > 0.9 * len(TIMES)
 
 
+@pytest.mark.parametrize("loads", [[100] * 4, LOADS])
+def test_tags_that_only_a_heartbeat_stores_are_steady_between(loads):
+    feed = pd.Series(np.repeat(loads, 1440), TIMES)
+    data = events(F=kept(metered(feed), dead_band), G=kept(metered(feed, seed=1), dead_band), x=samples()[:-1])
+    found = periods(data, [F, Sensor("G", 1), X])
+    assert found.storage.kind.tolist() == ["step", "step", "lab"]
+    assert found.table.rows.sum() > 0.85 * len(TIMES)
+
+
 def test_a_mean_is_by_time_and_not_by_count():
     level = pd.Series([50, 55, 60, 65, 70, 65, 60, 55, 50, 50.0], TIMES[[0, *range(700, 740, 5), 1439]])
     data = read_data(events(F=metered()[:1440], L=level))
