@@ -108,9 +108,8 @@ def _among_others(
         storage = found[sensor.tag]
         is_slow = storage.kind == SAMPLED and GAP * scan < storage.interval < np.inf
         if is_slow or storage.kind == LAB:
-            if ((is_historian or len(signals[sensor.tag]) == 1) and _is_level(signals, sensor, scan)) or _moves_with(
-                signals, sensor, continuous, scan
-            ):
+            is_level = (is_historian or len(signals[sensor.tag]) == 1) and _is_level(signals, sensor, scan)
+            if is_level or _moves_with(signals, sensor, continuous, scan):
                 revised[sensor.tag] = as_compressed(signals, sensor)
             elif is_slow:
                 revised[sensor.tag] = stored_as(LAB if sensor.sigma or sensor.relative else STEP, signals, sensor)
@@ -154,10 +153,11 @@ def _is_sporadic(events: Signal, sigma: float) -> bool:
     sizes = np.abs(events.moves)
     if not len(sizes) or np.median(events.waits) < SELDOM or rhythm.is_crowded(events):
         return False
-    is_setpoint = len(sizes) >= 3 and events.times[0] == 0 and sizes.min() > 10 * sigma
+    # A laboratory reports small moves too. The fewer the readings, the larger the moves must be to rule one out.
+    lacks_small = len(sizes) >= 3 and sizes.min() > (10 if len(sizes) < 6 else 1) * sigma
     least, most = np.quantile(sizes, [0.1, 0.9])
     is_one_band = len(sizes) >= 8 and most < 2 * least and least > 1.5 * rhythm.last_digit(events.values)
-    return not (is_setpoint or is_one_band)
+    return not (is_one_band or (lacks_small and events.times[0] < 60))
 
 
 def _rests_at_zero(signals: Signals, signal: Signal) -> bool:

@@ -78,7 +78,8 @@ def is_unevenly_sampled(signal: Signal) -> bool:
     """Whether it is plain noise at uneven times. What compression keeps of noise turns more often, or rests longer."""
     if len(signal) < 100 or is_crowded(signal) or has_dead_band(np.abs(signal.moves)):
         return False
-    return bool(0.3 < _turns(signal).mean() < 0.72 and np.quantile(signal.waits, 0.95) < 3.5 * signal.waits.mean())
+    rests = np.mean(signal.waits > 6 * signal.waits.mean())
+    return bool(0.3 < _turns(signal).mean() < 0.72 and rests < 0.005)
 
 
 def is_crowded(signal: Signal) -> bool:

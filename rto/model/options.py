@@ -15,6 +15,7 @@ from rto.model.pickling import Portable, recipes
 from rto.model.snapshot import as_built, frozen, snapshot_of
 
 Problem = TypeVar("Problem")
+Built = TypeVar("Built", bound="FixedOptions")
 Found = TypeVar("Found")
 Given = ParamSpec("Given")
 
@@ -68,6 +69,16 @@ def in_turn(method: Callable[Concatenate[Problem, Given], Found]) -> Callable[Co
 def arguments_of(problem: FixedOptions) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Those with which it was built, with each flowsheet and case frozen."""
     return problem._arguments or ((), {})  # noqa: SLF001
+
+
+def with_argument(problem: Built, name: str, value: Any) -> Built | None:
+    """The problem built again with another value of one argument; None if its class takes no such argument."""
+    arguments, options = arguments_of(problem)
+    given = signature(type(problem)).bind(*arguments, **options)
+    if name not in given.arguments:
+        return None
+    given.arguments[name] = value
+    return _built_again(type(problem), given.args, given.kwargs)
 
 
 def case_of(problem: FixedOptions) -> Case:
