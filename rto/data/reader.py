@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cache
+from inspect import signature
 from numbers import Real
 from types import MappingProxyType
 from zoneinfo import available_timezones
@@ -116,6 +117,9 @@ def read_data(
         warnings.append(Notice("unused-option", words))
     recording = Recording(laid.outages, stated, time_unit=time_unit(layout.columns.names[axis[0]]) if axis else None)
     return PlantData(table, bad, MappingProxyType(units), tuple(dict.fromkeys(warnings)), recording)
+
+
+OPTIONS = tuple(name for name in signature(read_data).parameters if name not in ("source", "sensors"))
 
 
 def as_plant_data(data: PlantData | Source, sensors: SensorSet) -> PlantData:

@@ -156,7 +156,9 @@ def _is_sporadic(events: Signal, sigma: float) -> bool:
     # A laboratory reports small moves too. The fewer the readings, the larger the moves must be to rule one out.
     lacks_small = len(sizes) >= 3 and sizes.min() > (10 if len(sizes) < 6 else 1) * sigma
     least, most = np.quantile(sizes, [0.1, 0.9])
-    is_one_band = len(sizes) >= 8 and most < 2 * least and least > 1.5 * rhythm.last_digit(events.values)
+    is_one_band = len(sizes) >= 8 and most < 2 * least
+    if least <= 1.5 * rhythm.last_digit(events.values):
+        return True  # Rounding hides the small moves.
     return not (is_one_band or (lacks_small and events.times[0] < 60))
 
 

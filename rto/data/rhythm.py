@@ -75,11 +75,12 @@ def is_noisy(signal: Signal) -> bool:
 
 
 def is_unevenly_sampled(signal: Signal) -> bool:
-    """Whether it is plain noise at uneven times. What compression keeps of noise turns more often, or rests longer."""
+    """Whether it is plain noise with some scans missing. Compression keeps fewer, and rests for long."""
     if len(signal) < 100 or is_crowded(signal) or has_dead_band(np.abs(signal.moves)):
         return False
-    rests = np.mean(signal.waits > 6 * signal.waits.mean())
-    return bool(0.3 < _turns(signal).mean() < 0.72 and rests < 0.005)
+    waits = signal.waits
+    is_dense = waits.mean() <= 2.5 * np.quantile(waits, 0.1) and np.mean(waits > 6 * waits.mean()) < 0.005
+    return bool(is_dense and 0.3 < _turns(signal).mean() < 0.72)
 
 
 def is_crowded(signal: Signal) -> bool:

@@ -43,6 +43,4 @@ def allowing_for(errors: Mapping[str, float], problem: P) -> tuple[P, list[Notic
     if twin is None:
         return problem, []
     named = listing(f"{tag} ({error:.2g})" for tag, error in errors.items())
-    return twin, [
-        Notice("compression-error", f"Compression adds an error to the means, so sigmas include it: {named}.")
-    ]
+    return twin, [Notice("compression-error", f"The sigmas include what compression adds to a mean: {named}.")]

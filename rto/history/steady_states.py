@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -11,6 +11,7 @@ from rto.data.plant_data import PlantData
 from rto.data.rebuilding import Rebuilt
 from rto.data.steady_periods import steady_periods
 from rto.data.steady_state import SteadyStateTest, as_test
+from rto.history.compression import compression_errors
 from rto.model.sensors import SensorSet
 from solvers.errors import InputError, Notice
 
@@ -18,11 +19,12 @@ _MOST_PERIODS = 100_000
 
 
 class SteadyStates(NamedTuple):
-    """The periods and their mean readings, a row each, and the warnings so far."""
+    """The periods and their mean readings, a row each; the warnings so far; and compression's errors, by tag."""
 
     periods: pd.DataFrame
     means: pd.DataFrame
     warnings: list[Notice]
+    errors: Mapping[str, float]
 
 
 def steady_states(
@@ -41,7 +43,7 @@ def steady_states(
 def _rows(data: PlantData, sensors: SensorSet) -> SteadyStates:
     table, notices = Rebuilt(data, sensors).rows()
     index = table.index.rename("period")
-    return SteadyStates(pd.DataFrame(index=index), table.set_axis(index), [*data.warnings, *notices])
+    return SteadyStates(pd.DataFrame(index=index), table.set_axis(index), [*data.warnings, *notices], {})
 
 
 def _periods(
@@ -55,4 +57,5 @@ def _periods(
     found = steady_periods(data, sensors, test=test, key_tags=key_tags)
     if not len(found):
         raise InputError(f"{found.warnings[-1]} If each row is a steady state, give test=None.")
-    return SteadyStates(found.table.drop(columns="start"), found.means, list(found.warnings))
+    errors = compression_errors(found, sensors)
+    return SteadyStates(found.table.drop(columns="start"), found.means, list(found.warnings), errors)

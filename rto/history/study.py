@@ -16,6 +16,7 @@ from rto.data.units import unlike_model
 from rto.fitting.estimation import BOX_DRAPER, Estimation
 from rto.fitting.problem import fit_of, keeping_readings, options_of
 from rto.fitting.reconciliation import Reconciliation
+from rto.history.compression import allowing_for
 from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
 from rto.history.result import EstimatedHistory, HistoryResult
@@ -53,7 +54,8 @@ def fit_history(
     """
     _check(problem)
     fit_of(problem).apply(overrides)  # A wrong name is no fault of any period.
-    data, (periods, means, warnings) = prepared(problem, data, test, key_tags, frozen, low_pass)
+    data, (periods, means, warnings, errors) = prepared(problem, data, test, key_tags, frozen, low_pass)
+    problem, widened = allowing_for(errors, problem)
     mismatch, records, latest = Mismatch(problem, overrides), [], None
     for label, row in zip(means.index, means.to_numpy().tolist(), strict=True):
         readings = dict(zip(means.columns, row, strict=True))
@@ -71,7 +73,7 @@ def fit_history(
         first = records[0].error
         kind = InputError if all(isinstance(period.error, InputError) for period in records) else SolveError
         raise first if len(records) == 1 else kind(f"All {len(records)} periods failed. The first: {first}")
-    found = data, periods, means, records, latest, mismatch.findings(), warnings
+    found = data, periods, means, records, latest, mismatch.findings(), warnings + widened
     if isinstance(problem, Estimation):
         return EstimatedHistory(*found, pooled=_pool(problem, means, records, latest, overrides))
     return HistoryResult(*found)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rto.data.encodings import evident_encoding
+from rto.loop.toml_errors import WINDOWS_PATH, advice
 from solvers.errors import InputError, listing, unknown
 
 VERSION = 2  # It added the plant "opcua", and the faults of a control system.
@@ -27,15 +28,14 @@ def read_study(path: Path) -> dict[str, Any]:
         if path.stat().st_size > _MOST_BYTES:
             raise InputError(f"{path} is larger than {_MOST_BYTES:,} bytes, which no study file needs.")
         data = path.read_bytes()
-        study = tomllib.loads(data.decode(evident_encoding(data) or "utf-8"))
+        study = tomllib.loads(text := data.decode(evident_encoding(data) or "utf-8"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}: line {line} is not UTF-8 text. Save the file as UTF-8.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        advice = 'A name with brackets or dots needs quotes, as in "A[1]" = 6e9.'
-        raise InputError(f"{path} is not valid TOML: {error}. {advice}") from None
+        raise InputError(f"{path} is not valid TOML: {error}. {advice(text, error)}".rstrip()) from None
     try:
         return _checked(study, path.parent)
     except InputError as error:
@@ -44,19 +44,37 @@ def read_study(path: Path) -> dict[str, Any]:
 
 def _checked(study: dict[str, Any], folder: Path) -> dict[str, Any]:
     version = study.pop("version", VERSION)
-    if not isinstance(version, int) or version > VERSION:
+    if not isinstance(version, int) or isinstance(version, bool):
+        raise InputError(f"The version must be a whole number without quotes, as in version = 1; got {version!r}.")
+    if version > VERSION:
         raise InputError(f"This pyomo-rto reads study files up to version {VERSION}; got {version!r}. Upgrade it.")
+    _check_placing(study)
     study = _table(study, _KEYS, folder)
     if not isinstance(study.get("case"), str):
-        raise InputError('The case is missing. Add a line such as case = "williams-otto-reactor" at the top.')
+        fault = f"must be a name; got {study['case']!r}" if "case" in study else "is missing"
+        raise InputError(f'The case {fault}. Put a line such as case = "williams-otto-reactor" at the top.')
     if re.fullmatch(r".*\.py(:\w+)?", study["case"]):
-        study["case"] = str(folder / study["case"])
+        study["case"] = str(_file(study["case"], folder))
     strategies = study.get("strategies", {})
     if not isinstance(strategies, dict) or not all(isinstance(table, dict) for table in strategies.values()):
         raise InputError("Give each strategy a table of its own, such as [strategies.filtered].")
     if len(strategies) > _MOST_STRATEGIES:
         raise InputError(f"There are {len(strategies)} strategies; the most is {_MOST_STRATEGIES}. Use rto sweep.")
     return study | {"strategies": {name: _table(table, _STRATEGY_KEYS, folder) for name, table in strategies.items()}}
+
+
+def _check_placing(study: Mapping[str, Any]) -> None:
+    """TOML puts a line into the table above it, and splits a name at its dots. Both surprise people."""
+    for heading in ("plant", "scenario", "overrides"):
+        for key, value in table.items() if isinstance(table := study.get(heading), dict) else ():
+            is_setting = key == "case" or (heading == "plant" and key in ("cycles", "seed", "noise", "warmup"))
+            if is_setting and key not in study:
+                raise InputError(f"{key} stands under [{heading}]. Move it above the first line in brackets.")
+            if heading != "plant" and isinstance(value, dict) and value and "name" not in value:
+                raise InputError(
+                    f'In [{heading}], a name with dots needs quotes, as in "{key}.{next(iter(value))}" = 1. '
+                    'If it is a signal, it needs a name, as in { name = "step", at = 10, to = 1 }.'
+                )
 
 
 def _table(given: Mapping[str, Any], known: tuple[str, ...], folder: Path) -> dict[str, Any]:
@@ -70,9 +88,25 @@ def _table(given: Mapping[str, Any], known: tuple[str, ...], folder: Path) -> di
         table["design"] = str(table["design"])
     if isinstance(plant := table.get("plant"), dict):
         name = "replay" if "data" in plant else "opcua" if "url" in plant else "steady"
-        files = {key: folder / str(path) for key, path in plant.items() if key.replace("-", "_") in _FILES}
-        table["plant"] = {"name": name, **plant, **files}
+        files = {key: _file(path, folder) for key, path in plant.items() if key.replace("-", "_") in _FILES}
+        table["plant"] = _with_reading_options({"name": name, **plant, **files})
     return table
+
+
+def _with_reading_options(plant: dict[str, Any]) -> dict[str, Any]:
+    """A replay's settings, with those that say how to read its file put beside the file's path."""
+    if not isinstance(plant.get("data"), Path):
+        return plant
+    from rto.data.reader import OPTIONS
+
+    options = {key: plant.pop(key) for key in list(plant) if key.replace("-", "_") in OPTIONS}
+    return plant | {"data": {"path": plant["data"], **options}} if options else plant
+
+
+def _file(given: Any, folder: Path) -> Path:
+    if re.search("[\b\t\n\f\r]", str(given)):
+        raise InputError(f"A backslash in {given!r} was read as a control character. {WINDOWS_PATH}")
+    return folder / str(given)
 
 
 def is_live(plant: Any) -> bool:

@@ -25,6 +25,19 @@ def test_compression_and_late_results_change_no_finding(seed):
         assert not figures["drift"] and not figures["suspect"], form
 
 
+def test_the_error_of_a_held_value_is_not_blamed_on_its_meter():
+    """Each flow rests 1.95 sigma from its last stored value, and all to the same side of the balance."""
+    times = pd.date_range("2024-03-14", periods=2000, freq="min", name="Time")
+    stored = {"feed": 100 + 1.95 * 1.0, "top": 40 - 1.95 * 0.5, "bottom": 60 - 1.95 * 0.8}
+    table = pd.DataFrame(stored, times[[0, -1]])
+    data = rto.read_data(table, storage={tag: ("step", 2 * sigma) for tag, sigma in compression.SIGMAS.items()})
+    problem = rto.Reconciliation(estimation("plain").flowsheet, compression.sensors("plain")[:3], alpha=0.01)
+    assert problem.solve(stored).gross_errors
+    found = rto.fit_history(problem, data)
+    assert not found.gross_errors
+    assert "compression-error" in [warning.kind for warning in found.warnings]
+
+
 def hourly_means():
     """The load changes every hour, and the laboratory samples every eighth hour and reports four hours later."""
     times = pd.date_range("2024-03-14", periods=48, freq="h", name="Time")
@@ -37,4 +50,5 @@ def test_a_held_result_goes_to_the_row_in_which_it_was_sampled():
     found = rto.fit_history(estimation("dead band"), hourly_means(), test=None)
     assert np.flatnonzero(found.readings.x.notna()).tolist() == list(range(2, 44, 8))
     assert found.parameters["k"] == pytest.approx(0.012)
+    assert found.trends.latest["k"] == pytest.approx(0.012)
     assert not found.drifting and not found.gross_errors

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from hashlib import sha256
-from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 
 from rto.data.plant_data import PlantData
 from rto.data.playback import Playback, playback
-from rto.data.reader import as_plant_data, read_data
+from rto.data.reader import OPTIONS, as_plant_data, read_data
 from rto.data.units import unlike_model
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import counted
@@ -32,7 +31,7 @@ class ReplayPlant(Plant):
 
     Args:
         data: a historian file, what `read_data` returned, or a DataFrame. Without times, each row is a steady state.
-            A study file may give a table of the file's `path` and the options of `read_data`.
+            A mapping gives a file's "path" and the options of `read_data`.
         every: the rows from one cycle to the next. Compressed tags are first rebuilt to a row a scan.
         history: how many past rows a cycle sees, for its steady-state test.
     """
@@ -61,11 +60,10 @@ class ReplayPlant(Plant):
 
 def _read_file(given: Mapping[str, Any], sensors: SensorSet) -> PlantData:
     options = {key.replace("-", "_"): value for key, value in given.items()}
-    known = ["path", *(name for name in signature(read_data).parameters if name not in ("source", "sensors"))]
-    for option in options.keys() - known:
-        raise unknown("option of the data", option, known)
+    for option in options.keys() - {"path", *OPTIONS}:
+        raise unknown("option of the data", option, OPTIONS)
     if "path" not in options:
-        raise InputError('The data need a path, as in data = { path = "export.csv", decimal = "," }.')
+        raise InputError('The data need a path, as in {"path": "export.csv", "decimal": ","}.')
     return read_data(options.pop("path"), sensors=sensors, **options)
 
 
