@@ -143,6 +143,11 @@ class Solver:
         for near, persist in [*others, (start, True)]:
             if near and (solution := self.correct(p, near, override, persist)):
                 return solution
+        return self._by_ipopt(p, start, override, guess)
+
+    def _by_ipopt(
+        self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
+    ) -> Solution:
         nlp = self.nlp
         if missing := [nlp.name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(p))]:
             raise InputError(f"No finite value for {listing(missing)}. Give one in the model, or as an override.")

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import permutations, product
 from threading import RLock
 from typing import Any
@@ -72,6 +72,10 @@ class _Memory:
     violation: Solution | None = None
 
 
+def _copies(memories: dict[Choice, _Memory]) -> dict[Choice, _Memory]:
+    return {choice: replace(memory) for choice, memory in memories.items()}
+
+
 class ChoiceSolver(Solver):
     """A `Solver` whose variables at the positions `whole` take whole numbers.
 
@@ -92,6 +96,7 @@ class ChoiceSolver(Solver):
         self.whole, self.costs, self.most, self.current = whole, costs, most, nlp.x[whole]
         self._linear = LinearPart(nlp, whole)
         self._memories: dict[Choice, _Memory] = {}
+        self._firsts: dict[Choice, _Memory] = {}  # As they were after the first solve.
         self._least_violation: LeastViolation | None = None
         self._returned: Solution | None = None
         self._choosing = RLock()
@@ -108,11 +113,13 @@ class ChoiceSolver(Solver):
         with self._choosing:
             # Whoever replaces the last solution wants a fresh start, with the same answers as any other fresh start.
             if self.last is not self._returned or len(self._memories) > _MOST_REMEMBERED:
-                self._memories.clear()
+                self._memories = _copies(self._firsts if self.first and self.last else {})
             search = _Search(self, p, start or self.last, override, guess, self.current if current is None else current)
-            last = self.last
+            last, is_first = self.last, self.first is None
             try:
                 last = search.run()
+                if is_first:
+                    self._firsts = _copies(self._memories)
             finally:
                 self.last = self._returned = last
             return last
@@ -139,6 +146,15 @@ class ChoiceSolver(Solver):
             return error
         memory.infeasible = False
         return memory.solution
+
+    def _fall_back(
+        self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
+    ) -> Solution:
+        """Persistence pays only within a choice. From another, Ipopt is quicker."""
+        is_own = start is not None and np.array_equal(start.x[self.whole], self.bounds(p, override)[0, self.whole])
+        if start and is_own and (solution := self.correct(p, start, override, persist=True)):
+            return solution
+        return self._by_ipopt(p, start, override, guess)
 
     def _known_infeasible(self, memory: _Memory, p: np.ndarray, bounds: np.ndarray, near: Solution | None) -> bool:
         """Whether a choice can be ruled out without Ipopt."""

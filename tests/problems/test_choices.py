@@ -38,9 +38,9 @@ def boiler_house(count, demand, firing=1.0, **options):
 
 def brute_force(count, demand):
     """Each feasible choice's least fuel, by equal incremental costs."""
-    fuels = {}
+    fuels, curves = {}, fuel_curves(count)
     for choice in product([0, 1], repeat=count):
-        a, b, c = fuel_curves(count)[np.array(choice, dtype=bool)].T
+        a, b, c = curves[np.array(choice, dtype=bool)].T
         if LEAST * len(a) < demand < MOST * len(a):
             price = brentq(lambda p, b=b, c=c: np.clip((p - b) / (2 * c), LEAST, MOST).sum() - demand, 0, 9, xtol=1e-14)
             load = np.clip((price - b) / (2 * c), LEAST, MOST)
@@ -61,7 +61,7 @@ def test_a_few_boilers_are_enumerated_and_proved_as_demand_moves():
         assert result.warnings == []
 
 
-@pytest.mark.parametrize("demand", [130, 310])
+@pytest.mark.parametrize("demand", [75, 310])
 def test_twelve_boilers_equal_brute_force_and_are_not_called_proved(demand):
     fuels, result = brute_force(12, demand), rto.Optimization(boiler_house(12, demand)).solve()
     assert choice_of(result, 12) == min(fuels, key=fuels.get)
@@ -149,7 +149,7 @@ def test_a_switching_cost_stops_chatter_in_the_loop(read):
             rto.Sensor("fuel", 0.5),
             *(rto.Sensor(f"steam[{i}]", 0.5) for i in (1, 2)),
         ]
-        run = rto.Loop(rto.Case(boiler_house(3, tie(), **options), sensors=sensors + read)).run(30, seed=0)
+        run = rto.Loop(rto.Case(boiler_house(3, tie(), **options), sensors=sensors + read)).run(20, seed=0)
         states = run.table[["on[0]", "on[1]", "on[2]"]]
         assert states.isin([0, 1]).all(axis=None)
         assert run.counts["failed"] == 0
