@@ -15,6 +15,8 @@ from rto.loop.problems import Problems
 from rto.loop.uncertainty import Uncertainty
 from rto.model.flowsheet import view_of
 
+_EXTRAPOLATION = 0.5  # The relative error that is allowed for.
+
 
 def band(forecast: Forecast, plan: Plan, optimum: Optimum, scales: np.ndarray, problems: Problems) -> Uncertainty:
     """Of the setpoints that would be best with no back-off, and of the objective there. `optimum` is at the plan."""
@@ -33,11 +35,14 @@ def band(forecast: Forecast, plan: Plan, optimum: Optimum, scales: np.ndarray, p
     parts = through @ forecast.spread * through
     parts = np.column_stack([parts[:, forecast.order], parts[:, size + len(names) :].sum(axis=1)])
 
-    margins = np.abs(optimum.factors[limits]) * plan.margins[limits - 1]
-    cost = forecast.expected.values[0] - plan.gain - optimum.prices[limits] @ margins / optimum.factors[0]
-    # Margins that grow with the step also keep the plan short of the optimum along the limits.
-    slope = optimum.local.gradients[0]
+    # Margins hold the plan inside the limits and, as they grow with the step, short of the optimum along them.
+    margins, slope = np.abs(optimum.factors[limits]) * plan.margins[limits - 1], optimum.local.gradients[0]
     onward = np.clip(-inverse @ slope, -1.0, 1.0) if len(limits) else np.zeros(size)
     setpoints = np.clip(plan.setpoints + scales * (to_limits @ margins + onward), problems.lower, problems.upper)
-    centre = np.append(setpoints, sign * (cost + slope @ onward / 2 / optimum.factors[0]))
+    saving = (optimum.prices[limits] @ margins - slope @ onward / 2) / optimum.factors[0]
+    centre = np.append(setpoints, sign * (forecast.expected.values[0] - plan.gain - saving))
+    # The way from the plan to there is known only to first order.
+    missed = _EXTRAPOLATION * np.append(setpoints - plan.setpoints, saving)
+    parts[:, -1] += missed**2
+    covariance += np.diag(missed**2)
     return Uncertainty(centre, covariance, (*names, "mismatch"), parts, allows_for_mismatch=True)

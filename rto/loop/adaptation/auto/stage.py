@@ -6,7 +6,7 @@ Each cycle:
                 having first told sudden changes from failed meters (`surprise.py`)
     forecast    turns the belief into modifiers for the cost and limits, with their covariance
     decision    plans a move that keeps clear of the limits, and compares its gain with the doubt in that gain
-    probing     near the optimum, looks for a step whose lesson is worth more than it costs
+    probes      near the optimum, looks for a step whose lesson is worth more than it costs
 """
 
 from __future__ import annotations
@@ -22,14 +22,13 @@ from rto.loop.adaptation.auto.decision import Plan, Planner
 from rto.loop.adaptation.auto.forecast import Forecast, Forecaster
 from rto.loop.adaptation.auto.hypotheses import Hypotheses
 from rto.loop.adaptation.auto.linear_model import LinearModel
-from rto.loop.adaptation.auto.probes import Knowledge
+from rto.loop.adaptation.auto.probes import Prober
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
 from rto.loop.adaptation.auto.transients import Transients
 from rto.loop.adaptation.auto.upsets import far_beyond_limits, far_from_setpoints, fitted
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.plant_performance import Basis
-from rto.loop.adaptation.probing import Allowance, worthwhile_steps
 from rto.loop.analysis.confidence import record_band
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
@@ -37,14 +36,12 @@ from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
 from rto.loop.uncertainty import Z95
 from rto.model.flowsheet import view_of
+from rto.report.text import with_error
 from solvers.errors import InputError, Notice, SolveError, listing
 
 _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, and at all.
 _SLIGHT = 1e-7  # The least gain that is worth a move, in sizes of the cost.
 _LATITUDE = 0.8  # The share of its back-off that a limit must keep, or the plant is moved whatever that costs.
-_HORIZON = (15, 200)  # A lesson must pay within half the time for which the plant has been unchanged, in these cycles.
-_DEAREST = 3.0  # A probe costs no more than this many cycles of not knowing the slopes.
-_STAKE = 0.15  # Nor more than this share of the objective, unless that is all but zero.
 _PATIENCE = 3  # Readings.
 
 
@@ -84,6 +81,7 @@ class Auto(Stage):
         balances = corrected.performance.balances(model.outputs)
         self._hypotheses = Hypotheses(model, balances)
         self._forecaster = Forecaster(model, self._hypotheses, self._taylor, corrected)
+        self._units = view_of(problems.case.model).objective_units
         self.transients = None
         if view_of(problems.case.model).states and set(problems.setpoints) == set(problems.case.model.setpoints):
             self.transients = Transients(problems, corrected.response)
@@ -91,11 +89,10 @@ class Auto(Stage):
 
     def start(self) -> None:
         self.tracker = Tracker(self._model, self._hypotheses, self._taylor, self._corrected.scales)
-        self.allowance = Allowance(self._corrected.size)
+        self.prober = Prober(self._corrected, self.probe, self.back_off)
         if self.transients:
             self.transients.start()
         self.home: np.ndarray | None = None  # Where the plant belongs, while it is away on a probe.
-        self.rest = 0  # Readings until the next search for a probe, after one that found none.
         self.aim: np.ndarray | None = None  # The setpoints of the last bold plan, from which the next one starts.
         self.origin: np.ndarray | None = None  # The first setpoints, until others have proved better.
 
@@ -123,35 +120,48 @@ class Auto(Stage):
 
         # Without a key reading, doubt alone is no reason to move: only a limit that is surely broken is.
         lacking = corrected.observability.lacking(cycle.readings, corrected.observability.functions)
-        close = planner.clearances(np.zeros(corrected.size)) < (-Z95 if lacking else _LATITUDE * self.back_off)
-        names = listing(np.array(problems.case.model.limits)[close])
-        urgency = f"Too near {names}, or beyond." if close.any() else ""
-        if not np.allclose(np.clip(home, problems.lower, problems.upper), home, rtol=1e-7, atol=0):
-            urgency = "A setpoint is outside its bounds."
+        urgency = self._urgency(problems, planner, home, -Z95 if lacking else _LATITUDE * self.back_off)
         if lacking and not urgency:
             return cycle.hold(lacking)
-
         if not urgency and self._retreats(cycle, planner, forecast, bold):
             return None
+
         plan = bold
         if not self._pays(bold) and (urgency or bold.gain > self._least_gain):
             plan = planner.wary(bold)
-        moves = bool(urgency) or self._pays(plan)
-        shown = plan if moves else bold
-        verdict = f"The expected gain is {shown.gain:.3g} ± {shown.doubt:.2g}"
-        if moves:
+        if moves := bool(urgency) or self._pays(plan):
             cycle.optimum, cycle.setpoints = plan.optimum, plan.setpoints
-            cycle.note(f"{urgency} {verdict}.".strip())
+            cycle.note(f"{urgency} The expected gain is {self._words(plan.gain, plan.doubt)}.".strip())
             corrected.note_unmet(cycle)
         else:
             cycle.setpoints = home
         self.home = None
-        if not lacking and self._probes(cycle, forecast, bold):
-            return None
-        if not moves:
-            say = cycle.hold if np.array_equal(home, cycle.current) else cycle.note
-            say(f"{verdict}, which is not worth a move.")
+        may_probe = self.probe and not lacking and not context_of(cycle).plant.advisory
+        if may_probe and (target := self.prober.target(cycle.setpoints, forecast, bold, tracker)) is not None:
+            self.home = cycle.setpoints
+            cycle.probe(target, "Probing: what this teaches of the plant's slopes is worth more than it costs.")
+        elif not moves:
+            self._stay(cycle, bold)
         return None
+
+    def _urgency(self, problems: Problems, planner: Planner, home: np.ndarray, least_clearance: float) -> str:
+        """Why the plant must be moved whatever that costs, if it must."""
+        if not np.allclose(np.clip(home, problems.lower, problems.upper), home, rtol=1e-7, atol=0):
+            return "A setpoint is outside its bounds."
+        close = planner.clearances(np.zeros(len(home))) < least_clearance
+        return f"Too near {listing(np.array(problems.case.model.limits)[close])}, or beyond." if close.any() else ""
+
+    def _stay(self, cycle: Cycle, bold: Plan) -> None:
+        reason = "No move is expected to gain anything."
+        if bold.gain > _SLIGHT * self._corrected.sizes[0]:
+            reason = f"The expected gain is {self._words(bold.gain, bold.doubt)}, which is not worth a move."
+        if np.array_equal(cycle.setpoints, cycle.current):
+            cycle.hold(reason)
+        else:
+            cycle.note(f"Back from the probe. {reason}")
+
+    def _words(self, gain: float, doubt: float) -> str:
+        return with_error(float(gain), float(doubt), self._units)
 
     def _learn(self, cycle: Cycle) -> bool:
         """Take in the readings. If the plant is in an upset, make a two-step move instead, and return false."""
@@ -204,7 +214,7 @@ class Auto(Stage):
         if (planner.clearances(step) < self.back_off).any():
             return False
         cycle.setpoints, self.home = self.origin, None
-        cycle.note(f"Back to the first setpoints: the gain over them now looks like {gain:.3g} ± {doubt:.2g}.")
+        cycle.note(f"Back to the first setpoints: the gain over them now looks like {self._words(gain, doubt)}.")
         return True
 
     def _heed_suspects(self, cycle: Cycle, forecast: Forecast) -> None:
@@ -237,31 +247,3 @@ class Auto(Stage):
             ("mismatch", "expected gain", "sigma gain"), (self.tracker.belief.amplitude, bold.gain, bold.doubt)
         )
         cycle.record(tuple(f"margin {name}" for name in problems.case.model.limits), bold.margins)
-
-    def _probes(self, cycle: Cycle, forecast: Forecast, bold: Plan) -> bool:
-        """Send a probe around the cycle's setpoints, if one pays. A long move or a fresh start teaches enough."""
-        corrected, home = self._corrected, cycle.setpoints
-        step = (home - forecast.centre) / corrected.scales
-        if not self.probe or context_of(cycle).plant.advisory:
-            return False
-        if self.tracker.age < _PATIENCE or np.abs(step).max() > self.probe / 2:
-            self.allowance.renew()
-            return False
-        self.rest = max(self.rest - 1, 0)
-        if not self.allowance.permits() or self.rest:
-            return False
-        optimum = corrected.optimum(bold.optimum, home, step, forecast.expected.shifted(step), self.back_off)
-        knowledge = {k: Knowledge(forecast, k, size) for k, size in enumerate(corrected.sizes)}
-        horizon = np.clip(self.tracker.age / 2, *_HORIZON)
-        if fading := forecast.amplitudes[0] * self.tracker.drift.variances.sum():  # Drift wears every lesson away.
-            slopes = forecast.mismatch[0].diagonal()[self._taylor.slopes]
-            horizon = min(horizon, slopes.mean() / fading)
-        most = max(_STAKE * abs(forecast.expected.values[0]) / corrected.sizes[0], 0.005)
-        steps, prices = worthwhile_steps(optimum, knowledge, self.probe, horizon, _DEAREST, most)
-        if (target := corrected.first_feasible(home, steps, forecast.estimates)) is None:
-            self.rest = _PATIENCE
-            return False
-        self.home = home
-        self.allowance.spend(prices[0])
-        cycle.probe(target, "Probing: what this teaches of the plant's slopes is worth more than it costs.")
-        return True
