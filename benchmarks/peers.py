@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 
+from solvers.compile.repeats import without_repeats
 from solvers.ipopt import run_ipopt
 
 # Ipopt's recipe for warm starts. Without these it takes about twice as many iterations.
@@ -16,11 +17,11 @@ WARM = {
 class WarmIpopt:
     """A scaled CasADi problem, built once. Each solve starts from the last primal and dual solution."""
 
-    def __init__(self, problem, x0, bounds, tol=1e-8):
+    def __init__(self, problem, x0, bounds, tol=1e-8, cse=True):
         def build(options):
             ipopt = {"print_level": 0, "sb": "yes", "tol": tol, **options}
             quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-            return ca.nlpsol("peer", "ipopt", problem, {"ipopt": ipopt, "oracle_options": {"cse": True}, **quiet})
+            return ca.nlpsol("peer", "ipopt", problem, {"ipopt": ipopt, "oracle_options": {"cse": cse}, **quiet})
 
         self._cold, self._warm = build({}), build({**WARM, "max_iter": 100})
         self._x0, self.bounds = x0, {name: ca.DM(value) for name, value in bounds.items()}
@@ -45,10 +46,11 @@ class SameProblem(WarmIpopt):
         n, sizes = nlp.n, bounds.scaling.items
         self.size = sizes[:n]
         x, p = ca.SX.sym("x", n), ca.SX.sym("p", len(nlp.p))
-        rows = ca.cse(nlp.rows.symbolic(x * self.size, p))
+        rows = without_repeats(nlp.rows.symbolic(x * self.size, p))
+        has_calls = ca.Function("rows", [x, p], [rows]).get_function()  # Then CasADi's own merging takes too long.
         problem = {"x": x, "p": p, "f": nlp.sign * rows[-1] / bounds.scaling.objective, "g": rows[:-1] / sizes[n:]}
         self._nlp, self._sizes, self._given = nlp, sizes, bounds
-        super().__init__(problem, solution.x / self.size, self._sides(bounds.values), tol)
+        super().__init__(problem, solution.x / self.size, self._sides(bounds.values), tol, cse=not has_calls)
         self._objective_size = bounds.scaling.objective
         self.start = self.start_at(solution)
 
