@@ -73,6 +73,11 @@ class Certificate:
                 met = _is_met(values, multipliers, bounds, error)
         return ~met
 
+    def is_swamped(self, x: np.ndarray, p: np.ndarray) -> bool:
+        """Whether round-off outweighs all the terms of some constraint, as when a variable has run off to 1e17."""
+        terms = _magnitudes(self._nlp.rows.jacobian(x, p)) @ np.maximum(np.abs(x), 1.0)
+        return bool(((terms > 0) & (terms < round_off_of(self._nlp).of_rows(x, p)))[:-1].any())
+
 
 class _Errors:
     """The errors allowed at a point.

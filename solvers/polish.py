@@ -74,7 +74,10 @@ class Polisher:
                     fewer = found[1].changed(spare, FREE)
                     y = self.balanced(found[0][: self._nlp.n], fewer, p)
                     found = self._converge(y, fewer, p, _CLOSE, free=spare) or found
-                return found and self._second_order(*found, p)
+                point = found and self._second_order(*found, p)
+                if point and not point.strict and self._certificate.is_swamped(point.y[: self._nlp.n], p):
+                    return None
+                return point
         finally:
             self._system.release()
 

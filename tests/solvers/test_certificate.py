@@ -121,3 +121,11 @@ def test_many_active_bounds_take_few_factorizations(build, monkeypatch):
     nlp = Nlp.from_block(model)
     assert len(Solver(nlp).solve(nlp.p).active.inequalities) > 200
     assert len(calls) < 30
+
+
+def test_an_equation_that_only_round_off_meets_is_not_solved():
+    m = pyo.ConcreteModel()
+    m.flow, m.gap = pyo.Var(initialize=1e18), pyo.Var(initialize=6.0, bounds=(5, 7))
+    m.absent = pyo.Constraint(expr=m.gap + m.flow - ((m.gap - m.flow) ** 2 + 1e-8) ** 0.5 == 0)
+    result = pyo.SolverFactory("rto").solve(m)
+    assert not pyo.check_optimal_termination(result) or m.flow.value < 1e-6
