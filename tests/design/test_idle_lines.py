@@ -48,7 +48,7 @@ def test_a_dead_meter_that_reads_next_to_zero_is_a_gross_error():
     assert r["steam[3]"] == pytest.approx(10)
 
 
-@pytest.mark.parametrize("start", [20.0, 0.0])
+@pytest.mark.parametrize("start", [20.0, 0.0, 1e-17])
 def test_the_studies_price_a_plant_with_a_shut_unit_as_if_it_were_not_there(start):
     rates = (1.0, 1.1, 5.0)
     case = rto.Case(boilers(rates, start), sensors=METERS)
