@@ -91,7 +91,9 @@ class Comparison(NamedTuple):
 
 def compare(stored: Mapping[str, str], settings: Mapping[str, Any]) -> Comparison:
     named = {name.strip("_").replace("_", " "): value for name, value in settings.items()}
-    changed, unclear, unrecorded = [], [], set()
+    changed: list[str] = []
+    unclear: list[str] = []
+    unrecorded: set[str] = set()
     for name, value in named.items():
         reading = _Reading()
         if reading.digest(value) != stored.get(name):

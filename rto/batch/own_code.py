@@ -83,7 +83,7 @@ def globals_read(function: FunctionType) -> Iterator[tuple[str, ...]]:
 
 def modules_imported(function: FunctionType) -> Iterator[tuple[ModuleType, tuple[str, ...]]]:
     """Each module that it imports when it runs, and the names that it takes from it, if it says."""
-    load: Any = function.__builtins__.get("__import__", __import__)
+    load: Any = getattr(function, "__builtins__", {}).get("__import__", __import__)
     for steps in map(_instructions, codes_of(function)):
         for level, names, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":
