@@ -48,6 +48,7 @@ class Planner:
 
     def __init__(self, model: CorrectedModel, forecast: Forecast, back_off: float) -> None:
         self._model, self._forecast, self._back_off = model, forecast, back_off
+        self._start: Solution | None = None  # For the next solve.
 
     def clearances(self, step: np.ndarray) -> np.ndarray:
         """How far within its nearer bound each limit is expected to be after a step, in standard deviations."""
@@ -59,12 +60,13 @@ class Planner:
         round_off = 1e-8 * np.maximum(np.abs(values), 1e-2)
         return (slack + round_off) / np.maximum(sigmas * np.abs(sides), round_off / 10)
 
-    def bold(self, aim: np.ndarray | None) -> Plan:
-        """Starts from the margins at these setpoints. Without any, it starts from the present margins."""
-        stay = np.zeros(self._model.size)
-        if aim is None:
+    def bold(self, last: Solution | None) -> Plan:
+        """Goes on from the optimum of the last bold plan. Without one, it starts from the present margins."""
+        stay, self._start = np.zeros(self._model.size), last
+        if last is None:
             plan = self._settled(self._solve(stay, None).step, 0.0)
         else:
+            aim = self._model.problem.setpoints.values(last)
             plan = self._settled((aim - self._forecast.centre) / self._model.scales, 0.0)
         # The margins of a long first step can take many rounds to shrink.
         return self._settled(stay, 0.0) if plan.gain < 0 and np.abs(plan.step).max() > 0.1 else plan
@@ -91,7 +93,8 @@ class Planner:
         modifiers = forecast.modifiers + sigmas.combined(np.diag(np.append(wariness or 0.0, self._back_off * sides)))
         for radius in _RADII:
             try:
-                optimum = problem.solve(forecast.estimates, problem.added(radius, forecast.centre, modifiers))
+                added = problem.added(radius, forecast.centre, modifiers)
+                self._start = optimum = problem.solve(forecast.estimates, added, self._start)
                 break
             except SolveError:
                 if radius == _RADII[-1]:

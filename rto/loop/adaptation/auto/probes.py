@@ -14,6 +14,7 @@ from rto.loop.lifecycle import Part
 _HORIZON = (15, 200)  # A lesson must pay within half the time for which the plant has been unchanged, in these cycles.
 _DEAREST = 3.0  # A probe costs no more than this many cycles of not knowing the slopes.
 _STAKE, _LEAST_STAKE = 0.15, 0.005  # Nor more than this share of the objective; or of its size, if it is near zero.
+_ELSEWHERE = 0.4  # After a longer move, in scales, the slopes must be learned afresh.
 _REST = 3  # Readings without a search, after a change in the plant or a search that found nothing.
 
 
@@ -31,8 +32,9 @@ class Prober(Part):
         """The setpoints of a probe near `home`, if one pays."""
         model = self._model
         step = (home - forecast.centre) / model.scales
-        if tracker.age < _REST or np.abs(step).max() > self._largest / 2:  # The next readings will teach enough.
+        if tracker.age < _REST or np.abs(step).max() > _ELSEWHERE:
             self.allowance.renew()
+        if tracker.age < _REST or np.abs(step).max() > self._largest / 2:  # The next readings will teach enough.
             return None
         self.rest = max(self.rest - 1, 0)
         if not self.allowance.permits() or self.rest:

@@ -38,6 +38,7 @@ from rto.loop.uncertainty import Z95
 from rto.model.flowsheet import view_of
 from rto.report.text import with_error
 from solvers.errors import InputError, Notice, SolveError, listing
+from solvers.solution import Solution
 
 _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, and at all.
 _SLIGHT = 1e-7  # The least gain that is worth a move, in sizes of the cost.
@@ -93,7 +94,7 @@ class Auto(Stage):
         if self.transients:
             self.transients.start()
         self.home: np.ndarray | None = None  # Where the plant belongs, while it is away on a probe.
-        self.aim: np.ndarray | None = None  # The setpoints of the last bold plan, from which the next one starts.
+        self.aim: Solution | None = None  # The optimum of the last bold plan, from which the next one starts.
         self.origin: np.ndarray | None = None  # The first setpoints, until others have proved better.
 
     def warnings(self) -> list[Notice]:
@@ -115,7 +116,7 @@ class Auto(Stage):
         self._heed_suspects(cycle, forecast)
         planner = Planner(corrected, forecast, self.back_off)
         bold = planner.bold(self.aim if tracker.age > _PATIENCE else None)
-        self.aim = bold.setpoints
+        self.aim = bold.optimum
         self._report(cycle, forecast, bold)
 
         # Without a key reading, doubt alone is no reason to move: only a limit that is surely broken is.
