@@ -105,9 +105,8 @@ def _run(service: Service, folder: Path, planned: Any, flags: dict[str, Any]) ->
 def _line(status: Status) -> str:
     assert status.latest is not None
     time, number, outcome, reason = status.latest
-    moves = [
-        f"{one.name} {text(one.in_force)} -> {text(one.new)}" for one in status.setpoints if not math.isnan(one.new)
-    ]
+    changed = [one for one in status.setpoints if not math.isnan(one.new) and text(one.new) != text(one.in_force)]
+    moves = [f"{one.name} {text(one.in_force)} -> {text(one.new)}" for one in changed]
     is_news = not math.isnan(status.gain) and math.isnan(status.gain_sigma)  # One with a sigma is in the reason.
     gain = f"The expected gain is {amount(status.gain, status.money)}." if is_news else ""
     words = " ".join(filter(None, [f"{listing(moves)}." if moves else "", gain, reason]))

@@ -176,6 +176,7 @@ class CycleContext:
     observation: Observation | None = None
     window: tuple[np.ndarray, np.ndarray] | None = None  # The least and most that a watched plant may be sent.
     earlier: EarlierState | None = None
+    best: np.ndarray | None = None  # The setpoints of a recorded "expected gain", if they are not the optimum's.
     dropped: Sequence[tuple[str, str]] = ()  # Each tag, and why.
     # For an update that follows the plant in time: each late sample's cycle, sensor and value; and how many cycles late
     # one may yet come.

@@ -26,12 +26,13 @@ class Outlook(NamedTuple):
 def outlook(cycle: Cycle) -> Outlook:
     if cycle.optimum is None:
         return Outlook(np.full(len(cycle.current), np.nan))
-    record = context_of(cycle).record
+    record, best = context_of(cycle).record, context_of(cycle).best
+    best = cycle.optimizer.setpoints.values(cycle.optimum) if best is None else best
     row = cycle.number - record.first
     recorded = {name: float(column[0]) for name, column in record.contents(row, row + 1)[0].items()}
     if not math.isnan(gain := recorded.get("expected gain", math.nan)):  # The adaptation has worked it out.
-        return Outlook(cycle.uncertainty.centre[:-1], gain, recorded["sigma gain"])
-    return Outlook(cycle.optimizer.setpoints.values(cycle.optimum), _gain_by_solving(cycle, cycle.optimum))
+        return Outlook(best, gain, recorded["sigma gain"])
+    return Outlook(best, _gain_by_solving(cycle, cycle.optimum))
 
 
 def _gain_by_solving(cycle: Cycle, optimum: Solution) -> float:

@@ -18,6 +18,7 @@ from rto.loop.journal import APPLIED
 from rto.loop.snapshot import Snapshot
 from rto.online import nodes
 from rto.online.addresses import Address
+from rto.online.clock import ServerClock
 from rto.online.session import Session
 from rto.online.stamps import Stamps
 from solvers.errors import InputError, listing
@@ -25,7 +26,6 @@ from solvers.errors import InputError, listing
 NOT_SENT = "not sent"
 _HEARTBEAT, _ENABLE = Address("heartbeat", ""), Address("enable", "")
 _CLOCK = nodes.item(ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime))
-_CLOCK_TICK = 2.0  # Seconds. Some servers set their clock's node no more often than this.
 _READ_BACKS, _READ_BACK_PAUSE = 3, 0.05  # A server may take a moment to show a write.
 
 
@@ -71,7 +71,7 @@ class Gateway:
         self._samples: deque[tuple[float, np.ndarray]] = deque(maxlen=self.timing.history)
         self._due = self._read_at = math.nan  # By the monotonic clock.
         self._seen: dict[Address, float] = {}
-        self._skew, self._has_moved = 0.0, False
+        self.clock, self._has_moved = ServerClock(), False
         self.outcome: dict[str, str] = {}
         self.in_force: dict[str, float] = {}
         self._moved_at = -math.inf
@@ -98,10 +98,6 @@ class Gateway:
             self._types[address] = nodes.type_of(*self.session.read(asked))
         return self._types[address]
 
-    def now(self) -> float:
-        """The server's time, in seconds since 1970."""
-        return time.time() + self._skew
-
     def age(self) -> float:
         """The seconds since the last cycle's read."""
         return time.monotonic() - self._read_at
@@ -112,7 +108,7 @@ class Gateway:
 
     def last_move(self) -> float:
         """The server's time just before the last write."""
-        return self._moved_at + self._skew
+        return self._moved_at + self.clock.skew
 
     def moved_before(self, seconds: float) -> None:
         """An earlier run moved the plant this long ago. Its period is waited out, or restarts would hasten moves."""
@@ -134,7 +130,7 @@ class Gateway:
             values = np.array([nodes.number_in(answer) for answer in self._read_all()[1]])
         except ConnectionError:
             values = np.full(len(self._tags), np.nan)
-        self._samples.append((self.now(), values))
+        self._samples.append((self.clock.now(), values))
 
     def samples(self) -> pd.DataFrame | None:
         if not self.timing.interval:
@@ -144,7 +140,7 @@ class Gateway:
 
     def read(self) -> Snapshot:
         controls, answers = self._read_all()
-        self._read_at, self._seen, now = time.monotonic(), controls, self.now()
+        self._read_at, self._seen, now = time.monotonic(), controls, self.clock.now()
         values = np.array([nodes.number_in(answer) for answer in answers])
         stamps = np.array([nodes.seconds_of(answer.SourceTimestamp) for answer in answers])
         stamps = self.stamps.telling(values, stamps, now, after_move=self._has_moved)
@@ -248,9 +244,7 @@ class Gateway:
                 raise
             self.connect()  # The server may have been restarted since the last read.
             clock, *answers = self.session.read(self._everything)
-        skew = nodes.seconds_of(clock.Value and clock.Value.Value) - time.time()
-        if abs(skew - self._skew) > _CLOCK_TICK:
-            self._skew = skew
+        self.clock.set(nodes.seconds_of(clock.Value and clock.Value.Value))
         count = len(self._controls)
         return dict(zip(self._controls, map(nodes.number_in, answers[:count]), strict=True)), answers[count:]
 

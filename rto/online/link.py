@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,20 +42,25 @@ class OpcUaLink(PlantLink):
         try:
             super().read(cycle)
         finally:
-            cycle.record("time", gateway.now())
+            cycle.record("time", gateway.clock.now())
         if (observation := context_of(cycle).observation) and gateway.last_move() < observation.time:
             # A sample from between the last read and the move that followed it has not seen that move.
             observation.since = max(observation.since, gateway.last_move())
+        if cycle.samples is not None:  # Or an average of its earlier samples would stand in for a bad reading.
+            cycle.samples = np.where(np.isnan(cycle.readings), np.nan, cycle.samples)
         for remark in gateway.remarks:
             cycle.note(remark)
 
     def read_again(self, cycle: Cycle) -> np.ndarray | None:
-        if not (interval := self.gateway.timing.interval):
-            return None
-        # Nothing is sampled during a solve. After a long one, two samples outvote those from before it.
-        for _ in range(2 if self.gateway.age() > interval else 1):
-            self.gateway.sample()
-        return self._samples(self.gateway.samples())
+        """Nothing is sampled during a solve. After a long one, two new samples outvote those from before it."""
+        gateway, interval = self.gateway, self.gateway.timing.interval or math.inf
+        missed = gateway.age() // interval
+        if missed >= 1:
+            gateway.sample()
+        if missed >= 2:
+            time.sleep(interval)  # Or it would be the same sample, whose noise would pass for a change.
+            gateway.sample()
+        return self._samples(gateway.samples())
 
     def _move(self, cycle: Cycle, setpoints: dict[str, float]) -> None:
         gateway, before = self.gateway, self._by_name(cycle.current)

@@ -39,7 +39,7 @@ def check_nodes(link: OpcUaLink) -> list[NodeCheck]:
     values = dict(zip(gateway.ids, map(nodes.number_in, answers), strict=True))
     doubts, checks = dict(_doubts(link, values)), []
     for (address, node), answer, declared, rights in zip(gateway.ids.items(), answers, types, access, strict=True):
-        kind, age = nodes.type_of(declared, answer), gateway.now() - nodes.seconds_of(answer.SourceTimestamp)
+        kind, age = nodes.type_of(declared, answer), gateway.clock.now() - nodes.seconds_of(answer.SourceTimestamp)
         level, finding = "", ""
         if math.isnan(values[address]):
             # A meter may be out of service. The loop holds for want of any other node.

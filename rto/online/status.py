@@ -115,7 +115,7 @@ class Watch:
 
     def follow(self, cycle: Cycle) -> tuple[datetime, dict[str, Any]]:
         """Returns the cycle's time, and its row for the logbook."""
-        event = Event(self._link.gateway.now(), cycle.number, cycle.status, cycle.reason)
+        event = Event(self._link.gateway.clock.now(), cycle.number, cycle.status, cycle.reason)
         optimum, gain, sigma = outlook(cycle)
         setpoints = self._setpoints(cycle, optimum)
         estimates = _by_name(cycle.problems.estimated, getattr(cycle, "estimates", None))

@@ -141,6 +141,14 @@ class TestClosedLoop:
         table = closed(dcs).run(2).table
         assert table.status.eq("held").all() and status in table.reason[0] and dcs.received == []
 
+    def test_earlier_samples_do_not_stand_in_for_a_bad_reading(self, dcs):
+        plant = rto.OpcUaPlant(**dcs.options(interval=30))
+        loop = rto.Loop(
+            blender(), plant=plant, validation={"name": "steady-state", "test": {"name": "band", "window": 4}}
+        )
+        table = loop.run(5, progress=between({4: lambda: dcs.set("y", 2.5, "BadSensorFailure")})).table
+        assert table.status.tolist() == ["held"] * 3 + ["advice", "held"]
+
     def test_an_old_stamp_holds_the_plant(self, dcs):
         dcs.set("y", 2.5, stamp=datetime.now(UTC) - timedelta(hours=1))
         assert closed(dcs).run(2).counts["held"] == 2 and dcs.received == []
