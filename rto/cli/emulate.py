@@ -44,11 +44,15 @@ def command(case_name: str, period: float, port: int, study: Path | None, **flag
     from rto.online.emulated_study import study_text, usual_stages, write_study
     from rto.online.emulator import Emulator
 
-    given = read_study(Path(case_name)) if case_name.lower().endswith(".toml") else {"case": case_name}
+    given: dict[str, Any] = {"case": case_name}
+    if case_name.lower().endswith(".toml"):
+        given = read_study(Path(case_name))
+    elif (flags["plant_type"] or "lagged").startswith("lagged"):
+        given["plant"] = _LAGGED
     if is_live(given.get("plant")):
         raise InputError(f"The plant of {case_name} is live. Give a case, or a study file with a simulated plant.")
     case = common.load_design(given["case"], flags["design"] or given.get("design"))
-    settings = with_flags(case, given | {"plant": _default_plant(given, flags["plant_type"])}, flags)
+    settings = with_flags(case, given, flags)
     if settings["plant"]["name"] == "steady":
         settings["plant"] = _STEADY | settings["plant"] | {"name": "lagged"}
     loop = Loop(case, plant=settings["plant"], update="none", adaptation="none")
@@ -66,13 +70,6 @@ def command(case_name: str, period: float, port: int, study: Path | None, **flag
         common.echo(f"Serving {case.description} at {emulator.server.url}. Ctrl-C stops.\n{done}")
         common.echo(f'In another terminal: rto online "{path}"')
         emulator.run()
-
-
-def _default_plant(study: dict[str, Any], chosen: str | None) -> Any:
-    """A study file's times count cycles unless its plant has lags, so its plant stays what it is."""
-    if "strategies" in study:
-        return study.get("plant", "steady")
-    return "steady" if chosen and not chosen.startswith("lagged") else _LAGGED
 
 
 def _conditions(case: Case, settings: dict[str, Any]) -> Conditions:

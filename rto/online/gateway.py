@@ -127,7 +127,7 @@ class Gateway:
     def sample(self) -> None:
         """Take one more sample for the steady-state stages."""
         try:
-            values = np.array([nodes.number_in(answer) for answer in self._read_all()[1]])
+            values = np.array([nodes.measured_in(answer) for answer in self._read_all()[1]])
         except ConnectionError:
             values = np.full(len(self._tags), np.nan)
         self._samples.append((self.clock.now(), values))
@@ -141,7 +141,7 @@ class Gateway:
     def read(self) -> Snapshot:
         controls, answers = self._read_all()
         self._read_at, self._seen, now = time.monotonic(), controls, self.clock.now()
-        values = np.array([nodes.number_in(answer) for answer in answers])
+        values = np.array([nodes.measured_in(answer) for answer in answers])
         stamps = np.array([nodes.seconds_of(answer.SourceTimestamp) for answer in answers])
         stamps = self.stamps.telling(values, stamps, now, after_move=self._has_moved)
         self._has_moved, self.remarks = False, []
@@ -218,7 +218,7 @@ class Gateway:
     def _objection(self, setpoints: Mapping[str, float]) -> str:
         """What the operators have done since the cycle's read that forbids this move. It also proves the link alive."""
         answers = self.session.read([self._items[address] for address in self._controls])
-        now = dict(zip(self._controls, map(nodes.number_in, answers), strict=True))
+        now = numbers_by_address(self._controls, answers)
         if not _is_on(now, _ENABLE):
             return "the optimizer was switched off"
         if off := [name for name in setpoints if not _is_on(now, Address("on", name))]:
@@ -246,7 +246,7 @@ class Gateway:
             clock, *answers = self.session.read(self._everything)
         self.clock.set(nodes.seconds_of(clock.Value and clock.Value.Value))
         count = len(self._controls)
-        return dict(zip(self._controls, map(nodes.number_in, answers[:count]), strict=True)), answers[count:]
+        return numbers_by_address(self._controls, answers[:count]), answers[count:]
 
     def _setpoints_in(self, numbers: Mapping[Address, float]) -> dict[str, float]:
         return self._role(numbers, "setpoint") | self._role(numbers, "in force")
@@ -259,6 +259,14 @@ class Gateway:
                 gain, offset = self.units_of(address.name)
                 found[address.name] = (number - offset) / gain
         return found
+
+
+def numbers_by_address(addresses: Iterable[Address], answers: Iterable[ua.DataValue]) -> dict[Address, float]:
+    """A huge number is no price or setpoint, but it is a way to set no limit."""
+    return {
+        address: nodes.number_in(answer) if address.role in ("low", "high") else nodes.measured_in(answer)
+        for address, answer in zip(addresses, answers, strict=True)
+    }
 
 
 def _is_on(numbers: Mapping[Address, float], switch: Address) -> bool:

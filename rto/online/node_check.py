@@ -10,6 +10,7 @@ from asyncua import ua
 
 from rto.online import nodes
 from rto.online.addresses import Address
+from rto.online.gateway import numbers_by_address
 from rto.online.link import OpcUaLink
 from rto.report.text import text
 
@@ -36,7 +37,7 @@ def check_nodes(link: OpcUaLink) -> list[NodeCheck]:
     gateway.connect()
     asked = (attributes.Value, attributes.DataType, attributes.UserAccessLevel)
     answers, types, access = (gateway.attributes(gateway.ids, attribute) for attribute in asked)
-    values = dict(zip(gateway.ids, map(nodes.number_in, answers), strict=True))
+    values = numbers_by_address(gateway.ids, answers)
     doubts, checks = dict(_doubts(link, values)), []
     for (address, node), answer, declared, rights in zip(gateway.ids.items(), answers, types, access, strict=True):
         kind, age = nodes.type_of(declared, answer), gateway.clock.now() - nodes.seconds_of(answer.SourceTimestamp)

@@ -21,6 +21,7 @@ WHOLE = {
     **{ua.VariantType[f"UInt{bits}"]: (0, 2**bits - 1) for bits in (16, 32, 64)},
 }
 NUMERIC = {*WHOLE, ua.VariantType.Float, ua.VariantType.Double}
+_ABSURD = 1e30
 _LONGEST_COUNT = 32_767
 
 
@@ -56,9 +57,15 @@ def number_in(answer: ua.DataValue) -> float:
     return float(value) if is_number else math.nan
 
 
+def measured_in(answer: ua.DataValue) -> float:
+    """The same, but also NaN for the huge numbers that some systems show in place of none."""
+    value = number_in(answer)
+    return value if abs(value) < _ABSURD else math.nan
+
+
 def fault_in(answer: ua.DataValue) -> str:
     """Why an answer holds no usable number."""
-    return answer.StatusCode.name if answer.StatusCode and not is_good(answer.StatusCode) else "not a number"
+    return answer.StatusCode.name if answer.StatusCode and not is_good(answer.StatusCode) else "not a usable number"
 
 
 def seconds_of(stamp: datetime | None) -> float:

@@ -243,6 +243,8 @@ def _compared(ids: Mapping[Address, str], problems: Problems, *, is_closed: bool
         if address.role in ("low", "high") and address.name not in settable:
             raise unknown("setpoint or limit", address.name, settable)
         if address.role == "price":
+            if address.name in problems.setpoints:
+                raise InputError(f"{address.name} is a setpoint, so its node belongs in setpoints and not in prices.")
             problems.optimizer.program.rows(address.name)
     if is_closed and (lacking := [name for name in problems.setpoints if Address("setpoint", name) not in ids]):
         raise InputError(f"Closed mode needs a node for the setpoint {listing(lacking)}.")

@@ -117,8 +117,7 @@ class Session:
             await self._drop(politely=False)
             if isinstance(error, InputError):
                 raise
-            words = "no answer in time" if isinstance(error.__cause__ or error, TimeoutError) else str(error)
-            self.problem = f"{self.url}: {(words or type(error).__name__).rstrip('.')}."
+            self.problem = f"{self.url}: {_in_words(error)}."
             is_refusal = isinstance(error, Refusal) or type(error).__name__.startswith(_REFUSALS)
             raise (Refusal if is_refusal else ConnectionError)(self.problem) from None
 
@@ -179,6 +178,17 @@ class Session:
             await asyncio.wait_for(client.disconnect(), self._timeout)
         with suppress(Exception):
             client.disconnect_socket()
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error.__cause__ or error, TimeoutError):
+        return "no answer in time"
+    if isinstance(error, ConnectionRefusedError):
+        return "no server is listening there"
+    kind, words = type(error).__name__, str(error).rstrip(".")
+    if kind.startswith(("BadCertificate", "BadSecurityChecks")):
+        return f"{kind}. The server must be told to trust this client's certificate"
+    return words or kind
 
 
 def _offer(mode: ua.MessageSecurityMode, policy: str | None) -> str:

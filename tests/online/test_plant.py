@@ -135,11 +135,11 @@ class TestClosedLoop:
         closed(dcs, setpoints={"u": node("u.RSP"), "w": node("w.SP")}, in_force={"u": node("u.SP")}).run(2)
         assert dcs.written("u.RSP") == pytest.approx([3, 4])
 
-    @pytest.mark.parametrize("status", ["BadSensorFailure", "UncertainLastUsableValue"])
-    def test_a_reading_that_is_not_good_is_missing(self, dcs, status):
-        dcs.set("y", 2.5, status)
+    @pytest.mark.parametrize(("value", "status"), [(2.5, "BadSensorFailure"), (2.5, "Uncertain"), (3.4e38, "Good")])
+    def test_a_reading_that_is_not_good_is_missing(self, dcs, value, status):
+        dcs.set("y", value, status)
         table = closed(dcs).run(2).table
-        assert table.status.eq("held").all() and status in table.reason[0] and dcs.received == []
+        assert table.status.eq("held").all() and "Bad readings: y" in table.reason[0] and dcs.received == []
 
     def test_earlier_samples_do_not_stand_in_for_a_bad_reading(self, dcs):
         plant = rto.OpcUaPlant(**dcs.options(interval=30))
@@ -188,6 +188,7 @@ def test_a_plant_can_be_read_outside_a_loop(dcs):
         ({"readings": {"Y1": node("y")}}, "sensors' tags"),
         ({"setpoints": {"u": node("u.SP")}}, "setpoint w"),
         ({"setpoints": {"u": node("u.SP"), "w": node("u.SP")}}, "Two things"),
+        ({"prices": {"u": node("target")}}, "is a setpoint"),
         ({"prices": {"tagret": node("target")}}, "target"),
     ],
 )
