@@ -15,6 +15,7 @@ class ServerClock:
 
     def __init__(self) -> None:
         self.skew, self._shown, self._shown_skew = 0.0, math.nan, math.nan
+        self._has_run = False
 
     def now(self) -> float:
         """In seconds since 1970."""
@@ -24,6 +25,10 @@ class ServerClock:
         """Take in what the server's clock shows. Some stop, so a new skew counts only if it is seen to run."""
         skew = shown - time.time()
         is_running = shown > self._shown and abs(skew - self._shown_skew) < _TICK
-        if abs(skew - self.skew) > _TICK and (is_running or math.isnan(self._shown)):
-            self.skew = skew
+        self._has_run |= is_running
+        if abs(skew - self.skew) > _TICK:
+            if is_running or math.isnan(self._shown):
+                self.skew = skew
+            elif shown == self._shown and not self._has_run:
+                self.skew = 0.0
         self._shown, self._shown_skew = shown, skew

@@ -9,6 +9,7 @@ from rto.online.clock import ServerClock
         ([3600, 3660, 3720], [3600] * 3),  # An hour ahead.
         ([0, 59, 120], [0] * 3),  # It ticks coarsely.
         ([0, 30, 30, 30], [0] * 4),  # It stops.
+        ([-300, -300, -300], [-300, 0, 0]),  # It had stopped already.
         ([0, 160, 220], [0, 0, 100]),  # It is set forward.
     ],
 )
