@@ -237,7 +237,7 @@ class Auto(Stage):
     def _report(self, cycle: Cycle, forecast: Forecast, bold: Plan) -> None:
         corrected, problems = self._corrected, cycle.problems
         cycle.estimates, cycle.optimizer, cycle.optimum = forecast.estimates, self._optimizer, bold.optimum
-        cycle.covariance = forecast.covariance
+        cycle.covariance, context_of(cycle).best = forecast.covariance, bold.setpoints
         optimum = corrected.optimum(
             bold.optimum, bold.setpoints, bold.step, forecast.expected.shifted(bold.step), self.back_off
         )
