@@ -14,7 +14,8 @@ from solvers.errors import InputError, SolveError, listing
 from solvers.newton.active_set import Bounds
 from solvers.solution import Solution
 
-_LARGE = 1000
+_SMALL = 100  # With fewer variables, Ipopt soon finds its way from anywhere.
+_LARGE = 10_000  # With more, the scaling of a solved point takes as long as a solve.
 
 
 def solve_weighted(
@@ -52,12 +53,12 @@ def first_guess(fit: Formulation, p: np.ndarray, missing: np.ndarray) -> np.ndar
 
 
 def _at_rest(fit: Formulation, p: np.ndarray, classes: Classification) -> Solution | None:
-    """A large model that holds a steady state is the exact fit of its own values, and far the best start."""
+    """A model that holds a steady state is the exact fit of its own values, and far the best start."""
     nlp, p = fit.nlp, p.copy()
-    if nlp.n < _LARGE or fit.roles.auxiliary.size or not np.isfinite(nlp.x).all():
+    if nlp.n < _SMALL or fit.roles.auxiliary.size or not np.isfinite(nlp.x).all():
         return None
     p[: len(fit.terms)] -= fit.residuals.at(nlp.x, p)[1][: len(fit.terms)]
-    scaling, sides = scaling_at(nlp, nlp.x, p, declared_sizes(nlp)), nlp.bounds(p)
+    scaling, sides = scaling_at(nlp, nlp.x, p, declared_sizes(nlp), solved=nlp.n < _LARGE), nlp.bounds(p)
     sides.reshape(-1)[classes.entries] = classes.values
     values = np.concatenate([nlp.x, nlp.rows.values.vector(nlp.x, p)[:-1]])
     if not (np.maximum(sides[0] - values, values - sides[1]) < 1e-6 * scaling.items).all():

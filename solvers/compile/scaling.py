@@ -21,6 +21,7 @@ _MOST_RAISED = 1e4  # The slope of a variable that enters nonlinearly may be sma
 _RESOLVED = 1e-9  # A row whose terms cancel, as in a smooth minimum, is sized so that its round-off is below this.
 _SMALL = 1e-3  # A variable smaller than this may be the remainder of larger ones.
 _REMAINDER = 1e5  # It is, if it moves by this many of its sizes.
+_MIDDLING, _PROBES = 1e2, 4
 _PROBED_BELOW = 20_000  # Variables. In larger problems that probe costs as much as a solve.
 
 
@@ -134,15 +135,18 @@ class _Terms:
 
     def with_remainders(self, size: np.ndarray, small: np.ndarray) -> np.ndarray:
         """Raise those of the small variables that are differences of large terms."""
-        # The probe cannot show more than about ten orders of magnitude at a time.
-        for least in (_REMAINDER, 1e2, 1e2) if small.any() else ():
-            scaled = self.signed * size[self.columns] / self.row_sizes(size)[self.rows]
+        # The probe shows about ten orders of magnitude at a time, and understates a response beyond those. So a
+        # middling response counts too, if it grows large once the variable has been raised by that much.
+        raised, is_remainder = size, np.zeros(len(size), dtype=bool)
+        for _ in range(_PROBES if small.any() else 0):
+            scaled = self.signed * raised[self.columns] / self.row_sizes(raised)[self.rows]
             jacobian = sparse.csr_array((scaled, (self.rows, self.columns)), (self.nlp.m + 1, self.nlp.n))
             response = _response(jacobian[np.flatnonzero(self.is_equation)])
-            if not (small := small & (response > least)).any():
+            if not (small := small & (response > _MIDDLING)).any():
                 break
-            size = np.where(small, np.minimum(response * size, 1.0), size)
-        return size
+            is_remainder |= small & (response > _REMAINDER)
+            raised = np.where(small, np.minimum(response * raised, 1.0), raised)
+        return np.where(is_remainder, raised, size)
 
     def _rivalling(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The size at which each variable would rival the largest term of some row, and of all; infinite if none."""
