@@ -66,6 +66,7 @@ class Collector:
         self.warnings: list[Notice] = []
         self._stamps: list[pa.Array] = []
         self._stamp_count = self._count = 0
+        self._shares_stamps = True  # Whether the tags of a long table may repeat each other's.
         self._row = layout.body.start
         used = [i for channel in layout.channels for i in (channel.column, *channel.time)]
         self._width = 1 + max(*used, *(i for i, name in enumerate(layout.columns.names) if name))
@@ -150,11 +151,13 @@ class Collector:
             stamps = _joined_stamps([as_text(block[i]) for i in axis])
         is_blank, first = ~_filled(stamps), self._stamp_count
         numbers = np.arange(size, dtype=np.int32)
-        if is_long:  # Its tags often share their stamps.
+        if is_long and self._shares_stamps:
             known = [self._stamps.pop()] if 0 < first < _MOST_SHARED else []
             first = 0 if known else first
             encoded = pa.concat_arrays([*known, stamps]).dictionary_encode(null_encoding="encode")
             stamps, numbers = encoded.dictionary, np.array(encoded.indices[-size:])
+            # Stored events have stamps of their own, which shows once a few tags have been seen.
+            self._shares_stamps = len(self.tracks) < 3 or first + len(stamps) - self._stamp_count < 0.9 * size
         self._stamps.append(stamps)
         self._stamp_count = first + len(stamps)
         return first + numbers, is_blank

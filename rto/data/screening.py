@@ -60,16 +60,16 @@ def screen(
     found: dict[str, Counter[str]] = {}
     for sensor in sensors:
         tag, column = sensor.tag, data.table[sensor.tag]
-        rows, values = stored_cells(column)
-        faults = {"out of range": _out_of_range(values, sensor, signals.is_timed)}
-        values = _without(values, faults["out of range"])
+        rows, read = stored_cells(column)
+        faults = {"out of range": _out_of_range(read, sensor, signals.is_timed)}
+        values = _without(read, faults["out of range"])
         if can_freeze and (limit := limits[tag]) is not None and (sensor.sigma or sensor.relative):
             faults["frozen"] = _frozen(values, limit, sensor, storage[tag])
             values = _without(values, faults["frozen"])
         # A filter would smear each laboratory sample over the next ones' time.
         if (constant := constants[tag]) is not None and (storage[tag].kind != LAB or isinstance(low_pass, Mapping)):
             values = _low_pass(pd.Series(values, column.index[rows]), constant).to_numpy()
-        columns[tag] = with_cells(column, values)
+        columns[tag] = column if values is read else with_cells(column, values)
         found[tag] = Counter({reason: len(places) for reason, places in faults.items()})
         if len(dropped := np.concatenate(list(faults.values()))):
             dropped = dropped if isinstance(rows, slice) else rows[dropped]

@@ -118,9 +118,9 @@ def unfilled(signal: Signal, sensor: Sensor) -> tuple[Signal, str]:
     if (corners := rhythm.corners(signal, usual_sigma(sensor, signal.values))) is not None:
         return corners, INTERPOLATED
     repeats, waits = signal.moves == 0, signal.waits
-    # Results that are hours apart and have stamps of their own may be equal by rounding.
-    is_coarse = rhythm.last_digit(signal.values) > usual_sigma(sensor, signal.values) / 2
-    least = _REPEATS * (1 if np.median(waits) < SELDOM else 1.5 if is_coarse else 0.5)
+    least = _REPEATS
+    if np.median(waits) >= SELDOM:  # Then even a few repeats are telling, unless rounding explains them.
+        least *= 1.5 if rhythm.last_digit(signal.values) > usual_sigma(sensor, signal.values) / 2 else 0.5
     # A historian may store the old value once more, a scan before each new one.
     is_echoed = repeats.any() and GAP * waits[~repeats].max(initial=0) < np.median(waits[repeats])
     return (signal.changes(), HELD) if is_echoed or repeats.mean() >= least else (signal, "")

@@ -201,9 +201,10 @@ class Clock:
             self.index = early.rename("time")
             self._early = self._late = np.arange(len(early), dtype=np.int32)
             return
-        self.index = (early if early is late else early.append(late)).dropna().unique().sort_values().rename("time")
-        self._early = self.index.get_indexer(early).astype(np.int32)
-        self._late = self._early if early is late else self.index.get_indexer(late)
+        index = (early if early is late else early.append(late)).dropna().sort_values()
+        self.index = index[np.append(True, index[1:] != index[:-1])[: len(index)]].rename("time")
+        self._early = self._places(early)
+        self._late = self._early if early is late else self._places(late)
         unread = list(filter(None, as_text(stamps.filter(self._early < 0)).to_pylist()))
         unreadable = [text for text in dict.fromkeys(unread) if not is_label(text)]
         if len(unreadable) > len(self.index) or self.index.empty:
@@ -239,6 +240,9 @@ class Clock:
             else:
                 rows[hour] = -1
         return rows
+
+    def _places(self, times: pd.Index) -> np.ndarray:
+        return np.where(times.isna(), -1, self.index.searchsorted(times)).astype(np.int32)
 
     def _read(self, stamps: pa.Array, order: str | None, zone: tzinfo | str | None) -> tuple[pd.Index, pd.Index]:
         """The earlier and later meanings of each stamp. They differ only in the hour that a clock change repeats."""
