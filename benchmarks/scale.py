@@ -81,6 +81,7 @@ def measure(equations):
     seconds["Warm cycle on Ipopt"] = 0.0
     for k, count in enumerate((len(model.parameters), len(model.setpoints))):
         peer = IpoptAlone(first[k])
+        peer.solve(first[k].p)  # It may compile a kernel that we did not need.
         for solutions in solved:
             x, taken = timed(peer.solve, solutions[k].p)
             agreement(solutions[k].x[:count], x[:count], 1e-3)
