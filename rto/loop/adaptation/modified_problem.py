@@ -69,6 +69,13 @@ class ModifiedProblem(Optimizer):
         self._cost = program.quantities([view.sign * view.objective])
         self._excess = program.quantities([m.over[k] + m.under[k] for k in limits])
 
+    def refresh(self) -> None:
+        super().refresh()
+        bounds = self.program.nlp.bounds(self.inputs)
+        if self.override:
+            bounds.reshape(-1)[self.override.entries] = self.override.values
+        self._limit_bounds = bounds[:, self.limits]
+
     def added(self, radius: float, centre: np.ndarray, modifiers: Quadratic) -> np.ndarray:
         return np.concatenate(
             [[radius], centre, modifiers.values, modifiers.gradients.ravel(), modifiers.hessians.ravel()]
@@ -86,9 +93,6 @@ class ModifiedProblem(Optimizer):
         """For limits of these values: which bound is nearer (1 upper, -1 lower, 0 if they are one), and that bound."""
         if self._overrides is not self.problems.overrides:
             self.refresh()
-        bounds = self.program.nlp.bounds(self.inputs)
-        if self.override:
-            bounds.reshape(-1)[self.override.entries] = self.override.values
-        lower, upper = bounds[:, self.limits]
-        sides = np.select([lower == upper, upper - values < values - lower], [0.0, 1.0], -1.0)
-        return sides, np.asarray(np.where(sides > 0, upper, lower))
+        lower, upper = self._limit_bounds
+        is_upper = upper - values < values - lower
+        return np.where(lower == upper, 0.0, 2.0 * is_upper - 1), np.where(is_upper, upper, lower)

@@ -37,7 +37,8 @@ class Quadratic:
 
     def combined(self, weights: np.ndarray) -> Quadratic:
         """New functions, each the sum of these by one row of weights."""
-        return Quadratic(weights @ self.values, weights @ self.gradients, np.tensordot(weights, self.hessians, 1))
+        hessians = (self.hessians.T @ weights.T).T
+        return Quadratic(weights @ self.values, weights @ self.gradients, hessians)
 
     def at(self, steps: np.ndarray) -> np.ndarray:
         """The functions' values, a row for each row of steps."""

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import dgemm
-from scipy.special import softmax
 
 from rto.loop.adaptation.auto.hypotheses import AMPLITUDES, PRIOR
 from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
@@ -61,7 +60,7 @@ class Belief(Part):
     @property
     def probabilities(self) -> np.ndarray:
         """Remote hypotheses are left out: their variances are so large that they would rule out every long move."""
-        kept = np.maximum(softmax(self.evidence) - _REMOTE, 0.0)
+        kept = np.maximum(_shares(self.evidence) - _REMOTE, 0.0)
         return kept / kept.sum()
 
     @property
@@ -145,7 +144,7 @@ class Belief(Part):
         """What `shifts` would be after `correct`."""
         gains = self._gains(innovation, slice(self._inputs))
         shifts = self.means[:, : self._inputs] + np.einsum("fi,fij->fj", innovation.errors, gains)
-        return softmax(innovation.evidence) @ shifts
+        return _shares(innovation.evidence) @ shifts
 
     def correct(self, innovation: Innovation) -> None:
         gains = self._gains(innovation, slice(None))
@@ -157,3 +156,8 @@ class Belief(Part):
     def _gains(self, innovation: Innovation, entries: slice) -> np.ndarray:
         """How far these entries of the state (columns) move for each whitened error (rows)."""
         return innovation.whitening @ (innovation.slopes @ self.spreads[:, : self._seen, entries])
+
+
+def _shares(evidence: np.ndarray) -> np.ndarray:
+    odds = np.exp(evidence - evidence.max())
+    return odds / odds.sum()

@@ -120,7 +120,8 @@ class LinearModel:
 
     def _solve(self, setpoints: np.ndarray, shifts: np.ndarray) -> Solution:
         response, size = self._response, self.size
-        return response.solve(np.append(setpoints + response.scales[:size] * shifts[:size], self.estimates(shifts)[0]))
+        reached = setpoints + response.scales[:size] * shifts[:size]
+        return response.solve(np.concatenate([reached, self.estimates(shifts)[0]]))
 
     def _measure_readings(self, nominal: Linear) -> None:
         response, sensors = self._response, noise_of(self._problems.sensors)

@@ -37,12 +37,16 @@ class Taylor:
         self._bends = np.zeros((len(pairs), size, size))  # The Hessian that each curvature stands for.
         for bend, (i, j) in zip(self._bends, pairs, strict=True):
             bend[i, j] = bend[j, i] = 1.0
+        self._firsts, self._seconds = np.array(pairs, dtype=int).reshape(-1, 2).T
+        self._halves = np.where(self._firsts == self._seconds, 0.5, 1.0)
         self.variances = np.append(np.ones(1 + size), np.full(len(pairs), _CURVATURE**2))
 
     def terms(self, steps: np.ndarray) -> np.ndarray:
         """What each coefficient (columns) adds to the value after each step (rows)."""
-        squares = np.einsum("si,cij,sj->sc", steps, self._bends, steps) / 2
-        return np.hstack([np.ones((len(steps), 1)), steps, squares])
+        terms = np.ones((len(steps), self.count))
+        terms[:, self.slopes] = steps
+        terms[:, self._curvatures] = steps[:, self._firsts] * steps[:, self._seconds] * self._halves
+        return terms
 
     def shift(self, step: np.ndarray) -> np.ndarray:
         """The matrix that gives the coefficients after a step."""
@@ -64,7 +68,7 @@ class Taylor:
 
     def remainder(self, steps: np.ndarray) -> np.ndarray:
         """The variance of what `terms` leaves out, near enough."""
-        lengths = np.linalg.norm(steps, axis=1)
+        lengths = np.sqrt((steps**2).sum(axis=1))
         return _TWIST**2 * lengths**5 / 20 + (not self._is_whole) * _CURVATURE**2 * lengths**4 / 3
 
     def quadratic(self, coefficients: np.ndarray) -> Quadratic:
