@@ -17,9 +17,10 @@ from rto.fitting.estimation import BOX_DRAPER, Estimation
 from rto.fitting.problem import fit_of, keeping_readings, options_of
 from rto.fitting.reconciliation import Reconciliation
 from rto.history.compression import allowing_for
+from rto.history.estimated import EstimatedHistory
 from rto.history.mismatch import Mismatch
 from rto.history.record import Period, Pooled, record
-from rto.history.result import EstimatedHistory, HistoryResult
+from rto.history.result import HistoryResult
 from rto.history.steady_states import SteadyStates, steady_states
 from rto.model.names import Reference
 from solvers.errors import InputError, Notice, SolveError
