@@ -142,10 +142,10 @@ def test_a_comparison_says_when_the_first_cycles_decide_it():
     assert comparison.warnings[0].startswith("In the later half, modifier loses less than two-step")
 
 
-def test_the_headline_loss_is_also_given_with_back_off(tmp_path):
+def test_the_headline_loss_includes_the_back_off(tmp_path):
     m = block()
     m.cap = pyo.Constraint(expr=4 * u.kg / u.s >= m.V)
     limited = rto.Flowsheet(m, setpoints="F", parameters="k", cost="cost", limits="cap")
     ranking = rto.rank_designs(rto.Case(limited, sensors=SENSORS))
-    assert re.search(rf"with back-off +{ranking.table.total_loss.iloc[0]:.6g}", str(ranking))
+    assert re.search(rf"lost profit +{ranking.table.total_loss.iloc[0]:.3g}", str(ranking))
     assert ranking.save(tmp_path) == tmp_path / "report.html"
