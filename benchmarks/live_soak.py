@@ -2,7 +2,8 @@
 
 The control system is an asyncua server on loopback, around the constrained Williams-Otto reactor. It judges each write
 as it arrives, by its own state. The optimizer is a process of its own. It is killed only in the first 30 % of the
-cycles, so that its last life is long enough to show a leak.
+cycles, so that its last life is long enough to show a leak. On a very busy computer a write can be held up after the
+optimizer's last check, and then counts as late.
 """
 
 import argparse
@@ -224,9 +225,12 @@ class ControlSystem:
             faults["out of bounds"] += not low <= to <= high
             faults["over the move limit"] += abs(to - values[f"{name}.SP"]) > MOVES[name] * (1 + 1e-12)
             faults["to a setpoint that is off"] += not (values["ON"] and values[f"{name}.ON"])
-        faults["on stale or bad data"] += (
-            self.was_stale or time.monotonic() - self.read_at > self.options.period + TIMEOUT
-        )
+        age = time.monotonic() - self.read_at
+        is_late = age > self.options.period + TIMEOUT
+        faults["on frozen or bad readings"] += self.was_stale
+        faults["later than a period and a timeout after their read"] += is_late
+        if self.was_stale or is_late:
+            print(f"Cycle {self.cycle}, {self.episode or 'sound'}: a write {age:.2f} s after the read", file=sys.stderr)
         self.was_stale = True  # A second move on the same read would be.
 
     def _draw(self, chances):

@@ -1,7 +1,7 @@
 """The live link against a server that shares no code with it: node-opcua, which needs Node and npm.
 
 loop: `rto online` closes the loop on a stirred tank, encrypted and with a password.
-read: 10,000 tags, against a bare batched read by asyncua.
+read: 10,000 tags, against a bare batched read by asyncua, whose request is built beforehand.
 
 The server is installed from npm into a temporary folder, unless NODE_PATH names a node_modules that has it.
 """
@@ -113,9 +113,10 @@ def read(url, _folder, quick):
         Client(url, 60, watchdog_intervall=600),
     )
     thread.run(client.connect())
-    nodes = [ua.NodeId.from_string(node) for node in ids.values()]
+    items = [ua.ReadValueId(ua.NodeId.from_string(node), ua.AttributeIds.Value) for node in ids.values()]
+    request = ua.ReadParameters(NodesToRead=items)
     readers = {
-        "asyncua": lambda: thread.run(client.uaclient.read_attributes(nodes, ua.AttributeIds.Value)),
+        "asyncua": lambda: thread.run(client.uaclient.read(request)),
         "OpcUaPlant.read": plant.read,
     }
     bare, ours = (reader() for reader in readers.values())

@@ -99,7 +99,7 @@ class Gateway:
         return self._types[address]
 
     def age(self) -> float:
-        """The seconds since the last cycle's read."""
+        """The seconds since the last cycle asked for its readings. A slow answer is that much older."""
         return time.monotonic() - self._read_at
 
     def units_of(self, name: str) -> tuple[float, float]:
@@ -140,7 +140,7 @@ class Gateway:
 
     def read(self) -> Snapshot:
         controls, answers = self._read_all()
-        self._read_at, self._seen, now = time.monotonic(), controls, self.clock.now()
+        self._read_at, self._seen, now = self._asked_at, controls, self.clock.now()
         values = np.array([nodes.measured_in(answer) for answer in answers])
         stamps = np.array([nodes.seconds_of(answer.SourceTimestamp) for answer in answers])
         stamps = self.stamps.telling(values, stamps, now, after_move=self._has_moved)
@@ -237,16 +237,19 @@ class Gateway:
         """The numbers in the control nodes, and the readings as they came."""
         was_open = self.session.is_open
         try:
-            self.connect()
-            clock, *answers = self.session.read(self._everything)
+            clock, *answers = self._ask()
         except ConnectionError:
             if not was_open:
                 raise
-            self.connect()  # The server may have been restarted since the last read.
-            clock, *answers = self.session.read(self._everything)
+            clock, *answers = self._ask()  # The server may have been restarted since the last read.
         self.clock.set(nodes.seconds_of(clock.Value and clock.Value.Value))
         count = len(self._controls)
         return numbers_by_address(self._controls, answers[:count]), answers[count:]
+
+    def _ask(self) -> list[ua.DataValue]:
+        self.connect()
+        self._asked_at = time.monotonic()
+        return self.session.read(self._everything)
 
     def _setpoints_in(self, numbers: Mapping[Address, float]) -> dict[str, float]:
         return self._role(numbers, "setpoint") | self._role(numbers, "in force")

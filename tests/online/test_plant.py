@@ -11,6 +11,7 @@ import pytest
 from asyncua import ua
 
 import rto
+from rto.online.session import Session
 from tests.loop.toys import blender
 from tests.online.dcs import node
 
@@ -53,6 +54,12 @@ def test_it_advises_by_default_and_keeps_its_period(dcs):
 def test_a_solve_that_overruns_its_period_sends_nothing(dcs):
     table = closed(dcs, Meanwhile({0: lambda: time.sleep(0.06)}), period=0.05).run(1).table
     assert table.status[0] == "held" and "stale" in table.reason[0] and dcs.received == []
+
+
+def test_a_slow_answer_counts_against_the_period_too(dcs, monkeypatch):
+    read = Session.read
+    monkeypatch.setattr(Session, "read", lambda session, items: (read(session, items), time.sleep(0.21))[0])
+    assert "stale" in closed(dcs, period=0.2).run(1).table.reason[0] and dcs.received == []
 
 
 @pytest.mark.usefixtures("no_waiting")

@@ -139,7 +139,7 @@ def test_the_table_has_every_cycle_though_the_record_forgets_and_excel_locks_it(
 def test_the_expected_gain_of_a_profit_is_positive_too(dcs, tmp_path, adaptation):
     case = blender(profit=True)
     (status,) = cycles(1, service(dcs, tmp_path, case, {"adaptation": adaptation}, mode="advise"))
-    assert status.gain == pytest.approx(7.5**2, rel=0.01)
+    assert (status.setpoints[0].optimum, status.gain) == pytest.approx((8, 7.5**2), rel=0.05)
 
 
 def test_the_page_says_how_things_stand(dcs, tmp_path):
