@@ -17,6 +17,7 @@ from solvers.newton.active_set import EQUAL, FREE, LOWER, UPPER, ActiveSet, Boun
 from solvers.newton.sparse_kkt import SparseSystem
 
 _REMOVED = 0.6  # The share of its slack that an active bound loses.
+_BESIDE = 1e-2  # A scaled slack.
 _LEAST = 1e-14  # Of a scaled slack or multiplier.
 
 
@@ -26,15 +27,16 @@ def likely_active_sets(nlp: Nlp, attempt: Attempt, p: np.ndarray, bounds: Bounds
     slacks = np.stack([values - bounds.lower, bounds.upper - values]) / size
     pushes = attempt.multipliers * size / bounds.scaling.objective * nlp.has_objective
     pushed = bounds.active_set(np.sign(np.nan_to_num(pushes)).astype(np.int8)).side
+    slack = np.abs(np.where(pushed == UPPER, slacks[1], slacks[0])) + _LEAST
 
     def guesses() -> Iterator[np.ndarray]:
-        if attempt.solved and np.isin(pushed, (LOWER, UPPER)).any():
-            slack = np.abs(np.where(pushed == UPPER, slacks[1], slacks[0])) + _LEAST
+        if np.isin(pushed, (LOWER, UPPER)).any():
             yield pushed * (_removed_shares(nlp, attempt, p, bounds, pushed, slack, np.abs(pushes)) > _REMOVED)
         # A trace component lies close to its bound without being held there, so the clear cases come first.
         for ratio in (1e-3, 1.0):
             lower, upper = np.maximum(slacks, 0.0)
             yield np.select([lower < -ratio * pushes, upper < ratio * pushes], [LOWER, UPPER])
+        yield pushed * (slack < _BESIDE)  # As a concave cost leaves a variable, whose slope is infinite on the bound.
 
     tried = []
     for side in guesses():

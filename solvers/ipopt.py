@@ -35,12 +35,12 @@ _OUTGROWN = 1e6  # It also creeps, if a variable has become this many times the 
 _ONE_AT_A_TIME = threading.RLock()
 _USUAL_ITERATIONS = 25
 
-_SOLVED, _STOPPED, _INVALID_OPTION = {0, 1, 6}, 5, -12
+_SOLVED, DIVERGING, _STOPPED, _INVALID_OPTION = {0, 1, 6}, 4, 5, -12
 _CASADI_STATUS = {
     "Solve_Succeeded": 0,
     "Solved_To_Acceptable_Level": 1,
     "Infeasible_Problem_Detected": 2,
-    "Diverging_Iterates": 4,
+    "Diverging_Iterates": DIVERGING,
     "User_Requested_Stop": _STOPPED,
     "Invalid_Option": _INVALID_OPTION,
     "Feasible_Point_Found": 6,

@@ -43,6 +43,6 @@ def margin_notices(solution: Solution) -> list[Notice]:
     sides, items = np.nonzero(held[:, : nlp.n])
     kept = [
         f"{nlp.item_name(item)} is kept {abs(solution.x[item] - stated[side, item]):.2g} from {stated[side, item]:g}"
-        for side, item in zip(sides, items, strict=True)
+        for side, item in zip(sides.tolist(), items.tolist(), strict=True)
     ]
     return [Notice("undefined-on-bound", f"The model is undefined on a bound, so {listing(kept)}.")] if kept else []

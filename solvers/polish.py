@@ -41,7 +41,7 @@ class Polished:
 
     Attributes:
         strict: whether the curvature is positive.
-        saddle: whether it is negative in a direction that nothing blocks.
+        saddle: whether it is negative in a direction that nothing blocks, or a lower point lies beside it.
         escape: for a saddle, or a point that may be one, an x from which to look for a lower point.
     """
 
@@ -74,10 +74,9 @@ class Polisher:
                     fewer = found[1].changed(spare, FREE)
                     y = self.balanced(found[0][: self._nlp.n], fewer, p)
                     found = self._converge(y, fewer, p, _CLOSE, free=spare) or found
-                point = found and self._second_order(*found, p)
-                if point and not point.strict and self._certificate.is_swamped(point.y[: self._nlp.n], p):
+                if not found or self._certificate.is_swamped(found[0][: self._nlp.n], p):
                     return None
-                return point
+                return self._second_order(*found, p)
         finally:
             self._system.release()
 
@@ -204,7 +203,8 @@ class Polisher:
         if not self._nlp.has_objective or (strict and self.steps <= _QUICK):
             return Polished(y, active, strict)
         if strict or system.is_semidefinite():
-            return Polished(y, active, strict, escape=self._lower_point(y, active, p))
+            lower = self._lower_point(y, active, p)
+            return Polished(y, active, strict, saddle=lower is not None, escape=lower)
 
         # Negative curvature does no harm if it leads out of bounds that the point merely touches, as for x y at 0.
         size, bounds = active.bounds.scaling.items, active.bounds.values

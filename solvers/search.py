@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from solvers.compile.piecewise import kinked_rows
 from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
 from solvers.errors import SolveError, listing, solve_error
 from solvers.identification import likely_active_sets
-from solvers.ipopt import Attempt, run_ipopt
+from solvers.ipopt import DIVERGING, Attempt, run_ipopt
 from solvers.margins import WORTH, first_margins
 from solvers.newton.active_set import ActiveSet, Bounds
 from solvers.polish import Polished, Polisher
@@ -24,6 +24,7 @@ from solvers.solution import Solution
 
 _ROUNDS = 5  # Runs of Ipopt from one start.
 _NARROWEST = 1e-15  # Of a margin.
+_ENDLESS = 1e30  # Times its initial value. Ipopt's own test cannot see this, if each run is scaled anew.
 _NEAR = 1e-2  # The scaled violation, or Newton step, up to which a point counts as a solution nearby.
 _RUNAWAY = 1e3  # Ipopt's multipliers grow without limit if constraints repeat each other, or leave no interior.
 _MISSCALED = 1e3  # A run whose scaling was wrong by this factor, where it ended, is worth repeating from there.
@@ -109,18 +110,24 @@ class Search:
         Ipopt runs again from where it ended if it was scaled for a point far from there, or has found a saddle.
         """
         doubted: Polished | None = None
-        iterations = 0
+        iterations, attempts = 0, []
         for rounds_left in reversed(range(_ROUNDS)):
-            attempt = self._run(p, bounds.scaled(start.scaling), start, patient=not rounds_left)
+            scaled = bounds.scaled(start.scaling)
+            patient = not rounds_left and self._is_nearly_feasible(start.x, p, scaled)
+            attempts.append(attempt := self._run(p, scaled, start, patient, doubted is not None))
             iterations += attempt.iterations
             if not np.isfinite(attempt.x).all():
                 break
+            if (np.abs(attempt.x) > _ENDLESS * np.fmax(np.abs(self._nlp.x), 1.0)).any():
+                return replace(attempt, status=DIVERGING)
             scaling = self._scaling(attempt.x, p, solved=True)
             found = self._polish(p, attempt, bounds.scaled(scaling))
             if found and (found.escape is None or self._confirms(found, doubted, p)):
                 return self._solution(p, found, start.route, iterations)
             if found and found.escape is not None:
-                doubted, start = found, _Start(start.route, found.escape, found.active.bounds.scaling)
+                # If Ipopt's barrier has led back here once, a warm start keeps it small.
+                multipliers = attempt.multipliers if doubted and found.saddle else None
+                doubted, start = found, _Start(start.route, found.escape, found.active.bounds.scaling, multipliers)
                 continue
             if attempt.solved and (solution := self._within_margins(p, bounds.scaled(scaling), start, attempt)):
                 return solution
@@ -128,7 +135,7 @@ class Search:
             if not (attempt.solved or attempt.stopped or (misscaled and attempt.kind in ("infeasible", "failed"))):
                 break
             start = _Start(start.route, attempt.x, scaling)
-        return attempt
+        return next((attempt for attempt in reversed(attempts) if attempt.solved), attempt)
 
     def _within_margins(self, p: np.ndarray, bounds: Bounds, start: _Start, attempt: Attempt) -> Solution | None:
         """The solution just inside the bounds that Ipopt has approached, if the model is undefined on them.
@@ -176,10 +183,11 @@ class Search:
         before, after = (nlp.sign * nlp.rows.values.vector(point.y[: nlp.n], p)[-1] for point in (doubted, found))
         return abs(after - before) <= 1e-10 * found.active.bounds.scaling.objective + 1e-13 * abs(before)
 
-    def _run(self, p: np.ndarray, bounds: Bounds, start: _Start, patient: bool) -> Attempt:
+    def _run(self, p: np.ndarray, bounds: Bounds, start: _Start, patient: bool, was_misled: bool) -> Attempt:
         nlp, equal = self._nlp, bounds.lower == bounds.upper
-        if equal.sum() > nlp.n:
-            # Ipopt refuses more equations than variables, though they may well be consistent. Give them some room.
+        # Ipopt refuses more equations than variables, and ignores the objective if there are as many. But they may
+        # repeat each other, so give them some room.
+        if equal.sum() > nlp.n or (equal.sum() == nlp.n and was_misled and nlp.has_objective):
             room = np.where(equal & (np.arange(len(equal)) >= nlp.n), 1e-8 * bounds.scaling.items, 0.0)
             bounds = Bounds(nlp.n, bounds.values + np.outer([-1, 1], room), bounds.scaling)
         return run_ipopt(nlp, p, bounds, start.x, start.multipliers, self.options, patient)
@@ -223,7 +231,9 @@ class Search:
 
     def _failure(self, p: np.ndarray, bounds: Bounds, attempts: list[Attempt]) -> SolveError:
         nlp = self._nlp
-        attempt = next((attempt for attempt in attempts if attempt.kind in ("infeasible", "unbounded")), attempts[0])
+        # One feasible point refutes every run that found none.
+        credible = [attempt for attempt in attempts if attempt.solved or attempt.kind == "unbounded"] or attempts
+        attempt = next((attempt for attempt in credible if attempt.kind in ("infeasible", "unbounded")), credible[0])
         violations = self._violations(attempt.x, p, bounds)
         scaled = np.nan_to_num(violations / self._scaling(attempt.x, p).items, nan=np.inf)
         order = np.argsort(-scaled, kind="stable")[:5]
