@@ -77,11 +77,13 @@ def measure_pandas(path: Path) -> dict[str, float]:
     if path.suffix == ".parquet":
         table = pd.read_parquet(path)
     elif path.stem == "long":
-        rows = pd.read_csv(path, na_values=["I/O Timeout"], dtype={"Tag": "category", "Time": "category"})
-        tags, times = rows.Tag.cat, rows.Time.cat
-        values = np.full((len(tags.categories), len(times.categories)), np.nan)  # pivot() would need 15 GB.
-        values[tags.codes, times.codes] = rows.Value
-        table = pd.DataFrame(values.T, pd.to_datetime(times.categories, format="ISO8601"), tags.categories).sort_index()
+        options = {"na_values": ["I/O Timeout"], "dtype": {"Tag": pd.CategoricalDtype(TAGS)}, "chunksize": 10**6}
+        chunks = pd.read_csv(path, **options)
+        rows = pd.concat(chunk.assign(Time=pd.to_datetime(chunk.Time, format="ISO8601")) for chunk in chunks)
+        places, times = pd.factorize(rows.Time, sort=True)
+        values = np.full((len(TAGS), len(times)), np.nan)  # pivot() would need 15 GB.
+        values[rows.Tag.cat.codes, places] = rows.Value
+        table = pd.DataFrame(values.T, times, TAGS)
     else:
         table = pd.read_csv(path, na_values=["I/O Timeout"]).set_index("Time")
         table.index = pd.to_datetime(table.index.astype(str), format="ISO8601")
