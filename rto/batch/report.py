@@ -37,7 +37,7 @@ def sweep_answer(rows: Rows, main: list[str], labels: Labels) -> str:
     sets = rows.tally("active").copy()
     sets[""] -= failed
     if len(+sets) > 1:
-        sentences.append(f"The active limits change: there are {len(+sets):,} different sets.")
+        sentences.append(f"The limits that bind change from point to point, in {len(+sets):,} combinations.")
     if failed:
         sentences.append(f"{counted(failed, 'point')} failed.")
     return " ".join(sentences)

@@ -101,7 +101,10 @@ def steady_periods(
         keys = {tag for tag in watched if _is_testable(rebuilt, tag, window)}
         if skipped := [tag for tag in watched if tag not in keys]:
             warnings.append(
-                Notice("untested-tags", f"Read too seldom to test, so averaged untested: {listing(skipped)}.")
+                Notice(
+                    "untested-tags",
+                    f"Read too seldom to be tested for steadiness, and used as they are: {listing(skipped)}.",
+                )
             )
     else:
         keys = set(_tags(key_tags, sensors))

@@ -89,8 +89,8 @@ class Mismatch:
                 listing((name for name, _ in c.most_common()), 3) for c in (self._rivals, self._rivalled)
             )
             words = (
-                f"Model mismatch explains the misfit{where} as well as a faulty meter does: an error in {equations} "
-                f"would look like a bias in {tags}. Check with a second measurement, such as a laboratory sample."
+                f"Model mismatch explains the misfit{where} as well as a faulty meter does: an error in the equation "
+                f"{equations} would look like a bias in {tags}. An independent measurement would tell them apart."
             )
             warnings.append(Notice("meter-or-model", words))
         if warnings and self._tested > 1:  # Under a wrong model, the statistic of a single failure proves nothing.

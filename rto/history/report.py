@@ -30,8 +30,13 @@ HEADINGS = {
         "reads high by", "the mean reading less the estimate, in the periods in which it failed.", digits=2
     ),
     "tied_with": Column("or else", "meters whose fault would explain the readings just as well."),
-    "verdict": Column("at fault", '"chance" means that sound meters fail the test as often.'),
-    "chi_square": Column("misfit", "chi-square. With sound meters it is about as large as the spare readings."),
+    "verdict": Column(
+        "at fault",
+        '"meter or model" means that a wrong model would look the same, and "chance" that sound meters fail as often.',
+    ),
+    "chi_square": Column(
+        "misfit", "chi-square of the readings that were kept. It should be about as large as the spare readings."
+    ),
     "redundancy": Column("spare readings", "how many more readings there are than the model needs."),
     "p_value": Column("p-value", "the chance of so large a departure from noise alone.", digits=2),
     "gross_errors": Column("meters that failed"),
@@ -83,16 +88,16 @@ def parameter_parts(
 
 def suspect_parts(suspects: pd.DataFrame) -> Iterator[Part]:
     if not len(suspects):
-        yield Section("Suspect meters", "No reading failed the measurement test.")
+        yield Section("Meters that failed a test", "No reading failed the measurement test.")
         return
-    yield Section("Suspect meters")
+    yield Section("Meters that failed a test")
     yield Table(suspects)
 
 
 def adjustment_parts(moves: pd.DataFrame, failed: pd.DataFrame, clock: pd.Index) -> Iterator[Part]:
     """`moves` are the adjustments in sigmas, and `failed` marks the gross errors; both by period and tag."""
     yield Section("Adjustments", "The meters that disagree most with the model come first.")
-    caption = "The estimate less the reading, in sigmas of the sensor."
+    caption = "The estimate less the reading, in sigmas of the sensor. A meter that reads high lies below zero."
 
     def marks(tag: str) -> list[Mark]:
         times = _local(moves.index)

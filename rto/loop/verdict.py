@@ -69,7 +69,7 @@ class Verdict:
             if self.fixed_off:
                 money += f" Never moving would have been off specification in {self.share(self.fixed_off)}."
         elif self.gain > 0:
-            money = f"Over never moving the setpoints, the loop gained {with_yearly(self.gain, units)}."
+            money = f"Compared with never moving the setpoints, the loop gained {with_yearly(self.gain, units)}."
             money += self._scale(self.gain, word)
         elif self.gain < 0:
             money = f"The loop did worse than never moving the setpoints, by {with_yearly(-self.gain, units)}."

@@ -242,7 +242,7 @@ class OptimizationResult(_Optimum, Differentiable):
     def _price(self, limit: str, price: float) -> str:
         labels = self._labels()
         money, per = labels.objective_units, labels[limit].units
-        return amount(price, f"{money} per {per}" if money and per else money, 4)
+        return amount(price, f"{money} per {per or 'unit'}" if money else money, 4)
 
 
 class Prediction(_Optimum):

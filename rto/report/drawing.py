@@ -19,6 +19,7 @@ from matplotlib.colors import ListedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from matplotlib.tri import Triangulation
 
 from rto.model.labels import Labels
@@ -97,7 +98,7 @@ def draw(chart: Chart, labels: Labels, figure: Figure) -> Figure:
             axes.set_visible(False)
         if chart.share_x:
             _label_only_the_foot(used, columns)
-        _add_legend(used, chart.height)
+        _add_legend(used)
     return figure
 
 
@@ -151,7 +152,7 @@ def _label_only_the_foot(panels: list[Axes], columns: int) -> None:
         axes.tick_params(labelbottom=True)
 
 
-def _add_legend(panels: list[Axes], height: float) -> None:
+def _add_legend(panels: list[Axes]) -> None:
     """One legend for all panels, where it covers no data."""
     handles: dict[str, Any] = {}
     for axes in panels:
@@ -162,8 +163,10 @@ def _add_legend(panels: list[Axes], height: float) -> None:
     names = [shorten(name, 70, placeholder="…") if " " in name else name for name in handles]
     columns = max(1, min(len(names), 130 // (max(map(len, names)) + 8)))
     if len(panels) == 1:
+        # The gap is in inches. As a share of the panel it would change during layout, and push the legend off the page.
+        below = panels[0].transAxes + ScaledTranslation(0, -0.45, panels[0].figure.dpi_scale_trans)
         panels[0].legend(
-            handles.values(), names, loc="upper left", bbox_to_anchor=(0, -0.5 / (height - 1)), ncols=columns
+            handles.values(), names, loc="upper left", bbox_to_anchor=(0, 0), bbox_transform=below, ncols=columns
         )
     else:
         panels[0].figure.legend(handles.values(), names, loc="outside upper right", ncols=columns)

@@ -13,12 +13,14 @@ from typing import Any
 import pandas as pd
 
 from rto.model.labels import Labels
-from rto.report.text import ERROR_DIGITS, LOSS_DIGITS, VALUE_DIGITS, percent, text, to_its_error
+from rto.report.text import ERROR_DIGITS, LOSS_DIGITS, VALUE_DIGITS, money_and_time, percent, text, to_its_error
 
 
 class Kind(Enum):
     PLAIN = auto()
     MONEY = auto()  # In the objective's units.
+    SUM = auto()  # In the objective's currency: EUR, if that is in EUR/h.
+    TIME = auto()  # In the objective's unit of time.
     OWN = auto()  # In the units of each row's own quantity.
     SHARE = auto()  # A fraction, shown in %.
 
@@ -117,8 +119,9 @@ def _name_and_units(heading: str) -> tuple[str, str]:
 def _heading(name: Any, column: Column, is_listed: bool, labels: Labels) -> str:
     if not is_listed:
         return titled(str(name), labels, described=False)
-    has_units = column.kind is Kind.MONEY and labels.objective_units
-    return f"{column.heading} ({labels.objective_units})" if has_units else column.heading
+    currency, time = money_and_time(labels.objective_units)
+    units = {Kind.MONEY: labels.objective_units, Kind.SUM: currency, Kind.TIME: time}.get(column.kind)
+    return f"{column.heading} ({units})" if units else column.heading
 
 
 def _row_labels(index: pd.Index, headings: Headings, labels: Labels, with_units: bool) -> list[tuple[str, pd.Series]]:

@@ -54,7 +54,7 @@ def test_a_worn_pump_is_named_beside_its_gauge_and_a_meter_that_breaks_a_balance
     worn = rto.fit_history(problem, read(rto.Case(pump(0.0026), sensors=sensors), 8))
     assert worn.suspects.verdict["head"] == "meter or model"
     assert accused(worn) == []
-    assert "an error in curve would look like a bias in head" in worn.warnings[0]
+    assert "an error in the equation curve would look like a bias in head" in worn.warnings[0]
 
     data = read(rto.Case(pump(0.002), sensors=sensors), 8)
     biased = rto.fit_history(problem, data.assign(flow=data.flow + 8))

@@ -1,5 +1,6 @@
 """Reports as a plant engineer reads them, on a plant whose figures follow by hand."""
 
+import io
 import math
 import pickle
 import re
@@ -15,6 +16,9 @@ from pyomo.environ import units as u
 
 import rto
 from rto.cli import main
+from rto.model.labels import Labels
+from rto.report import charts
+from rto.report.drawing import png
 from rto.report.text import text, with_error, yearly
 
 FLOW = u.kg / u.hour
@@ -178,3 +182,25 @@ def test_commands_write_the_workbook(tmp_path):
     assert pd.read_excel(tmp_path / "results.xlsx", "ranking", engine="openpyxl")["lost profit ($/h)"][
         0
     ] == pytest.approx(3.12, abs=0.01)
+
+
+def test_a_search_gives_units_and_does_not_take_its_prices_for_the_models():
+    noisy = rto.Case(flowsheet(), sensors=[rto.Sensor("F", 0), rto.Sensor("out", 1)])
+    found = rto.SensorSearch(noisy, [rto.Instrument("scale", rto.Sensor("out", 0.1, tag="WI-3"), 100)]).solve(
+        horizon=8000
+    )
+    assert found.plot().axes[0].get_xlabel() == "price of the instruments"
+    assert re.search(r"\(EUR\) +\(EUR/h\) +\(EUR/h\) +\(h\) +\(EUR\)", str(found))
+
+
+def test_a_legend_of_several_rows_stays_on_a_short_chart():
+    bars = [charts.Bars([1.0], label=f"a long entry in the legend, number {i}") for i in range(4)]
+    chart = charts.bar_chart("", charts.Panel(bars, charts.LOST_PROFIT, charts.categories(["one"])))
+    image = plt.imread(io.BytesIO(png(chart, Labels())))
+    assert (image[-2:] == 1).all()  # Nothing is cut by the lower edge.
+
+
+def test_one_design_is_not_ranked_against_itself():
+    ranking = rto.rank_designs(case(slope=0.01))
+    assert ranking.warnings == ranking.designs[ranking.best].warnings
+    assert "best design" not in str(ranking)

@@ -10,19 +10,17 @@ import pandas as pd
 from rto.report import charts
 from rto.report.charts import BLUE, GREY, RED, Axis, Bars, Chart, Line, Mark, Note, Panel, Points
 from rto.report.description import Part, Section, Table
-from rto.report.tables import Column, money
+from rto.report.tables import Column, Kind, money
 
 _MOST_BARS = 25
 
 HEADINGS = {
     "instrument": Column("instrument"),
-    "price": Column("price", digits=5),
+    "price": Column("price", kind=Kind.SUM, digits=5),
     "loss": money("lost profit", "how far the loop then falls short of the plant's optimum."),
     "saving": money("saving"),
-    "payback": Column(
-        "pays back in", "the operating time that it takes to save the price, in the objective's time unit.", digits=2
-    ),
-    "net_gain": Column("net gain", "the saving over the horizon, less the price."),
+    "payback": Column("pays back in", "the operating time that it takes to save the price.", kind=Kind.TIME, digits=2),
+    "net_gain": Column("net gain", "the saving over the horizon, less the price.", kind=Kind.SUM),
     "increase": money("added loss"),
     "proved": Column("proved", "whether every cheaper set, and every one up to the next price, is known to lose more."),
 }
@@ -38,7 +36,7 @@ def front_parts(front: pd.DataFrame, price: float, loss: float) -> Iterator[Part
     if np.isfinite(loss):
         marks.append(Points([price], [loss], shape="*", size=15, color=RED, label="best over the horizon"))
     wide = 0 < 20 * front["loss"].min() < front["loss"].max()
-    panel = Panel(marks, Axis("price"), Axis("lost profit", money=True, log=wide))
+    panel = Panel(marks, Axis("price of the instruments"), Axis("lost profit", money=True, log=wide))
     yield Chart(
         "The least loss that each price can buy. An open marker is the best found, and not proved.", [panel], height=3.6
     )
@@ -46,7 +44,10 @@ def front_parts(front: pd.DataFrame, price: float, loss: float) -> Iterator[Part
 
 
 def next_best_parts(next_best: pd.DataFrame, horizon: str) -> Iterator[Part]:
-    yield Section("One more instrument", f"Added alone to those installed. The horizon is {horizon}.")
+    yield Section(
+        "One more instrument",
+        f"Each is added alone to those installed, and judged over {horizon}. Together they can save more, or less.",
+    )
     yield from _bars(
         next_best["net_gain"], "Saving over the horizon, less the price.", "makes the loop usable", Axis("net gain")
     )

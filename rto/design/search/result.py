@@ -186,7 +186,7 @@ class SensorSearchResult(Reported):
             return "No affordable set of instruments makes the loop usable."
         if not self._choice:
             return "Buy nothing: no instrument saves its price within the horizon and the budget."
-        buy = f"Buy {', '.join(self.instruments)}, for {amount(self.price, currency, 5)}."
+        buy = f"For {amount(self.price, currency, 5)}, buy: {', '.join(self.instruments)}."
         if self.installed_loss == math.inf:
             return f"{buy} The loop cannot be used as it is, and would then lose {with_yearly(self.loss, units)}."
         saving = with_yearly(self.installed_loss - self.loss, units)
@@ -199,8 +199,11 @@ class SensorSearchResult(Reported):
             "price": amount(self.price, money_and_time(units)[0], 5),
             "loss now": amount(self.installed_loss, units),
             "loss then": amount(self.loss, units),
-            "answer": f"proved by {self.proof}" if self.proved else self.proof,
+            "choice": f"proved best by {self.proof}" if self.proved else self.proof,
         }
+
+    def _caption(self) -> str:
+        return "Each row is one instrument, added alone to those installed."
 
     def _table(self) -> pd.DataFrame:
         return self.next_best.head(10)

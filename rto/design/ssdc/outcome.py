@@ -124,8 +124,8 @@ def _limits(
             unseen.append(f"{name} in {exceeded:.0%}")
         elif back_off:
             words = (
-                f"The plant breaks {name} in {exceeded:.0%} of cycles. Backing off by {back_off:.3g} costs "
-                f"{loss:.3g}. The lost profit (total_loss) includes that, and expected_loss does not."
+                f"Without a margin, the plant would break the limit {name} in {exceeded:.0%} of cycles. "
+                f"The lost profit includes the cost of backing off from it by {back_off:.3g}."
             )
             warnings.append(Notice("back-off", words))
     if unseen:

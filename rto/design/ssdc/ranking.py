@@ -103,10 +103,16 @@ class DesignRanking(Reported):
     def warnings(self) -> list[Notice]:
         """Every design's warnings."""
         own = {name: result.warnings for name, result in self.designs.items()}
+        if self._count == 1:
+            return list(*own.values())
         return by_design(own | {name: [Notice("failed", reason)] for name, reason in self._failures.items()})
 
+    @property
+    def _count(self) -> int:
+        return len(self.designs) + len(self._failures)
+
     def _subtitle(self) -> str:
-        return f"{self._case.description}, estimation method {self.method}".removeprefix(", ")
+        return f"{self._case.description}, two-step loop, estimation method {self.method}".removeprefix(", ")
 
     def _body(self) -> Iterator[Part]:
         return ranking_parts(self.table, self._table(), self.designs, " ".join(self._more_text()))
@@ -125,17 +131,17 @@ class DesignRanking(Reported):
     def _answer(self) -> str:
         if self.best is None:
             return f"No design can be used. {next(iter(self.designs.values())).reason}"
-        count = len(self.designs) + len(self._failures)
+        count = self._count
         which = f"Design {self.best} is the best of {count}. With it" if count > 1 else "With these sensors"
         return f"{which} {loss_sentences(self.designs[self.best])}"
 
     def _facts(self) -> dict[str, Any]:
         loss = {} if self.best is None else loss_facts(self.designs[self.best])
-        return {**loss, "best design": self.best or "none"}
+        return loss if loss and self._count == 1 else {**loss, "best design": self.best or "none"}
 
     def _more_text(self) -> list[str]:
         check = "" if self.best is None else simulation_words(self.designs[self.best])
-        return [f"Design {self.best}: {check}"] if check else []
+        return [check if self._count == 1 else f"Design {self.best}: {check}"] if check else []
 
     def _table(self) -> pd.DataFrame:
         """Only the columns that tell the designs apart."""

@@ -16,7 +16,7 @@ from rto.model.labels import Labels, labels_of
 from rto.report.description import Part
 from rto.report.reported import Reported
 from rto.report.result import as_notice
-from rto.report.text import amount, part_of, percent, text, with_yearly
+from rto.report.text import amount, part_of, percent, with_yearly
 from solvers.errors import Notice
 
 # A simulation this many standard errors from the linear figure disagrees with it.
@@ -170,7 +170,7 @@ class SsdcResult(Reported):
         return sum(outcome.weight * outcome.arrays[name] for outcome in self._costing.outcomes)
 
     def _subtitle(self) -> str:
-        return f"{self._costing.case.description}, estimation method {self.method}".removeprefix(", ")
+        return f"{self._costing.case.description}, two-step loop, estimation method {self.method}".removeprefix(", ")
 
     def _body(self) -> Iterator[Part]:
         return cost_parts(self, check=simulation_words(self))
@@ -215,6 +215,9 @@ def loss_sentences(result: SsdcResult) -> str:
     words += part_of(result.total_loss, _best_objective(costing), labels.objective)
     if result.bias_loss > result.total_loss / 2:
         return f"{words} Most comes from bias: the loop settles away from the plant's optimum."
+    if result.bias_loss > result.total_loss / 10:
+        share = percent(result.bias_loss / result.total_loss)
+        words += f" Of the loss, {share} comes from bias: the loop settles away from the plant's optimum."
     return f"{words} The sensor whose noise costs most is {result.shares.index[0]}."
 
 
@@ -242,7 +245,8 @@ def simulation_words(result: SsdcResult) -> str:
     words = f"As a check, {simulated.cycles:,} simulated cycles lost {loss_words(simulated)}."
     if result.status != "ok" or not result.back_off_loss:
         return words
-    return f"{words} They do not back off from limits, so compare that with {text(result.expected_loss, 3)}."
+    expected = amount(result.expected_loss, labels_of(costing_of(result).case.model).objective_units)
+    return f"{words} They do not back off from limits, so compare that with {expected}, from bias and noise alone."
 
 
 def _best_objective(costing: Costing) -> float:

@@ -46,7 +46,7 @@ class SteadyPlant(Plant):
             return []
         words = (
             f"This simulated plant reports {listing(prompt)} at once, though the sensor has a delay. To rehearse that, "
-            "add faults=[rto.Laboratory(tag, every=..., delay=...)], in the plant's own unit of time."
+            "add the fault rto.Laboratory, or --fault laboratory:tag=...,every=...,delay=..., in the plant's time unit."
         )
         return [Notice("delay-not-simulated", words)]
 

@@ -45,7 +45,7 @@ class _SteadyStateStage(Stage):
         if self.key_tags is None:  # A dead or slow instrument says nothing either way.
             keys = keys[((present.sum(axis=0) >= test.window) & present[-max(test.window // 10, 1) :].any(axis=0))]
         if not keys.size or len(samples) < test.window:
-            return f"too few samples for a test on {test.window}"
+            return f"the test needs {test.window} samples, and there are too few"
         sigmas = noise_of(cycle.problems.sensors).sigmas(np.nan_to_num(self._level(samples)))
         moving = keys[~test(samples[:, keys], sigmas[keys])]
         return f"{listing(tags[i] for i in moving)} moving" if moving.size else ""
