@@ -68,6 +68,9 @@ def _plant(given: Any, flags: dict[str, Any]) -> dict[str, Any]:
     if flags["plant_type"]:  # A live plant's options are nothing to a simulated one.
         plant = ({} if is_live(plant) else plant) | parse_choice(flags["plant_type"])
     if flags.get("replay"):
+        if is_live(plant) and "period" in plant:  # The replay keeps the live loop's pace.
+            period = plant["period"]
+            plant = {"name": "replay", "every": period if isinstance(period, str) else f"{period}s"}
         plant = (plant if plant["name"] == "replay" else {"name": "replay"}) | {"data": flags["replay"]}
     if flags["fault"]:
         plant["faults"] = [*_listed(plant.get("faults", [])), *map(parse_choice, flags["fault"])]

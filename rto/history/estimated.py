@@ -108,8 +108,9 @@ class EstimatedHistory(HistoryResult):
         if drifting:
             row = trends.loc[drifting[0]]
             now = with_error(row.latest, row.latest_error, labels[drifting[0]].units)
-            others = f" So {'is' if len(drifting) == 2 else 'are'} {listing(drifting[1:], 3)}." if drifting[1:] else ""
-            return f"{drifting[0]}, now {now}, is changing.{others} {self._meter_answer()}"
+            others = f" Also changing: {listing(drifting[1:], 3)}." if drifting[1:] else ""
+            name = f"{drifting[0]} ({about})" if (about := labels[drifting[0]].description) else drifting[0]
+            return f"The parameter {name} is changing, and is now {now}.{others} {self._meter_answer()}"
         each = (
             f"{row.Index} = {with_error(row.overall, row.overall_error, labels[row.Index].units)}"
             for row in trends.itertuples()

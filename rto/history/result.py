@@ -273,6 +273,8 @@ class HistoryResult(Reported):
     def _facts(self) -> dict[str, Any]:
         suspects = listing(self.suspects.query("verdict == 'meter'").index, 3) or "none"
         facts = {"suspect meters": suspects, "steady periods": len(self._records), "rows": len(self.data.table)}
+        if doubted := listing(self.suspects.query("verdict == 'meter or model'").index, 3):
+            facts = {"meter or model at fault": doubted, **facts}
         if failed := sum(bool(period.error) for period in self._records):
             facts["failed"] = failed
         return facts

@@ -136,3 +136,13 @@ def test_a_killed_run_resumes_to_the_same_table(run, tmp_path, undrawn):
     assert run(*arguments, "--cycles", cycles, "--resume").exit_code == 0
     whole = rto.Loop(rto.load_case("williams-otto-reactor"), analysis="move-filter").run(cycles)
     assert_frame_equal(rto.load_run(tmp_path).table, whole.table, check_exact=True)
+
+
+@pytest.mark.parametrize("period", ['"30min"', "1800"])
+def test_a_live_study_is_replayed_at_its_own_period(run, undrawn, period):
+    times = pd.date_range("2024-03-01", periods=60, freq="2min", name="time")
+    pd.DataFrame({tag: 1.0 for tag in rto.load_case(BOWL).sensors.tags}, times).to_csv("log.csv")
+    live = f'[plant]\nurl = "opc.tcp://127.0.0.1:4840"\nperiod = {period}\n'
+    Path("live.toml").write_text(f"version = 2\ncase = '{BOWL}'\n{live}")
+    assert run("live.toml", "--replay", "log.csv", "--out", "out").exit_code == 0
+    assert len(rto.load_run("out").table) == 4

@@ -20,6 +20,7 @@ from rto.loop.link import Conditions, Link
 from rto.loop.observation import Observation
 from rto.loop.plant import Plant
 from rto.loop.problems import Problems
+from rto.model.durations import seconds
 from rto.model.sensors import SensorSet, noise_of
 from rto.report.files import PathLike
 from solvers.errors import InputError, Notice, listing, unknown
@@ -32,18 +33,18 @@ class ReplayPlant(Plant):
     Args:
         data: a historian file, what `read_data` returned, or a DataFrame. Without times, each row is a steady state.
             A mapping gives a file's "path" and the options of `read_data`.
-        every: the rows from one cycle to the next. Compressed tags are first rebuilt to a row a scan.
+        every: the rows from one cycle to the next, or the time, such as "30min". Compressed tags are first rebuilt
+            to a row a scan.
         history: how many past rows a cycle sees, for its steady-state test.
     """
 
     data: PathLike | PlantData | pd.DataFrame | Mapping[str, Any]
-    every: int = 1
+    every: int | str = 1
     history: int = 200
 
     advisory: ClassVar[bool] = True
 
     def prepare(self, problems: Problems) -> None:
-        counted("every", self.every, 1)
         counted("history", self.history, 1, 100_000)
         sensors = problems.sensors
         data = _read_file(self.data, sensors) if isinstance(self.data, Mapping) else as_plant_data(self.data, sensors)
@@ -67,17 +68,30 @@ def _read_file(given: Mapping[str, Any], sensors: SensorSet) -> PlantData:
     return read_data(options.pop("path"), sensors=sensors, **options)
 
 
+def _rows_in(every: int | str, times: pd.Index) -> int:
+    """The rows from one cycle to the next. A time is counted in the usual step between rows."""
+    if not isinstance(every, str):
+        counted("every", every, 1)
+        return every
+    period = seconds(every, "every")
+    if isinstance(times, pd.RangeIndex) or len(times) < 2:  # Each row is a steady state.
+        return 1
+    if not isinstance(times, pd.DatetimeIndex):
+        raise InputError(f"The data have no dates by which to count {every}. Give the replay's every= in rows.")
+    return max(1, round(period / times.to_series().diff().median().total_seconds()))
+
+
 class ReplayLink(Link):
     advisory = True
 
     def __init__(self, plant: ReplayPlant, table: pd.DataFrame, shown: Playback, problems: Problems) -> None:
-        self._problems, self._every, self._history = problems, plant.every, plant.history
+        self._problems, self._every, self._history = problems, _rows_in(plant.every, shown.table.index), plant.history
         self._shown, self._values = shown, shown.table.to_numpy(float)
         self.is_watched = shown.taken is not None
         # The readings themselves identify the data, wherever they came from.
         readings = table.to_numpy(float) if len(table) == len(shown.table) else self._values
         self._digest = sha256(readings.tobytes()).hexdigest()[:16]
-        self.length = len(self._values) // plant.every
+        self.length = len(self._values) // self._every
         if not self.length:
             raise InputError(f"The data have {len(self._values)} rows, fewer than every={plant.every}.")
         times = shown.table.index
