@@ -149,7 +149,7 @@ def _estimates_chart(log: RunLog) -> Chart:
         estimates = charts.Points(table.index, table[columns[name]], shape=".", size=size, label="estimate")
         return [estimates, truth_line(table[f"true {name}"], "plant")] if f"true {name}" in table else [estimates]
 
-    return by_cycle("Each cycle's estimates, beside the plant's input of the same name.", list(columns), marks)
+    return by_cycle("Each cycle's estimates, and the true values if the plant is simulated.", list(columns), marks)
 
 
 def _decision_parts(log: RunLog) -> Iterator[Part]:

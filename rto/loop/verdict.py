@@ -108,5 +108,6 @@ def what_it_did(log: RunLog) -> str:
     if not log.about["setpoints"]:
         return f"The estimates were updated in {len(statuses) - statuses.count(FAILED):,} of {len(statuses):,} cycles."
     did = ", ".join(f"{statuses.count(status):,} {words}" for status, words in _DID.items() if status in statuses)
-    last = f" The last: {log.texts['reason'][-1]}" if log.cycles and log.texts["reason"][-1] else ""
+    is_stuck = log.cycles and log.texts["status"][-1] in (HELD, FAILED)
+    last = f" Why the last one did not move: {log.texts['reason'][-1]}" if is_stuck else ""
     return f"Of {counted(len(statuses), 'cycle')}, {did or 'none counts'}.{last}"

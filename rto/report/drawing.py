@@ -224,9 +224,10 @@ def _draw_band(axes: Axes, band: charts.Band, style: dict[str, Any]) -> None:
     axes.fill_between(x, low, high, step="post", alpha=0.35, linewidth=0, **style)
     if lone.any():
         axes.vlines(x[lone], low[lone], high[lone], linewidth=3, alpha=0.6, **style)
-    # One wild interval must not flatten the lines that are already there.
+    # Wild intervals must not flatten the lines that are already there.
     if has_view and known.any():
-        axes.set_ylim(min(bottom, low.quantile(0.02)), max(top, high.quantile(0.98)))
+        usual = (high - low).median()
+        axes.set_ylim(np.clip(low.min(), bottom - usual, bottom), np.clip(high.max(), top, top + usual))
 
 
 def _draw_surface(axes: Axes, surface: charts.Surface) -> None:

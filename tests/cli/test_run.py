@@ -141,7 +141,7 @@ def test_a_killed_run_resumes_to_the_same_table(run, tmp_path, undrawn):
 @pytest.mark.parametrize("period", ['"30min"', "1800"])
 def test_a_live_study_is_replayed_at_its_own_period(run, undrawn, period):
     times = pd.date_range("2024-03-01", periods=60, freq="2min", name="time")
-    pd.DataFrame({tag: 1.0 for tag in rto.load_case(BOWL).sensors.tags}, times).to_csv("log.csv")
+    pd.DataFrame(dict.fromkeys(rto.load_case(BOWL).sensors.tags, 1.0), times).to_csv("log.csv")
     live = f'[plant]\nurl = "opc.tcp://127.0.0.1:4840"\nperiod = {period}\n'
     Path("live.toml").write_text(f"version = 2\ncase = '{BOWL}'\n{live}")
     assert run("live.toml", "--replay", "log.csv", "--out", "out").exit_code == 0

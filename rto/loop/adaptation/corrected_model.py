@@ -87,7 +87,7 @@ class CorrectedModel:
         assert cycle.optimum is not None
         if (exceeded := self.problem.exceeded(cycle.optimum)).any():
             names = listing(np.array(self._problems.case.model.limits)[exceeded])
-            cycle.note(f"No setpoints within the trust region meet {names}; these come nearest.")
+            cycle.note(f"No single move can meet the limit {names}. This one comes nearest.")
 
     def record(self, cycle: Cycle, modifiers: Quadratic) -> None:
         """Put the modifiers of the functions that the sensors give in the table."""

@@ -150,7 +150,8 @@ class Auto(Stage):
         if not np.allclose(np.clip(home, problems.lower, problems.upper), home, rtol=1e-7, atol=0):
             return "A setpoint is outside its bounds."
         close = planner.clearances(np.zeros(len(home))) < least_clearance
-        return f"Too near {listing(np.array(problems.case.model.limits)[close])}, or beyond." if close.any() else ""
+        names = listing(np.array(problems.case.model.limits)[close])
+        return f"The plant is too near the limit {names}, or beyond it." if names else ""
 
     def _stay(self, cycle: Cycle, bold: Plan) -> None:
         reason = "No move is expected to gain anything."
