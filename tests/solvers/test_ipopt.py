@@ -105,4 +105,6 @@ def test_a_failure_on_a_kink_points_to_curves():
     m.flow, m.power = pyo.Var(initialize=1.0), pyo.Var(initialize=1.0)
     m.pump = pyo.Constraint(expr=m.power == pyo.Expr_if(m.flow <= np.pi, 0.5 * m.flow, 3 * m.flow - 2.5 * np.pi))
     with pytest.raises(rto.SolveError, match=r"slope jumps in pump.*rto\.Curve"):
-        rto.Optimization(rto.Flowsheet(m, setpoints=[m.flow], profit=m.flow - m.power)).solve()
+        rto.Optimization(
+            rto.Flowsheet(m, setpoints=[m.flow], profit=m.flow - m.power), solver_options={"max_iter": 50}
+        ).solve()
