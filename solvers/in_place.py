@@ -31,14 +31,14 @@ _CONDITIONS = {
 # Scaling is ours, the linear solver is the one that Ipopt was built with, and there is no AMPL interface.
 _IGNORED = re.compile(r"nlp_scaling_method|linear_solver|linear_system_scaling|ma\d\d_.*|halt_on_ampl_error|wantsol")
 _TOLERANCE = 1e-9
-_EXECUTABLE = {"bound_relax_factor": 1e-8}
 
 
 def solve_in_place(block: Component, options: Mapping[str, Any], load: bool, like_ipopt: bool) -> SolverResults:
     """Pyomo's `SolverResults` for a block. The solution goes into the block if `load`, else into the results.
 
-    A script that was tuned on Ipopt's executable may depend on the path that it takes, and even on where it gives up.
-    So `like_ipopt`, the first run is scaled and bounded as that one's is, and a failure loads the last iterate.
+    A script that was tuned on Ipopt's executable may go on from where that gives up, so `like_ipopt` a failure loads
+    the last iterate. It may also solve too few equations, and then the scaling alone chooses the answer. So that is
+    first tried with the modeller's scaling.
     """
     if not (hasattr(block, "component_data_objects") and block.parent_component().is_constructed()):
         raise InputError(f"The rto solver takes a concrete Pyomo model or block; got {type(block).__name__}.")
@@ -50,7 +50,8 @@ def solve_in_place(block: Component, options: Mapping[str, Any], load: bool, lik
     problem.sense = minimize if nlp.sign > 0 else maximize
     report.name = f"rto ({backend()})"
     try:
-        solution = Solver(nlp, _for_ipopt({**(_EXECUTABLE if like_ipopt else {}), **options}), like_ipopt).solve(nlp.p)
+        as_written = like_ipopt and nlp.n > nlp.m and not nlp.has_objective
+        solution = Solver(nlp, _for_ipopt(options), as_written).solve(nlp.p)
     except SolveError as error:
         logging.getLogger("pyomo.solvers").warning("%s", error)
         report.status, report.message = SolverStatus.warning, str(error)

@@ -100,7 +100,7 @@ class PyomoSolver:
 
 
 class _IpoptStandIn(PyomoSolver):
-    """Starts as Ipopt's executable does, and like that one loads the last iterate of a solve that fails."""
+    """Like Ipopt's executable, it loads the last iterate of a solve that fails."""
 
     _like_ipopt = True
 
