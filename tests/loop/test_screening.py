@@ -1,3 +1,4 @@
+import pyomo.environ as pyo
 import pytest
 
 import rto
@@ -16,6 +17,18 @@ def test_screening_drops_wild_and_frozen_readings():
     assert table.dropped.tolist() == ["", "y[1]", "", "", "", "", "y[2]", "y[2]"]
     assert table.status[[1, 6]].eq("held").all()
     assert not rto.Loop(bowl_case(), validation="screen").run(30, noise=0).dropped.any()
+
+
+@pytest.mark.parametrize("noise", [{"relative": 0.01}, {"sigma": 0.1}])
+def test_screening_keeps_the_readings_of_a_shut_line(noise):
+    m = pyo.ConcreteModel()
+    m.bypass, m.feed, m.rest = pyo.Var(initialize=5, bounds=(0, 10)), pyo.Var(initialize=20), pyo.Var(initialize=15)
+    m.split = pyo.Constraint(expr=m.feed == m.bypass + m.rest)
+    flowsheet = rto.Flowsheet(m, setpoints=[m.bypass], disturbances=[m.feed], profit=m.rest)
+    sensors = [rto.Sensor("feed", 0.1), rto.Sensor("bypass", range=(0, 10), **noise)]
+    run = rto.Loop(rto.Case(model=flowsheet, plant=flowsheet, sensors=sensors), validation="screen").run(15)
+    assert run.table.bypass.eq(0).all() and run.readings.bypass.min() <= 0
+    assert not run.dropped.any()
 
 
 def test_the_second_check_catches_an_upset_during_the_computing():

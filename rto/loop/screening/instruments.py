@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rto.data.reading import is_shut
 from rto.loop.cycle import Cycle
 from rto.loop.lifecycle import counted
 from rto.loop.problems import Problems
 from rto.loop.stages import Stage, Traits
 from rto.model.sensors import noise_of
+
+_BELOW_ZERO = 3.0  # Sigmas: the noise of a shut line may reach this far under a range that starts at zero.
 
 
 @dataclass(kw_only=True)
@@ -19,7 +22,7 @@ class Screen(Stage):
 
     Args:
         frozen: a reading is frozen once it has been the same for this many cycles in which others moved. Zero for no
-            check. Exact sensors never freeze.
+            check. Exact sensors and shut lines never freeze.
     """
 
     frozen: int = 10
@@ -28,11 +31,14 @@ class Screen(Stage):
 
     def prepare(self, problems: Problems) -> None:
         counted("screen: frozen", self.frozen)
-        self._low, self._high = np.array([sensor.range or (-np.inf, np.inf) for sensor in problems.sensors]).T.copy()
-        self._noisy = noise_of(problems.sensors).sigmas(np.ones(len(problems.tags))) > 0
+        self._noise = noise_of(problems.sensors)
+        low, self._high = np.array([sensor.range or (-np.inf, np.inf) for sensor in problems.sensors]).T.copy()
+        self._low = np.where(low == 0, -_BELOW_ZERO * self._noise.sigmas(np.zeros(len(low))), low)
+        self._noisy = self._noise.sigmas(np.ones(len(low))) > 0
 
     def start(self) -> None:
         self.last, self.repeats = np.full(len(self._low), np.nan), np.zeros(len(self._low))
+        self.largest = np.zeros(len(self._low))
 
     def step(self, cycle: Cycle) -> None:
         readings = cycle.readings
@@ -41,7 +47,9 @@ class Screen(Stage):
         self.repeats = np.where(readings == self.last, self.repeats + is_live, 0.0) * self._noisy
         self.last = readings
         faults = {"Out of range": (readings < self._low) | (readings > self._high)}
-        faults["Frozen"] = self.repeats >= (self.frozen or np.inf)
+        self.largest = np.fmax(self.largest, np.where(faults["Out of range"], 0.0, np.abs(readings)))
+        shut = is_shut(readings, self._noise.sigmas(readings), self.largest)
+        faults["Frozen"] = (self.repeats >= (self.frozen or np.inf)) & ~shut
         for fault, found in faults.items():
             for i in np.flatnonzero(found).tolist():
                 cycle.drop(i, fault)
