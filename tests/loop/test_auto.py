@@ -64,6 +64,14 @@ def test_without_its_analyzer_the_plant_stays_on_specification(fault):
     assert table.reason.str.contains("X[G]", regex=False).all()
 
 
+@pytest.mark.parametrize(("code", "start"), [(1e12, 4), (-3.4e38, 0)])
+def test_a_huge_error_code_leaves_no_trace(code, start):
+    plant = rto.SteadyPlant(faults=[rto.SensorFailure("y", value=code, start=start, end=6)])
+    table = auto(blender(), plant=plant).run(10).table
+    assert table.dropped[start:6].eq("y").all() and table.dropped[6:].eq("").all()
+    assert table.u.iloc[-1] == pytest.approx(5, abs=0.02)
+
+
 def test_a_sudden_change_is_named_and_followed():
     table = auto(blender()).run(16, scenario={"k": rto.Step(at=9, to=2.5)}).table
     assert "A sudden change in k" in table.reason[10]

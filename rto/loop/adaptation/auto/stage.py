@@ -44,6 +44,7 @@ _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, 
 _SLIGHT = 1e-7  # The least gain that is worth a move, in sizes of the cost.
 _LATITUDE = 0.8  # The share of its back-off that a limit must keep, or the plant is moved whatever that costs.
 _PATIENCE = 3  # Readings.
+_ABSURD = 1e4  # Times a reading's usual size: an error code, whose square would drown every test in round-off.
 
 
 @dataclass(kw_only=True)
@@ -167,6 +168,8 @@ class Auto(Stage):
 
     def _learn(self, cycle: Cycle) -> bool:
         """Take in the readings. If the plant is in an upset, make a two-step move instead, and return false."""
+        for sensor in np.flatnonzero(np.abs(cycle.readings) > _ABSURD * self._model.magnitudes).tolist():
+            cycle.drop(sensor, "Gross error")
         is_first = self.tracker.setpoints is None
         if fit := far_from_setpoints(cycle, self._corrected.scales):
             upset = "The plant is far from its setpoints"
