@@ -110,7 +110,7 @@ def test_back_off_has_its_closed_form(line):
     assert row.tolist() == pytest.approx([0.1, 0.5, 0.1 * Z_ONE_SIDED, 3.0])
     assert result.total_loss == result.back_off_loss == pytest.approx(0.3 * Z_ONE_SIDED)
     assert result.shares["loss"].sum() == pytest.approx(result.total_loss)
-    assert "breaks most in 50%" in result.warnings[0]
+    assert "break the limit most in 50%" in result.warnings[0]
 
 
 def test_a_bound_clips_implementation_error_and_needs_no_back_off(line):

@@ -72,7 +72,7 @@ class MoveLimit(Stage):
             self._switch_within_limits(cycle)
         elif most > 1:
             cycle.setpoints = cycle.setpoints - (1 - 1 / most) * move
-            cycle.note(f"Move cut to {1 / most:.0%} by the limit on {cycle.problems.setpoints[excess.argmax()]}.")
+            cycle.note(f"Move cut to {1 / most:.0%} by the move limit on {cycle.problems.setpoints[excess.argmax()]}.")
 
     def allowed(self, current: np.ndarray) -> np.ndarray:
         """The largest move of each setpoint from these values."""
