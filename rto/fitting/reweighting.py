@@ -15,6 +15,7 @@ from solvers.solution import Solution
 _MOST_FITS = 3000
 _SETTLED = 1e-7  # The change of any error, in sigmas, from one fit to the next.
 _LEAST_WEIGHT = 1e-8  # Keeps a variable observable when all its readings are rejected.
+_MOST_PULL = 1e-4  # Sigmas. Even that weight would let an error code of 1e9 sigmas drag the fit along.
 
 
 def robust_fit(
@@ -35,7 +36,8 @@ def robust_fit(
     for stage, settled in [(loss, _SETTLED)] if loss.convex else [(LOSSES["fair"], 1e-3), (loss, _SETTLED)]:
         for _ in range(_MOST_FITS):
             before, weights = errors(solution), np.ones(len(stated.sigmas))
-            weights[noisy] = np.maximum(stage.weight(before), _LEAST_WEIGHT)
+            least = np.minimum(_LEAST_WEIGHT, _MOST_PULL / np.maximum(np.abs(before), 1.0))
+            weights[noisy] = np.maximum(stage.weight(before), least)
             roots = np.sqrt(weights)
             noise = Noise(stated.sigmas / roots, (first, second, correlation * roots[first] * roots[second]), weights)
             solution = fit.fit(readings, solution.p, solution, bounds=bounds, noise=noise)

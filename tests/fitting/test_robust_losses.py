@@ -47,5 +47,15 @@ def test_reconciliation_minimizes_the_loss(name):
     assert r.gross_errors == ["biased"]
 
 
+@pytest.mark.parametrize("code", [2**31 - 1, -1e12])
+def test_a_huge_error_code_has_no_pull(code):
+    m = pyo.ConcreteModel()
+    m.F = pyo.Var()
+    readings = {"a": 10.3, "b": 9.5, "c": 10.2, "failed": code}
+    sensors = [rto.Sensor("F", sigma=1, tag=tag) for tag in readings]
+    r = rto.Reconciliation(rto.Flowsheet(m), sensors, robust="hampel").solve(readings)
+    assert r["F"] == pytest.approx(10.0, abs=1e-3) and r.gross_errors == ["failed"]
+
+
 def test_the_critical_value_allows_for_the_number_of_meters():
     assert (critical_value(0.05, 1), critical_value(0.05, 43)) == pytest.approx((1.96, 3.24), abs=5e-3)
