@@ -14,6 +14,7 @@ import pandas as pd
 
 from rto.batch.engine import run_study
 from rto.batch.study import Study
+from rto.design import omissions
 from rto.loop.cycle import FAILED, Cycle
 from rto.loop.driver import Loop
 from rto.loop.record import own_columns
@@ -26,7 +27,7 @@ from solvers.errors import Notice
 LEAST_CYCLES = 10
 MOST_CYCLES = 1_000_000
 # These runs start at the optimum of a plant that does not change, where never moving cannot be beaten.
-_EXPECTED = "worse-than-fixed"
+_UNTOLD = ("worse-than-fixed", *omissions.KINDS)
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ class Runs(Study):
             "unreached": int(table["unreached"].sum()),
             "exceeded": int((table.filter(regex="^violation ") > 0).any(axis=1).sum()),
             "warnings": json.dumps(
-                [(warning.kind, warning) for warning in result.warnings if warning.kind != _EXPECTED]
+                [(warning.kind, warning) for warning in result.warnings if warning.kind not in _UNTOLD]
             ),
         }
 

@@ -27,7 +27,7 @@ def test_her_table_4_6_takes_system_1s_bias_for_system_2():
 
 def test_zhong_and_marlin():
     cost, ideal, screened, real = (table.rows[0].ours for table in zhong_marlin.tables(quick=True))
-    # An independent prototype finds these for the base feed and candidate 4.
+    # An independent implementation finds these for the base feed and candidate 4.
     assert cost == pytest.approx(4392.27, rel=1e-3)
     assert ideal == pytest.approx(45, abs=6)
     assert min(screened, real) > ideal

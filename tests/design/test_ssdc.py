@@ -1,4 +1,4 @@
-"""The design cost against closed forms, an independent prototype, finite differences and the simulated loop."""
+"""The design cost against closed forms, an independent implementation, finite differences and the simulated loop."""
 
 import json
 import math
@@ -132,7 +132,7 @@ def test_back_off_under_mismatch_does_what_it_promises_at_that_price():
 
 
 def test_the_bias_is_the_plants_true_loss():
-    # An independent prototype settles at (4.80519, 84.033), where the plant earns 181.35 of a possible 190.99.
+    # An independent implementation settles at (4.80519, 84.033), where the plant earns 181.35 of a possible 190.99.
     result = rto.ssdc(williams_otto_mismatch.case(), noise=0)
     assert result.setpoints.tolist() == pytest.approx([4.80519, 84.033], rel=1e-5)
     assert result.expected_loss == pytest.approx(190.99 - 181.35, abs=0.01)
@@ -244,3 +244,11 @@ def test_reports_cover_limits_scenarios_and_unusable_designs(line, tmp_path):
     assert "most (&lt;b&gt;)" in (tmp_path / "report.html").read_text()
     rto.rank_designs(line(-1.5)).save(tmp_path)
     assert "The loop is unstable" in (tmp_path / "report.html").read_text()
+
+
+def test_a_delay_that_the_cost_leaves_out_is_named_once(line):
+    prompt = line(0.0)
+    late = prompt.with_design([rto.Sensor("y", 0.1, delay="4h"), rto.Sensor("u", 0.0)])
+    assert not rto.ssdc(prompt).warnings
+    assert [warning.kind for warning in rto.ssdc(late, cycles=50).warnings] == ["delay-ignored"]
+    assert "delay-ignored" in [warning.kind for warning in rto.select_parameters(late).warnings]

@@ -1,4 +1,4 @@
-"""The polyethylene reactor against Sandink et al. (2001) and an independent prototype."""
+"""The polyethylene reactor against Sandink et al. (2001) and an independent implementation."""
 
 from itertools import combinations
 

@@ -1,4 +1,4 @@
-"""The splitter against Koninckx (1988) and an independent prototype."""
+"""The splitter against Koninckx (1988) and an independent implementation."""
 
 from itertools import product
 

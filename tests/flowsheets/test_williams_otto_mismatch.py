@@ -1,4 +1,4 @@
-"""The mismatched reactor against the published optima and an independent prototype."""
+"""The mismatched reactor against the published optima and an independent implementation."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The recycle plant against Fraleigh (1999), the classic design benchmark, and an independent prototype of both."""
+"""The recycle plant against Fraleigh (1999), the classic design benchmark, and independent implementations."""
 
 import numpy as np
 import pyomo.environ as pyo

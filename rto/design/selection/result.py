@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.design.omissions import omissions
 from rto.design.selection import report
 from rto.design.selection.measures import Gains
 from rto.design.selection.point import Roles, ScaledPoint
@@ -121,7 +122,7 @@ class ParameterSelection(Reported):
     @property
     def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
-        found, first = super().warnings, self._ranking.iloc[0]
+        found, first = [*super().warnings, *omissions(self._roles.case)], self._ranking.iloc[0]
         if first["status"] != OK:
             words = f"{'The best set is doubtful' if self.best else 'Every set is singular'}. {first['reason']}"
             found.append(Notice("doubtful-set", words))

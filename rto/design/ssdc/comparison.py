@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.design.omissions import omissions
 from rto.design.options import NOMINAL, Scenarios, by_name, chosen_designs, weighted
 from rto.design.simulation import LEAST_CYCLES, MOST_CYCLES, Run, Runs, Trace, blend, mean_and_error
 from rto.design.ssdc.ranking import by_design
@@ -184,6 +185,7 @@ class DesignComparison(Reported):
         for name, ideal in self._ideal.items():
             traces = [*ideal, *self._screened.get(name, ()), *self._real.get(name, ())]
             own = found[name] = [Notice("failed", trace.reason) for trace in traces if trace.reason]
+            own += omissions(self._case.with_design(name) if name in self._case.designs else self._case)
             total = sum(len(trace.losses) for trace in traces)
             for kind, words in (("failed", "failed"), ("unreached", "missed a setpoint")):
                 if count := sum(getattr(trace, kind) for trace in traces):

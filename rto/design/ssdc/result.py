@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rto.design.omissions import omissions
 from rto.design.ssdc.outcome import CRITERIA, LIMIT_COLUMNS, LOSSES
 from rto.design.ssdc.pricing import Costing
 from rto.design.ssdc.report import HEADINGS, cost_parts
@@ -148,6 +149,7 @@ class SsdcResult(Reported):
             for outcome in self._costing.outcomes
             for warning in outcome.warnings
         ]
+        found += omissions(self._costing.case)
         if simulated := self.simulated:
             slack = _DISAGREES * simulated.standard_error + 1e-5 * abs(self.expected_loss) + self._costing.round_off
             if self.status == "ok" and abs(simulated.expected_loss - self.expected_loss) > slack:
