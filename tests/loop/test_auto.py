@@ -142,3 +142,17 @@ def test_switches_are_refused_by_name(adaptation):
 def test_it_takes_no_other_update():
     with pytest.raises(rto.InputError, match="updates the model by itself"):
         auto(bowl_case(), update="kalman")
+
+
+def test_a_limit_that_an_upset_breaks_is_left_in_one_move():
+    def heater(gain):
+        m = pyo.ConcreteModel()
+        m.u, m.d, m.T = pyo.Var(initialize=4, bounds=(1, 10)), pyo.Var(initialize=10), pyo.Var(initialize=60)
+        m.heat = pyo.Constraint(expr=m.T - m.d == 40 + gain * m.u)
+        m.hot = pyo.Constraint(expr=m.T <= 67)
+        return rto.Flowsheet(m, setpoints=[m.u], disturbances=[m.d], profit=m.u, limits=[m.hot])
+
+    wrong = rto.Case(heater(3.0), plant=heater(3.6), sensors=[rto.Sensor("T", 0.2), rto.Sensor("d", 0.1)])
+    excess = auto(wrong).run(14, scenario={"d": rto.Step(at=10, to=18)}).table["violation hot"]
+    assert excess[10] > 5
+    assert not excess[11:].any()

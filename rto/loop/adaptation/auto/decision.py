@@ -61,10 +61,15 @@ class Planner:
         return (slack + round_off) / np.maximum(sigmas * np.abs(sides), round_off / 10)
 
     def bold(self, last: Solution | None) -> Plan:
-        """Goes on from the optimum of the last bold plan. Without one, it starts from the present margins."""
+        """Goes on from the optimum of the last bold plan. Without one, or beyond a limit, it starts afresh."""
         stay, self._start = np.zeros(self._model.size), last
-        if last is None:
-            plan = self._settled(self._solve(stay, None).step, 0.0)
+        is_beyond = (self.clearances(stay) < 0).any()
+        if last is None or is_beyond:
+            direct = self._solve(stay, None)
+            plan = self._settled(direct.step, 0.0)
+            # The doubt can grow as fast as a step helps. Going where the limit should be met still beats staying.
+            if is_beyond and self._falls_short(plan):
+                return direct
         else:
             aim = self._model.problem.setpoints.values(last)
             plan = self._settled((aim - self._forecast.centre) / self._model.scales, 0.0)
@@ -72,7 +77,11 @@ class Planner:
         return self._settled(stay, 0.0) if plan.gain < 0 and np.abs(plan.step).max() > 0.1 else plan
 
     def wary(self, bold: Plan) -> Plan:
-        return self._settled(bold.step, 1.0)
+        plan = self._settled(bold.step, 1.0)
+        return bold if self._falls_short(plan) and not self._falls_short(bold) else plan
+
+    def _falls_short(self, plan: Plan) -> bool:
+        return bool(self._model.problem.exceeded(plan.optimum).any())
 
     def _settled(self, step: np.ndarray, wariness: float) -> Plan:
         for _ in range(_ROUNDS):

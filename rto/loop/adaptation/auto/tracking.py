@@ -62,7 +62,7 @@ class Tracker(Part):
             belief.doubt_mismatch(1.0, mismatch)
             self.setpoints = setpoints
         else:
-            self._follow(setpoints, mismatch)
+            self._follow(self.setpoints, setpoints, mismatch)
             self._screen(cycle, linear, noise, mismatch)
         if np.isnan(cycle.readings).all():
             return
@@ -100,13 +100,13 @@ class Tracker(Part):
         linear = self._model.at(setpoints, shifts)
         return replace(linear, readings=linear.readings + self._transient)
 
-    def _follow(self, setpoints: np.ndarray, mismatch: np.ndarray) -> None:
+    def _follow(self, last: np.ndarray, setpoints: np.ndarray, mismatch: np.ndarray) -> None:
         """Move the belief to these setpoints. Going back to a point of the trail, as after a probe, forgets nothing."""
-        step = (setpoints - self.setpoints) / self._scales
+        step = (setpoints - last) / self._scales
         self.travel += float(np.linalg.norm(step))
         novelty = 0.0
         if step.any():
-            trail = np.vstack([self.trail, self.setpoints])[-_TRAIL:]
+            trail = np.vstack([self.trail, last])[-_TRAIL:]
             distances = np.linalg.norm((trail - setpoints) / self._scales, axis=1)
             novelty = distances.min() / distances[-1]
             self.trail = trail[distances < _NEAR]
