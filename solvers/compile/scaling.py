@@ -175,9 +175,11 @@ def _response(jacobian: sparse.csr_array) -> np.ndarray:
     loads = np.vstack([np.zeros((n, 3)), np.random.default_rng(0).normal(size=(m, 3))])
     blocks = [[sparse.eye_array(n), jacobian.T], [jacobian, -1e-20 * sparse.eye_array(m)]]
     try:
-        return np.nan_to_num(np.abs(splu(sparse.block_array(blocks, format="csc")).solve(loads)[:n]).max(axis=1))
+        found = np.nan_to_num(np.abs(splu(sparse.block_array(blocks, format="csc")).solve(loads)))
     except RuntimeError:  # Dependent equations.
         return np.ones(n)
+    # The shift keeps the multipliers near 1e20 at most. Far larger ones show dependent equations too, and only noise.
+    return found[:n].max(axis=1) if found[n:].max(initial=0.0) < 1e24 else np.ones(n)
 
 
 def _largest(index: np.ndarray, values: np.ndarray, length: int, default: float) -> np.ndarray:
