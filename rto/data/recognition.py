@@ -26,7 +26,16 @@ from rto.data.signals import (
     stored_cells,
     usual_sigma,
 )
-from rto.data.storage import SELDOM, as_compressed, sampled_at, scan_interval, stated_kind, stored_as, unfilled
+from rto.data.storage import (
+    SELDOM,
+    as_compressed,
+    has_equal_results,
+    sampled_at,
+    scan_interval,
+    stated_kind,
+    stored_as,
+    unfilled,
+)
 from rto.model.sensors import Sensor, SensorSet
 
 _FEW = 60  # Readings: too few for the usual steady-state test.
@@ -70,6 +79,8 @@ def _by_itself(signals: Signals, sensor: Sensor) -> Storage:
     if len(signal) < 3:
         return stored_as(SAMPLED if len(signal) in (0, len(signals.times)) else LAB, signals, sensor)
     events, filling = unfilled(signal, sensor)
+    if filling == HELD and has_equal_results(signals, sensor):
+        events, filling = signal, ""
     period, sigma = rhythm.period(events), usual_sigma(sensor, signal.values)
     if rhythm.is_restarted_by_moves(events, sigma):
         return as_compressed(signals, sensor)

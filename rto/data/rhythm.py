@@ -52,6 +52,17 @@ def is_restarted_by_moves(signal: Signal, sigma: float) -> bool:
     return bool(slips.sum() + (slips & has_moved).sum() >= 3)
 
 
+def repeats_on_a_timer(signal: Signal) -> bool:
+    """Whether repeats come after one fixed wait and new values mostly sooner: a heartbeat on a held value."""
+    repeats, waits = signal.moves == 0, signal.waits
+    if repeats.all() or not repeats.any():
+        return False
+    beat = float(np.median(waits[repeats]))
+    is_beat = is_near(waits, beat)
+    is_early = (waits < beat) & ~is_beat
+    return bool(is_beat[repeats].mean() >= _MOSTLY and is_early[~repeats].mean() > 0.5)
+
+
 def corners(signal: Signal, sigma: float) -> Signal | None:
     """The readings between which an export drew straight lines, if it did."""
     if len(signal) < 30 or period(signal) is None or is_noisy(signal.changes()):

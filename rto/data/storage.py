@@ -39,6 +39,7 @@ Stated = str | tuple[str, float]
 _HOUR = 3600.0
 SELDOM = 0.75 * _HOUR  # Readings that keep no schedule, and are closer than this, are no laboratory's.
 _REPEATS = 0.4  # The share of repeats from which a value counts as held.
+_LABORATORY_PACE = 2 * _HOUR  # Repeats that come faster than this are more likely a historian's than new results.
 _MOST_DEVIATION = 3.0  # In sigmas. Larger moves are the plant's own, and say nothing of the compression.
 
 
@@ -73,6 +74,8 @@ def stored_as(kind: str, signals: Signals, sensor: Sensor) -> Storage:
         return sampled_at(signal.times)
     events, filling = unfilled(signal, sensor)
     if kind == LAB:
+        if filling == HELD and has_equal_results(signals, sensor):
+            events, filling = signal, ""
         usual = sampled_at(events.times)
         return replace(usual, kind=LAB, filling=filling)
     sigma = usual_sigma(sensor, signal.values)
@@ -126,6 +129,26 @@ def unfilled(signal: Signal, sensor: Sensor) -> tuple[Signal, str]:
     return (signal.changes(), HELD) if is_echoed or repeats.mean() >= least else (signal, "")
 
 
+def may_have_equal_results(signals: Signals, sensor: Sensor) -> bool:
+    """Whether a tag's repeats could be new samples: it has rows of its own, far apart, and is rounded enough."""
+    signal = signals[sensor.tag]
+    if len(signal) < 3 or np.median(signal.waits) < SELDOM or rhythm.repeats_on_a_timer(signal):
+        return False
+    has_own_rows = len(signal) < 0.8 * len(signals.times) or len(signals.table.columns) == 1
+    return has_own_rows and rhythm.last_digit(signal.values) >= usual_sigma(sensor, signal.values) / 2
+
+
+def has_equal_results(signals: Signals, sensor: Sensor) -> bool:
+    """Whether its repeats are new samples. A held value does not change twice running, as noise does if it shows."""
+    if not may_have_equal_results(signals, sensor):
+        return False
+    signal = signals[sensor.tag]
+    changes = signal.moves != 0
+    hides_noise = rhythm.last_digit(signal.values) >= 2 * usual_sigma(sensor, signal.values)
+    changes_twice = np.count_nonzero(changes[1:] & changes[:-1]) > 0.2 * np.count_nonzero(changes)
+    return bool(changes_twice or (hides_noise and np.median(signal.waits) >= _LABORATORY_PACE))
+
+
 def scan_interval(storage: Mapping[str, Storage]) -> float:
     """The usual time between the readings of the tags that follow the plant continuously."""
     fastest = min((each.interval for each in storage.values() if each.kind == SAMPLED), default=np.inf)
@@ -152,6 +175,14 @@ def assumptions(signals: Signals, sensors: SensorSet, storage: Mapping[str, Stor
             "If the results come late, give their sensors a delay. If they are not samples, give storage=."
         )
         notices.append(Notice("lab-samples", words))
+    held = [sensor for sensor in sensors if (storage[sensor.tag].kind, storage[sensor.tag].filling) == (LAB, HELD)]
+    unsettled = [sensor for sensor in held if sensor.tag not in signals.recording.stated]
+    if tags := [sensor.tag for sensor in unsettled if may_have_equal_results(signals, sensor)]:
+        words = (
+            f"Equal results in a row were taken for one held sample: {listing(tags)}. "
+            "If each row is a new sample, give storage= as 'sampled' for these tags; if not, as 'lab'."
+        )
+        notices.append(Notice("held-samples", words))
     is_elapsed = signals.is_timed and signals.table.index.dtype.kind != "M"
     if is_elapsed and signals.recording.time_unit is None and any(map(delay_of, sensors)):
         words = "The times have no unit, so the sensors' delays took them for seconds. Name the column as 'Time [min]'."

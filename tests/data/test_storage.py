@@ -122,6 +122,33 @@ def test_each_sample_counts_once_in_the_period_in_which_it_was_taken(form, jitte
     assert ("lab-samples" in kinds(found)) == (delay is None)
 
 
+@pytest.mark.parametrize("delay", [None, "5h"])
+@pytest.mark.parametrize("jitter", [0, 40])
+@pytest.mark.parametrize("results", [[1.0] * 11, [1.0] * 6 + [1.3] * 5, [1.01] * 4 + [1.02, 1.0] + [1.01] * 5])
+def test_equal_results_in_rows_of_their_own_are_each_a_sample(results, jitter, delay):
+    taken = pd.Series(results, samples(jitter).index[:-1])
+    data = events(F=kept(metered(), dead_band), x=taken.shift(1, delay) if delay else taken)
+    found = periods(data, [F, Sensor("x", 0.01, delay=delay)])
+    assert_once_each(found, taken)
+    assert "held-samples" not in kinds(found)
+
+
+def test_a_rounded_result_that_a_heartbeat_repeats_counts_once():
+    taken = pd.Series([1.0, 1.2, 0.9, 1.1], TIMES[[300, 1700, 3000, 4600]])
+    results = kept(taken.reindex(TIMES).ffill().dropna(), dead_band, 0, 480)
+    assert_once_each(periods(events(F=metered(), x=results), [F, Sensor("x", 0.01, delay="0h")]), taken)
+
+
+def test_repeats_that_may_be_held_or_new_are_reported_until_the_option_settles_them():
+    hourly = (0.01 * FEED[50::60]).round(1)
+    data, sensors = events(F=metered(), x=hourly.shift(1, "5min")), [F, Sensor("x", 0.01, delay="5min")]
+    assert "storage=" in kinds(periods(data, sensors))["held-samples"]
+    for kind, taken in (("lab", hourly[hourly.diff() != 0]), ("sampled", hourly)):
+        found = periods(data, sensors, storage={"x": kind})
+        assert found.counts["x"].tolist() == [len(taken[start:end]) for start, end in found.table.end.items()]
+        assert "held-samples" not in kinds(found)
+
+
 def test_a_laboratory_among_compressed_tags():
     assert_once_each(periods(events(F=kept(metered(), dead_band), x=samples()), [F, X]), samples())
 
