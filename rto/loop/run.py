@@ -46,6 +46,7 @@ class LoopParts:
 class Run:
     """Args:
     is_endless: whether it goes on after `conditions.cycles`, which is then how many cycles the record has room for.
+        Nor does it end when a stage refuses what the plant gave it: that cycle fails.
 
     Attributes:
         done: how many cycles have run.
@@ -59,7 +60,10 @@ class Run:
         self.problems, self.link, self.pipeline, self.starts = problems, link, pipeline, parts.starts
         stages = [stage for group in parts.stages.values() for stage in group]
         self._remembering = (parts.plant, *stages)
-        self._steps = [(name, stage.step) for name, stage in pipeline.steps]
+        self._steps = [(name, _failing(stage) if is_endless else stage.step) for name, stage in pipeline.steps]
+        self._guards = [
+            step for step, (_, stage) in zip(self._steps, pipeline.steps, strict=True) if traits_of(stage).guards
+        ]
         self._may_doubt = problems.has_choices or problems.optimizer.program.curves
         self.done, self.seconds = 0, 0.0
         self.known = Overrides(
@@ -181,11 +185,10 @@ class Run:
 
     def _guard(self, cycle: Cycle) -> str:
         """A probe skips results analysis, but not the stages that protect the plant. Returns the one that held it."""
-        for name, stage in self.pipeline.steps:
-            if traits_of(stage).guards:
-                stage.step(cycle)
-                if cycle.status is HELD:
-                    return name
+        for name, step in self._guards:
+            step(cycle)
+            if cycle.status is HELD:
+                return name
         return ""
 
     def _send(self, cycle: Cycle) -> None:
@@ -214,6 +217,18 @@ class Run:
         if record.in_force in record and (unreached or record.status[row] not in (IMPLEMENTED, PROBE)):
             return record[record.in_force][row]
         return sent
+
+
+def _failing(stage: Stage) -> Callable[[Cycle], None]:
+    """The stage's step, in which bad input fails the cycle only. The plant's next data may be sound again."""
+
+    def step(cycle: Cycle) -> None:
+        try:
+            stage.step(cycle)
+        except InputError as error:
+            raise SolveError(str(error)) from error
+
+    return step
 
 
 def _note_doubts(cycle: Cycle, optimum: Solution) -> None:

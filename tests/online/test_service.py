@@ -67,6 +67,23 @@ def test_a_move_that_a_kill_cuts_off_is_neither_repeated_nor_lost(dcs, tmp_path,
     assert status.latest.number == 2 and "Move 2 was cut off" in status.latest.reason
 
 
+class Fussy(rto.Stage):
+    def step(self, cycle):
+        if cycle.readings[cycle.problems.tags.index("d")] < 0:
+            raise rto.InputError("d cannot be negative.")
+
+
+def test_data_that_a_stage_refuses_fail_one_cycle_and_the_service_goes_on(dcs, tmp_path):
+    running = service(dcs, tmp_path, stages={"validation": Fussy()})
+    with running.started():
+        dcs.set("d", -1.0)
+        refused = running.cycle().latest
+        assert (refused.status, refused.reason) == ("failed", "d cannot be negative.") and not dcs.written("u.SP")
+        dcs.set("d", 0.0)
+        dcs.set("y", dcs["y"] + 1e-9)
+        assert running.cycle().latest.status == "implemented" and dcs.written("u.SP") == pytest.approx([3])
+
+
 def test_a_restart_goes_on_from_where_the_operators_left_the_plant(dcs, tmp_path):
     cycles(2, service(dcs, tmp_path))
     for name, value in {"u.SP": 12.0, "u": 12.0, "y": 15.0, "w.SP": 12.0}.items():
