@@ -16,6 +16,7 @@ from rto.loop.safeguards.expected_readings import ExpectedReadings
 from rto.loop.safeguards.held_values import HeldValues
 from rto.loop.safeguards.late_samples import LateSamples, SampleQueue
 from rto.loop.safeguards.operators import Operators
+from rto.loop.screening.instruments import Repeats
 from rto.loop.stages import Monitor, Stage, traits_of
 from rto.loop.warm_starts import WarmStarts
 
@@ -74,6 +75,8 @@ def assemble(problems: Problems, link: Link, stages: Mapping[str, list[Stage]]) 
         pipeline.add(validation[:on_samples])
         pipeline.guard("readings", late)
         validation = validation[on_samples:]
+    elif link.may_miss and not link.advisory and traits_of(adaptation[0]).estimates:
+        pipeline.guard("readings", Repeats(problems))  # A simulated plant whose meters can fail.
     if problems.has_choices:
         pipeline.steps.append(("plant", _FollowChoice()))
     pipeline.add([*validation, *update])

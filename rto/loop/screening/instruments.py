@@ -1,4 +1,4 @@
-"""The stage that drops the readings of dead instruments."""
+"""The stages that drop the readings of dead instruments."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from rto.loop.stages import Stage, Traits
 from rto.model.sensors import noise_of
 
 _BELOW_ZERO = 3.0  # Sigmas: the noise of a shut line may reach this far under a range that starts at zero.
+_ROUND_OFF = 1e-12  # Of a reading: noise this slight may leave its digits as they were.
 
 
 @dataclass(kw_only=True)
@@ -56,3 +57,26 @@ class Screen(Stage):
         if cycle.samples is not None:
             samples = cycle.samples
             cycle.samples = np.where((samples < self._low) | (samples > self._high) | faults["Frozen"], np.nan, samples)
+
+
+class Repeats(Stage):
+    """Drop a simulated meter's reading as soon as it repeats, which one with noise never does unless it is frozen.
+
+    On a real plant a repeat proves less, and `HeldValues` judges it.
+    """
+
+    def __init__(self, problems: Problems) -> None:
+        self._noise = noise_of(problems.sensors)
+
+    def start(self) -> None:
+        self.last = np.full(len(self._noise.sigma), np.nan)
+
+    def step(self, cycle: Cycle) -> None:
+        readings, sigmas = cycle.readings, self._noise.sigmas(cycle.readings)
+        noisy = cycle.problems.is_noisy & (sigmas > _ROUND_OFF * np.abs(readings))
+        frozen = noisy & (readings == self.last) & ~is_shut(readings, sigmas)
+        self.last = readings
+        for sensor in np.flatnonzero(frozen).tolist():
+            cycle.drop(sensor, "Frozen")
+        if cycle.samples is not None:
+            cycle.samples = np.where(frozen, np.nan, cycle.samples)
