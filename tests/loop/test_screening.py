@@ -98,3 +98,53 @@ def test_changes_in_the_plant_are_not_blamed_on_meters_under_a_wrong_model():
     scenario = {"F_A": rto.Step(at=8, to=2.2), "A[1]": rto.Step(at=14, to=1.1e6), "A[3]": rto.Step(at=20, to=4e12)}
     run = rto.Loop(rto.load_case("williams-otto-mismatch"), validation="gross-errors").run(30, scenario=scenario)
     assert not run.dropped.any()
+
+
+def heater(curvature):
+    """The balance of T has no parameter, and ties three meters. Only the plant's is curved."""
+    m = pyo.ConcreteModel()
+    m.u, m.d, m.k = pyo.Var(initialize=3, bounds=(1, 10)), pyo.Var(initialize=10), pyo.Var(initialize=1)
+    m.q, m.T = pyo.Var(initialize=30), pyo.Var(initialize=60)
+    m.duty = pyo.Constraint(expr=m.q == 40 * m.k / m.u + m.u + m.d)
+    m.heat = pyo.Constraint(expr=40 + m.d + 2 * m.u + curvature * m.u**2 == m.T)
+    m.hot = pyo.Constraint(expr=m.T <= 62)
+    return rto.Flowsheet(m, setpoints=[m.u], disturbances=[m.d], parameters=[m.k], limits=[m.hot], cost=m.q)
+
+
+def heater_case(curvature=0.2):
+    sensors = [rto.Sensor("d", 0.1), rto.Sensor("q", 0.1), rto.Sensor("T", 0.2), rto.Sensor("u", 0.02)]
+    return rto.Case(heater(0), plant=heater(curvature), sensors=sensors)
+
+
+@pytest.mark.parametrize(("tag", "bias"), [("T", -3), ("d", 3), ("u", 1.5)])
+def test_tied_meters_are_blamed_for_a_later_fault_and_not_for_a_wrong_model(tag, bias):
+    plant = rto.SteadyPlant(faults=[rto.SensorBias(tag, bias, start=8, end=11)])
+    run = rto.Loop(heater_case(), plant=plant, full=True).run(14)
+    assert [tag in dropped for dropped in run.table.dropped] == [False] * 8 + [True] * 3 + [False] * 3
+    assert run.table.status[[0, 13]].eq("implemented").all()
+    assert "misfit" in [warning.kind for warning in run.warnings]
+
+
+def test_one_meter_that_is_biased_from_the_start_is_still_named(reactor):
+    plant = rto.SteadyPlant(faults=[rto.SensorBias("F_B", 12_000)])
+    assert rto.Loop(reactor, validation="gross-errors", plant=plant).run(8).dropped["F_B"] == 8
+
+
+def test_auto_drops_a_frozen_meter_unasked_but_not_one_without_noise():
+    plant = rto.SteadyPlant(faults=[rto.SensorFailure("T", frozen=True, start=5, end=15)])
+    loop = rto.Loop(heater_case(), adaptation="auto", plant=plant)
+    table = loop.run(17).table
+    assert table.dropped.tolist() == [""] * 5 + ["T"] * 10 + [""] * 2
+    assert table["violation hot"][5:].max() == 0
+    assert not loop.run(5, noise=0).dropped.any()
+
+
+def test_auto_takes_no_exact_sensor_or_shut_line_for_frozen():
+    m = pyo.ConcreteModel()
+    m.bypass, m.feed, m.rest = pyo.Var(initialize=0, bounds=(0, 10)), pyo.Var(initialize=20), pyo.Var(initialize=20)
+    m.split = pyo.Constraint(expr=m.feed == m.bypass + m.rest)
+    flowsheet = rto.Flowsheet(m, setpoints=[m.bypass], disturbances=[m.feed], profit=m.rest)
+    sensors = [rto.Sensor("feed", 0), rto.Sensor("bypass", relative=0.01), rto.Sensor("rest", 0.1)]
+    plant = rto.SteadyPlant(faults=[rto.SensorFailure("rest", start=9)])
+    run = rto.Loop(rto.Case(flowsheet, sensors=sensors), adaptation="auto", plant=plant).run(5)
+    assert run.readings.bypass.eq(0).all() and not run.dropped.any()

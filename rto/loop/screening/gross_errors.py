@@ -29,8 +29,8 @@ class GrossErrors(Stage):
 
     The parameters are free during the test, so a meter is blamed only for what no change of theirs can explain. But a
     model of the wrong structure never fits, and dropping readings until it does would ruin the estimates. So if most of
-    the first cycles need more than one reading dropped, the model takes the blame. Each meter is then tested against
-    its own recent residual, which finds a fault that begins later.
+    the first cycles have a misfit that cannot be pinned on one meter, the model takes the blame. Each meter is then
+    tested against its own recent residual, which finds a fault that begins later.
 
     Args:
         alpha: the chance that a cycle with sound readings loses one.
@@ -68,8 +68,10 @@ class GrossErrors(Stage):
             return self._test_changes(cycle)
         solution, suspects = self._test(self._free, cycle)
         if self.judged < _TRIAL:
-            self.judged, self.explained = self.judged + 1, self.explained + (len(suspects) <= 1)
-        self.is_misfit = len(suspects) > 1 and 2 * self.explained < self.judged
+            # A wrong equation looks just like a fault in any of the tied meters that it links.
+            is_explained = sum(len(suspect.group) for suspect in suspects) <= 1
+            self.judged, self.explained = self.judged + 1, self.explained + is_explained
+            self.is_misfit = 2 * self.explained < self.judged and (not is_explained or self.judged == _TRIAL)
         if self.is_misfit:
             return self._test_changes(cycle)
         left_out = {suspect.sensor for suspect in suspects}

@@ -6,21 +6,28 @@ change when the plant moves, so a statistic must exceed
 
     2 z + 3 * (the largest relative change in a fitted value) * sqrt(the recent chi-square)
 
-where z is the critical value of the plain test.
+where z is the critical value of the plain test. Of meters that cannot be told apart, leaving out a sound one makes the
+fault look like a move of the plant. So the change is the least that leaving out any of them gives.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
 from rto.fitting.gross_errors import Suspect, critical_value
+from rto.fitting.held_fit import aside
 from rto.fitting.least_squares import LeastSquares
 from rto.fitting.serial_elimination import eliminate
 from rto.loop.lifecycle import Part
 from rto.loop.problems import Problems, applicable
 from rto.model.sensors import noise_of
+from solvers.errors import SolveError
+from solvers.solution import Solution
+
+_MOST_TIES = 10
 
 
 class UsualResiduals(Part):
@@ -53,7 +60,8 @@ class UsualResiduals(Part):
         solution, suspects, _ = eliminate(fit, fit.fit(corrected, inputs, bounds=bounds), alpha, bounds)
 
         sizes = np.maximum(np.abs(before), 20 * noise_of(self._problems.sensors).sigmas(before))
-        change = (np.abs(measured.values(solution) - before) / np.where(sizes > 0, sizes, np.inf)).max()
+        moves = [measured.values(one) - before for one in (solution, *self._rivals(solution, corrected, suspects))]
+        change = (np.abs(moves) / np.where(sizes > 0, sizes, np.inf)).max(axis=1).min()
         allowed = 2 * critical_value(alpha, len(readings)) + 3 * min(change, 1.0) * np.sqrt(fit.chi_square(reference))
         # Leaving a meter out moves the plant, which must not be what clears its name.
         limits = np.where(self.blamed > 0, np.minimum(self.blamed / 2, allowed), allowed)
@@ -63,6 +71,19 @@ class UsualResiduals(Part):
             blamed[suspect.sensor] = self.blamed[suspect.sensor] or suspect.statistic
         self.blamed = blamed
         return failed
+
+    def _rivals(self, solution: Solution, readings: np.ndarray, suspects: list[Suspect]) -> list[Solution]:
+        """The fits that leave out one of the worst meter's ties in its place."""
+        if not suspects:
+            return []
+        fit, worst, rivals = self._fit, suspects[0], []
+        bounds = inputs_of(self._problems, fit)[1]
+        for tie in [sensor for sensor in worst.group if sensor != worst.sensor][:_MOST_TIES]:
+            kept = fit.readings(solution)
+            kept[worst.sensor], kept[tie] = readings[worst.sensor], np.nan
+            with suppress(SolveError), aside(fit):
+                rivals.append(fit.fit(kept, solution.p, solution, bounds=bounds))
+        return rivals
 
 
 def inputs_of(problems: Problems, fit: LeastSquares) -> tuple[np.ndarray, Mapping[int, float]]:
