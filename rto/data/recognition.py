@@ -120,7 +120,8 @@ def _among_others(
         is_slow = storage.kind == SAMPLED and GAP * scan < storage.interval < np.inf
         if is_slow or storage.kind == LAB:
             is_level = (is_historian or len(signals[sensor.tag]) == 1) and _is_level(signals, sensor, scan)
-            if is_level or _moves_with(signals, sensor, continuous, scan):
+            others = [other for other in continuous if other.tag != sensor.tag]
+            if is_level or _moves_with(signals, sensor, others, scan):
                 revised[sensor.tag] = as_compressed(signals, sensor)
             elif is_slow:
                 revised[sensor.tag] = stored_as(LAB if sensor.sigma or sensor.relative else STEP, signals, sensor)

@@ -8,7 +8,7 @@ from rto.data.signals import Signal
 
 _MOSTLY = 0.8
 _JITTER = 0.35  # How far, as a fraction, a wait may be from the period and still be on schedule.
-_SHORTEST_HEARTBEAT = 600.0
+SHORTEST_HEARTBEAT = 600.0
 _MINUTE = 60.0
 
 
@@ -39,7 +39,7 @@ def is_restarted_by_moves(signal: Signal, sigma: float) -> bool:
         return False
     minutes, counts = np.unique(np.round(waits / _MINUTE), return_counts=True)
     beat = _MINUTE * minutes[counts.argmax()]
-    if beat < _SHORTEST_HEARTBEAT or counts.max() < max(4, len(waits) / 4):
+    if beat < SHORTEST_HEARTBEAT or counts.max() < max(4, len(waits) / 4):
         return False
     is_regular = is_near(waits, beat)
     if np.count_nonzero(~is_regular & (waits > beat)) > 0.1 * np.count_nonzero(~is_regular):
@@ -49,7 +49,9 @@ def is_restarted_by_moves(signal: Signal, sigma: float) -> bool:
     beats = (after.times - before.times) / beat
     slips = np.abs(beats - np.round(beats)) > 0.04
     has_moved = np.abs(after.values - before.values) > 4 * sigma
-    return bool(slips.sum() + (slips & has_moved).sum() >= 3)
+    # One slip is enough if the signal never moves on the beat, and nothing is ever late.
+    is_quiet = np.abs(signal.moves[is_regular]).max() <= 4 * sigma and (is_regular | (waits < beat)).all()
+    return bool(slips.sum() + (slips & has_moved).sum() >= (2 if is_quiet and has_moved.any() else 3))
 
 
 def repeats_on_a_timer(signal: Signal) -> bool:
@@ -113,7 +115,7 @@ def usual_hold(signal: Signal) -> float:
 def heartbeat(signal: Signal, sigma: float) -> float:
     """The wait after which the historian stores a reading although it has not moved; infinite if there is none."""
     waits = signal.waits
-    repeated = waits[1:][(np.abs(np.diff(waits)) <= 0.01 * waits[1:]) & (waits[1:] >= _SHORTEST_HEARTBEAT)]
+    repeated = waits[1:][(np.abs(np.diff(waits)) <= 0.01 * waits[1:]) & (waits[1:] >= SHORTEST_HEARTBEAT)]
     if not len(repeated):
         return np.inf
     beat = float(np.quantile(repeated, 0.75, method="lower"))

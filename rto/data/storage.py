@@ -118,15 +118,20 @@ def unfilled(signal: Signal, sensor: Sensor) -> tuple[Signal, str]:
     """The readings without what an export put between them, and what that was."""
     if len(signal) < 3:
         return signal, ""
-    if (corners := rhythm.corners(signal, usual_sigma(sensor, signal.values))) is not None:
+    sigma = usual_sigma(sensor, signal.values)
+    if (corners := rhythm.corners(signal, sigma)) is not None:
         return corners, INTERPOLATED
     repeats, waits = signal.moves == 0, signal.waits
     least = _REPEATS
     if np.median(waits) >= SELDOM:  # Then even a few repeats are telling, unless rounding explains them.
-        least *= 1.5 if rhythm.last_digit(signal.values) > usual_sigma(sensor, signal.values) / 2 else 0.5
+        least *= 1.5 if rhythm.last_digit(signal.values) > sigma / 2 else 0.5
     # A historian may store the old value once more, a scan before each new one.
     is_echoed = repeats.any() and GAP * waits[~repeats].max(initial=0) < np.median(waits[repeats])
-    return (signal.changes(), HELD) if is_echoed or repeats.mean() >= least else (signal, "")
+    # A shut line repeats its zero with no help from an export.
+    is_open = np.abs(signal.values[1:]) > sigma
+    is_telling = np.median(waits) >= rhythm.SHORTEST_HEARTBEAT and np.count_nonzero(is_open) >= 3
+    is_held = repeats.mean() >= least and not (is_telling and repeats[is_open].mean() < least)
+    return (signal.changes(), HELD) if is_echoed or is_held else (signal, "")
 
 
 def may_have_equal_results(signals: Signals, sensor: Sensor) -> bool:
