@@ -80,9 +80,18 @@ class EstimatedHistory(HistoryResult):
         return start + (pd.Index(self._periods.end) - start) / 2 if "end" in self._periods else start
 
     def _period_warnings(self) -> list[Notice]:
-        drift = f"Changing between periods: {listing(self.drifting)}. Prefer the latest estimates to the overall ones."
+        advice = self._doubt_of_drift() or "Prefer the latest estimates to the overall ones."
+        drift = f"Changing between periods: {listing(self.drifting)}. {advice}"
         own = [Notice("drifting", drift)] if self.drifting else []
         return [*own, *super()._period_warnings(), *self._pooled.warnings]
+
+    def _doubt_of_drift(self) -> str:
+        """A bias that the data cannot place may stay in the fit, where it moves the parameters."""
+        tied = self.suspects.query("verdict != 'chance' and tied_with != ''")
+        if not len(tied):
+            return ""
+        meters = listing(f"{row.Index} or {row.tied_with}" for row in tied.itertuples())
+        return f"A biased meter may be the cause, since the data cannot tell which is at fault: {meters}."
 
     def _body(self) -> Iterator[Part]:
         names = list(dict.fromkeys([*self.drifting, *self.parameters.index]))
@@ -110,7 +119,8 @@ class EstimatedHistory(HistoryResult):
             now = with_error(row.latest, row.latest_error, labels[drifting[0]].units)
             others = f" Also changing: {listing(drifting[1:], 3)}." if drifting[1:] else ""
             name = f"{drifting[0]} ({about})" if (about := labels[drifting[0]].description) else drifting[0]
-            return f"The parameter {name} is changing, and is now {now}.{others} {self._meter_answer()}"
+            doubt = " A biased meter may be the cause." if self._doubt_of_drift() else ""
+            return f"The parameter {name} is changing, and is now {now}.{others}{doubt} {self._meter_answer()}"
         each = (
             f"{row.Index} = {with_error(row.overall, row.overall_error, labels[row.Index].units)}"
             for row in trends.itertuples()

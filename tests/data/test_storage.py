@@ -176,7 +176,7 @@ def test_a_shut_line_is_not_a_frozen_meter(zero):
 @pytest.mark.parametrize("heartbeat", [30, 60, 240])
 @pytest.mark.parametrize("shut", [1450, 2895, 4335])
 def test_a_quiet_line_with_a_heartbeat_reads_zero_while_it_is_shut(shut, heartbeat):
-    spare = metered(0 * FEED + 20, 0.2).where(TIMES < TIMES[shut], 0)
+    spare = metered(0 * FEED + 20, 0.2).where(TIMES[shut] > TIMES, 0)
     data = events(F=metered(seed=1), spare=kept(spare, dead_band, 2, heartbeat))
     found = periods(data, [F, Sensor("spare", 1)])
     assert found.storage.kind["spare"] == "step"
@@ -185,7 +185,7 @@ def test_a_quiet_line_with_a_heartbeat_reads_zero_while_it_is_shut(shut, heartbe
 
 
 def test_a_line_that_is_shut_on_the_beat_may_be_samples_and_its_zeros_count():
-    spare = metered(0 * FEED + 20, 0.2).where(TIMES < TIMES[3600], 0)[::60]
+    spare = metered(0 * FEED + 20, 0.2).where(TIMES[3600] > TIMES, 0)[::60]
     data = read_data(events(F=metered(0 * FEED + 100), spare=spare))
     found = steady_periods(data, [F, Sensor("spare", 1)], key_tags=["F"])
     assert "storage=" in kinds(found)["lab-samples"]

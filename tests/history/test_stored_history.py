@@ -52,3 +52,14 @@ def test_a_held_result_goes_to_the_row_in_which_it_was_sampled():
     assert found.parameters["k"] == pytest.approx(0.012)
     assert found.trends.latest["k"] == pytest.approx(0.012)
     assert not found.drifting and not found.gross_errors
+
+
+@pytest.mark.parametrize("biased", [None, "feed", "top"])
+def test_a_drift_is_doubted_beside_a_bias_that_cannot_be_placed(biased):
+    """One balance joins the three flows, so the data cannot tell which of them is wrong."""
+    table = pd.DataFrame({"feed": 100.0, "top": 40.0, "bottom": 60.0, "x": [1.2] * 4 + [1.4] * 4})
+    if biased:
+        table.loc[4:, biased] += 10
+    found = rto.fit_history(estimation("plain"), table, test=None)
+    (warning,) = [warning for warning in found.warnings if warning.kind == "drifting"]
+    assert ("meter may be the cause" in warning and "feed" in warning) == bool(biased)
