@@ -17,6 +17,8 @@ from solvers.errors import Notice, listing
 
 _MISSED = 0.15  # The share of cycles in which a 95 % band may miss.
 _FLAGGED = {
+    "balances open": "the readings broke the model's linear balances. A meter is biased or one of those equations is "
+    "wrong, so do not trust the estimates",
     "back off capped": "the back-off was less than asked for, as all of it would have halved a setpoint",
     "outside curve": "the optimum used a curve outside its points",
     "choice not proved": "the choice of whole numbers was not proved to be the best",

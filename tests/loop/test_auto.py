@@ -156,3 +156,21 @@ def test_a_limit_that_an_upset_breaks_is_left_in_one_move():
     excess = auto(wrong).run(14, scenario={"d": rto.Step(at=10, to=18)}).table["violation hot"]
     assert excess[10] > 5
     assert not excess[11:].any()
+
+
+def test_a_late_result_after_a_move_is_news_and_no_gross_error():
+    def heater(bend):
+        m = pyo.ConcreteModel()
+        m.u, m.k = pyo.Var(initialize=3, bounds=(1, 10)), pyo.Var(initialize=1)
+        m.q, m.T = pyo.Var(initialize=3), pyo.Var(initialize=60)
+        m.made = pyo.Constraint(expr=m.q == m.k * m.u)
+        m.heat = pyo.Constraint(expr=m.T - 3 * m.u == 50 + bend * (m.u - 3) ** 2)
+        m.hot = pyo.Constraint(expr=m.T <= 67)
+        return rto.Flowsheet(m, setpoints=[m.u], parameters=[m.k], profit=m.q, limits=[m.hot])
+
+    wrong = rto.Case(heater(0), plant=heater(0.5), sensors=[rto.Sensor("q", 0.05), rto.Sensor("T", 0.2)])
+    run = auto(wrong, plant=rto.SteadyPlant(faults=[rto.Laboratory("T", every=5, delay=3)])).run(12)
+    assert run.table["violation hot"][0] > 2
+    assert not run.dropped.any()
+    assert run.table["violation hot"][8:].max() < 0.5  # The first sample after the move is reported in cycle 8.
+    assert "balances-open" in [warning.kind for warning in run.warnings]

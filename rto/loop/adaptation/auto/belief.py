@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from rto.loop.adaptation.auto.hypotheses import AMPLITUDES, PRIOR
+from rto.loop.adaptation.auto.hypotheses import AMPLITUDES, BREAKS_BALANCES, PRIOR
 from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.lifecycle import Part
@@ -67,6 +67,10 @@ class Belief(Part):
     def amplitude(self) -> float:
         """How wrong the model is: the root mean square over the hypotheses."""
         return float(np.sqrt(self.probabilities @ AMPLITUDES**2))
+
+    @property
+    def doubts_balances(self) -> bool:
+        return self.probabilities @ BREAKS_BALANCES > 0.9
 
     @property
     def shifts(self) -> np.ndarray:

@@ -32,6 +32,7 @@ _HYPOTHESES = np.array(
     ]
 )
 AMPLITUDES, PRIOR = np.linalg.norm(_HYPOTHESES[:, :3], axis=1), _HYPOTHESES[:, 3]
+BREAKS_BALANCES = _HYPOTHESES[:, 2] > 0
 
 
 class Hypotheses:

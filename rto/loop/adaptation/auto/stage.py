@@ -81,6 +81,9 @@ class Auto(Stage):
             )
         self._taylor = Taylor(size, _CURVED // max(outputs, 1))
         balances = corrected.performance.balances(model.outputs)
+        effects = np.abs(balances * model.spans[model.outputs])
+        in_balances = (effects > 1e-6 * effects.max(axis=1, keepdims=True, initial=0.0)).any(axis=0)
+        self._balanced = [problems.tags[sensor] for sensor in model.outputs[in_balances]]
         self._hypotheses = Hypotheses(model, balances)
         self._forecaster = Forecaster(model, self._hypotheses, self._taylor, corrected)
         self._units = view_of(problems.case.model).objective_units
@@ -248,6 +251,11 @@ class Auto(Stage):
         cycle.uncertainty = band(forecast, bold, optimum, corrected.scales, problems)
         record_band(cycle)
         corrected.record(cycle, forecast.modifiers)
+        sigmas = np.sqrt(np.maximum(forecast.covariance.diagonal(), 0.0))
+        cycle.record(tuple(f"sigma {name}" for name in problems.estimated), sigmas)
+        if self._balanced and self.tracker.belief.doubts_balances:
+            cycle.note(f"The linear balances on {listing(self._balanced)} do not close.")
+            cycle.record("balances open", 1.0)
         cycle.record(
             ("mismatch", "expected gain", "sigma gain"), (self.tracker.belief.amplitude, bold.gain, bold.doubt)
         )

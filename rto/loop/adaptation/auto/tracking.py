@@ -30,6 +30,7 @@ class Tracker(Part):
     trail: earlier setpoints near those.
     travel: how far the setpoints have moved since the last reading, in scales.
     age: the readings since the plant last changed as a whole.
+    unchecked: by sensor, how far they have moved in the readings that lacked it.
     usual: by sensor, its recent residual.
     biases: by sensor, the error of one that is under suspicion; else zero.
     suspected: by sensor, for how many readings it has been.
@@ -43,7 +44,7 @@ class Tracker(Part):
         self.setpoints: np.ndarray | None = None
         self.trail, self.travel = np.zeros((0, model.size)), 0.0
         self.age = 0
-        self.usual, self.biases, self.suspected = np.zeros((3, sensors))
+        self.unchecked, self.usual, self.biases, self.suspected = np.zeros((4, sensors))
         self.noise = np.ones(sensors)
 
     def learn(self, cycle: Cycle, transient: np.ndarray) -> None:
@@ -166,7 +167,9 @@ class Tracker(Part):
         jumps, biases = changed.sizes[:inputs], failed.sizes[inputs:]
         is_plausible = changed.is_whole and model.is_plausible(linear.shifts, jumps)
         if failed.is_whole and failed.count and (not is_plausible or failed.count < changed.count):
-            for sensor in np.flatnonzero(biases).tolist():
+            # A slow meter may be the first to show what the moves since its last reading have done.
+            is_news = np.abs(biases) < 3 * model.spans * np.minimum(self.unchecked, 1.0)
+            for sensor in np.flatnonzero((biases != 0) & ~is_news).tolist():
                 self.biases[sensor], self.suspected[sensor] = biases[sensor], 1
                 cycle.drop(sensor, "Gross error")
             return
@@ -201,7 +204,8 @@ class Tracker(Part):
         errors, causes = innovation.errors[judge], self._causes(innovation)[judge]
         found, information = scores(errors, causes), (causes**2).sum(axis=0)[:inputs]
         self.drift.learn(found[:inputs], information, self.travel)
-        self.travel = 0.0
+        self.unchecked += self.travel
+        self.unchecked[used] = self.travel = 0.0
         if self.age:
             self.usual[used] += 0.3 * (np.linalg.solve(innovation.whitening[judge], errors) - self.usual[used])
         excess = np.minimum(found[inputs:] ** 2, 9.0) - 1.5
