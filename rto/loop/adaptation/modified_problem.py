@@ -95,4 +95,4 @@ class ModifiedProblem(Optimizer):
             self.refresh()
         lower, upper = self._limit_bounds
         is_upper = upper - values < values - lower
-        return np.where(lower == upper, 0.0, 2.0 * is_upper - 1), np.where(is_upper, upper, lower)
+        return np.where(lower == upper, 0.0, 2.0 * is_upper - 1), np.asarray(np.where(is_upper, upper, lower))
