@@ -17,6 +17,7 @@ from solvers.errors import Notice, listing
 LOSSES = ("expected_loss", "bias_loss", "variance_loss", "back_off_loss", "total_loss")
 CRITERIA = ("weighted", "unweighted", "D", "weighted D", "T", "weighted T")
 LIMIT_COLUMNS = ["slack", "sigma", "exceeded", "back_off", "price", "loss"]
+_NOTHING = 1e-20  # Of the objective. A loss from noise is a square, so this is what round-off comes to.
 
 
 class Benchmark(NamedTuple):
@@ -62,6 +63,8 @@ class Outcome:
         bias = benchmark.setpoints - loop.settled
         bias[np.abs(bias) < 1e-9 * np.abs(loop.settled)] = 0.0
         curved = float((loop.hessian * covariance).sum()) / 2
+        if abs(curved) < _NOTHING * abs(loop.best_objective):
+            curved = 0.0
         clipped = loop.limits.clipping_loss(covariance)
         bias_loss = loop.loss - benchmark.loss
         variance_loss = curved + clipped
