@@ -36,9 +36,8 @@ _TOLERANCE = 1e-9
 def solve_in_place(block: Component, options: Mapping[str, Any], load: bool, like_ipopt: bool) -> SolverResults:
     """Pyomo's `SolverResults` for a block. The solution goes into the block if `load`, else into the results.
 
-    A script that was tuned on Ipopt's executable may go on from where that gives up, so `like_ipopt` a failure loads
-    the last iterate. It may also solve too few equations, and then the scaling alone chooses the answer. So that is
-    first tried with the modeller's scaling.
+    A script that was tuned on Ipopt's executable may solve too few equations, and then the scaling alone chooses the
+    answer. So `like_ipopt`, such a problem is first tried with the modeller's scaling.
     """
     if not (hasattr(block, "component_data_objects") and block.parent_component().is_constructed()):
         raise InputError(f"The rto solver takes a concrete Pyomo model or block; got {type(block).__name__}.")
@@ -56,8 +55,6 @@ def solve_in_place(block: Component, options: Mapping[str, Any], load: bool, lik
         logging.getLogger("pyomo.solvers").warning("%s", error)
         report.status, report.message = SolverStatus.warning, str(error)
         report.termination_condition = _CONDITIONS.get(error.kind, TerminationCondition.solverFailure)
-        if like_ipopt and load and error.kind in ("infeasible", "iteration-limit"):
-            _load_last_iterate(nlp, error)
     else:
         report.status, report.termination_condition = SolverStatus.ok, TerminationCondition.optimal
         report.message = "Optimal solution found" + ("" if solution.strict else "; it may not be unique")
@@ -111,13 +108,6 @@ def _load(block: Component, solution: Solution) -> None:
         if isinstance(suffix, Suffix) and suffix.import_enabled():
             suffix.clear_all_values()
             suffix.update(duals)
-
-
-def _load_last_iterate(nlp: Nlp, error: SolveError) -> None:
-    x = np.array(list(error.last_iterate.values()))
-    if len(x) == nlp.n and np.isfinite(x).all():
-        for variable, value in zip(nlp.variables, np.clip(x, *nlp.bounds(nlp.p)[:, : nlp.n]).tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
 
 
 def _attach(block: Component, solution: Solution, results: SolverResults) -> None:

@@ -100,7 +100,7 @@ class PyomoSolver:
 
 
 class _IpoptStandIn(PyomoSolver):
-    """Like Ipopt's executable, it loads the last iterate of a solve that fails."""
+    """Where the scaling alone would choose the answer, it takes the modeller's, as Ipopt's executable does."""
 
     _like_ipopt = True
 

@@ -136,14 +136,14 @@ def test_as_ipopt_lasts_for_the_block_only():
     assert [pyo.SolverFactory.get_class(name) for name in ("ipopt", "ipopt_v2")] == before
 
 
-@pytest.mark.parametrize(("name", "left"), [("rto", 3), ("ipopt", 1)])
-def test_only_the_stand_in_for_ipopt_loads_where_it_gave_up(name, left):
+@pytest.mark.parametrize("name", ["rto", "ipopt"])
+def test_a_failed_solve_leaves_the_model_alone_under_either_name(name):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(initialize=3, bounds=(1, 5))
     m.too_small = pyo.Constraint(expr=m.x**2 == 0.25)
     with rto.as_ipopt():
         results = pyo.SolverFactory(name).solve(m)
-    assert (results.solver.termination_condition, m.x.value) == (TerminationCondition.infeasible, approx(left))
+    assert (results.solver.termination_condition, m.x.value) == (TerminationCondition.infeasible, 3)
 
 
 def test_scaling_factors_follow_pyomos_precedence():
