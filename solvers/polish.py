@@ -29,6 +29,7 @@ _NOISE = 1e-14  # A smaller unknown may be a zero that round-off has left.
 _CLOSE = 1e-7  # Steps that stop shrinking at a residual below this have met round-off.
 _LEEWAY = 1e-9  # How far past a bound a step may lead, since an absent phase lies closer to zero than a step is right.
 _WEAK = 1e-10  # A bound with a smaller multiplier is let go, so that the curvature is checked across it too.
+RUNAWAY = 1e3  # Multipliers grow without limit if constraints repeat each other, or leave no interior.
 _PROBE = 1e-2  # How far to look for a lower point, where the curvature leaves a doubt.
 
 _MAX_STEPS = 100
@@ -69,6 +70,8 @@ class Polisher:
                 found = self._converge(y, active, p, reach)
                 if found is None and reach == np.inf and self._nlp.has_objective:
                     found = self._converge(y, active, p, _PROBE, damped=True)
+                if found and self._nlp.has_objective and self.steps and self._system.dependent_items().size:
+                    found = self._with_small_multipliers(*found, p) or found
                 if found and (spare := self._spare_bounds(found[1])).size:
                     # An idle line lies on its bounds because of its equations. Nothing needs to hold it there.
                     fewer = found[1].changed(spare, FREE)
@@ -184,6 +187,15 @@ class Polisher:
     def _rescaled(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> ActiveSet:
         scaling = scaling_at(self._nlp, y[: self._nlp.n], p, self._declared, solved=True)
         return active.bounds.scaled(scaling).active_set(active.side)
+
+    def _with_small_multipliers(
+        self, y: np.ndarray, active: ActiveSet, p: np.ndarray
+    ) -> tuple[np.ndarray, ActiveSet] | None:
+        """Constraints that repeat each other can gather huge multipliers on the way, whose round-off spoils x."""
+        n, active = self._nlp.n, self._rescaled(y, active, p)
+        if not (np.abs(y) > RUNAWAY * active.scale)[n:].any():
+            return None
+        return self._converge(self.balanced(y[:n], active, p), active, p, _PROBE)
 
     def _spare_bounds(self, active: ActiveSet) -> np.ndarray:
         """The held inequalities that repeat other held items, by the factors of the last step."""

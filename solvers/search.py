@@ -19,14 +19,13 @@ from solvers.identification import likely_active_sets
 from solvers.ipopt import DIVERGING, Attempt, run_ipopt
 from solvers.margins import WORTH, first_margins
 from solvers.newton.active_set import ActiveSet, Bounds
-from solvers.polish import Polished, Polisher
+from solvers.polish import RUNAWAY, Polished, Polisher
 from solvers.solution import Solution
 
 _ROUNDS = 5  # Runs of Ipopt from one start.
 _NARROWEST = 1e-15  # Of a margin.
 _ENDLESS = 1e30  # Times its initial value. Ipopt's own test cannot see this, if each run is scaled anew.
 _NEAR = 1e-2  # The scaled violation, or Newton step, up to which a point counts as a solution nearby.
-_RUNAWAY = 1e3  # Ipopt's multipliers grow without limit if constraints repeat each other, or leave no interior.
 _MISSCALED = 1e3  # A run whose scaling was wrong by this factor, where it ended, is worth repeating from there.
 
 
@@ -155,12 +154,13 @@ class Search:
             return None
         while np.abs(margins).max() > _NARROWEST:
             scaling = best.active.bounds.scaling
-            if (worth := np.abs(best.multipliers * margins).sum() / scaling.objective) < RELATIVE:
+            cost = np.abs(best.multipliers * margins).sum()
+            if cost < RELATIVE * (abs(nlp.rows.jacobian(best.x, p)) @ np.abs(best.x))[-1]:
                 break
             margins /= 100
             found = self._polisher.polish(best.y, narrowed(scaling).active_set(best.active.side), p)
             if not found or found.escape is not None:
-                return best if worth < 10 * WORTH else None
+                return best if cost < 10 * WORTH * scaling.objective else None
             if best.strict and not found.strict:  # The line has become too small to see.
                 break
             best = self._solution(p, found, start.route, best.iterations)
@@ -199,7 +199,7 @@ class Search:
         polisher, n = self._polisher, self._nlp.n
         for active in likely_active_sets(self._nlp, attempt, p, bounds):
             y = np.concatenate([attempt.x, attempt.multipliers[n:] * self._nlp.has_objective])
-            if (np.abs(y[n:]) > _RUNAWAY * active.scale[n:])[active.scale[n:] > 0].any():
+            if (np.abs(y[n:]) > RUNAWAY * active.scale[n:])[active.scale[n:] > 0].any():
                 y = polisher.balanced(attempt.x, active, p)
             if found := polisher.polish(y, active, p, np.inf if attempt.solved else _NEAR):
                 return found

@@ -25,9 +25,10 @@ def test_no_point_returned_for_a_known_problem_is_wrong():
     assert {"corrector", "warm start", "cold start"} <= {reason for _, reason in verdicts}
 
 
-def test_repeated_equations_do_not_mislead_the_scaling_of_small_variables(each_ipopt):
-    assert {"repeated equation", "shut cooler"} <= set(KnownProblem(330).traits)
-    assert [verdict for verdict, _ in ours(330)] == ["right"] * 3
+@pytest.mark.parametrize("seed", [330, 996])
+def test_repeated_equations_mislead_neither_the_scaling_nor_the_multipliers(each_ipopt, seed):
+    assert "repeated equation" in KnownProblem(seed).traits
+    assert [verdict for verdict, _ in ours(seed)] == ["right"] * 3
 
 
 def test_the_separate_check_faults_the_solution_of_other_prices():
