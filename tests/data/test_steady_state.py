@@ -98,7 +98,7 @@ def test_tags_with_their_own_uneven_times():
     periods = steady_periods(frame, [*SENSORS, Sensor("lab", 0.1)])
     assert_unmixed(periods, [100, 120])
     assert periods.table["rows"].sum() > 700
-    assert "used as they are: lab" in periods.warnings[-1]
+    assert "used as they are: lab" in {warning.kind: warning for warning in periods.warnings}["untested-tags"]
 
 
 def test_a_slow_drift_is_not_averaged_into_one_period():
