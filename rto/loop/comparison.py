@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -129,7 +130,7 @@ class LoopComparison(Reported):
     def _labels(self) -> Labels:
         return next(iter(self._logs.values())).labels
 
-    @property
+    @cached_property
     def _verdicts(self) -> dict[str, Verdict]:
         return {name: verdict for name, log in self._logs.items() if (verdict := Verdict.of(log))}
 
