@@ -13,13 +13,13 @@ from rto.loop.report import by_cycle, settings_table, truth_line
 from rto.loop.uncertainty import Z95
 from rto.report.charts import GREY, LOST_PROFIT, PALETTE, Bars, Chart, Line, Panel, bar_chart, categories
 from rto.report.description import Part, Section, Table
-from rto.report.tables import Column, money, share
+from rto.report.tables import STANDARD_ERROR, Column, money, share
 
 HEADINGS = {
     "strategy": Column("strategy"),
     "setting": Column("setting"),
     "mean_loss": money("lost profit", "the mean shortfall from the plant's true optimum.", error="standard_error"),
-    "standard_error": money("±", "the standard error of the figure to its left.", digits=2),
+    "standard_error": STANDARD_ERROR,
     "gain": money("gain over never moving", "with nothing gained in a cycle that is off specification."),
     "off": share("off specification", "the share of cycles in which the plant broke a limit."),
     "difference": money(

@@ -55,6 +55,9 @@ def share(heading: str, meaning: str = "") -> Column:
     return Column(heading, meaning, kind=Kind.SHARE)
 
 
+STANDARD_ERROR = money("±", "the standard error of the figure to its left.", digits=2)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A table ready to show: every column has a heading, and the index is among them."""

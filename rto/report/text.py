@@ -25,8 +25,13 @@ def text(value: Any, digits: int = VALUE_DIGITS) -> str:
         return str(value)
     if not math.isfinite(value):
         return "unknown" if math.isnan(value) else "infinite" if value > 0 else "-infinite"
-    rounded = float(f"{value:.{digits}g}") + 0.0
-    return f"{rounded:,.15g}" if 1e-4 <= abs(rounded) < 1e9 else f"{rounded:.{digits}g}"
+    shown = rounded(value, digits) + 0.0
+    return f"{shown:,.15g}" if 1e-4 <= abs(shown) < 1e9 else f"{shown:.{digits}g}"
+
+
+def rounded(value: float, digits: int = LOSS_DIGITS) -> float:
+    """To this many significant digits."""
+    return float(f"{value:.{digits}g}")
 
 
 def to_its_error(value: float, error: float) -> str:

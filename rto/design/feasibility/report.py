@@ -27,7 +27,7 @@ from rto.report.charts import (
     categories,
 )
 from rto.report.description import Paragraph, Part, Section, Table
-from rto.report.tables import Column, money, quantity, share, spread
+from rto.report.tables import STANDARD_ERROR, Column, money, quantity, share, spread
 
 _MOST_BARS = 20
 
@@ -58,7 +58,7 @@ HEADINGS = {
     "noise": Column("noise factor"),
     "linear_loss": money("predicted loss"),
     "simulated_loss": money("simulated loss", error="standard_error"),
-    "standard_error": money("±", "the standard error of the figure to its left.", digits=2),
+    "standard_error": STANDARD_ERROR,
     "held": share("cycles held"),
     "exceeded": share("off specification"),
 }

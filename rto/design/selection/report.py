@@ -11,6 +11,7 @@ from rto.report import charts
 from rto.report.charts import BLACK, BLUE, GREEN, GREY, LOST_PROFIT, PINK, RED, Axis, Bars, Chart, Level, Panel, Points
 from rto.report.description import Paragraph, Part, Section, Table
 from rto.report.tables import Column, money, quantity
+from rto.report.text import rounded
 
 _MOST_BARS = 20
 _MOST_SETS = 50
@@ -68,7 +69,7 @@ def effect_parts(effects: pd.DataFrame, moves: pd.DataFrame) -> Iterator[Part]:
         for column, meaning in meanings.items()
     ]
     yield charts.bar_chart("Candidates are blue, and disturbances grey.", *panels)
-    moves = moves.loc[effects.index].iloc[:, :8].map(_rounded).add_prefix("move of ")
+    moves = moves.loc[effects.index].iloc[:, :8].map(rounded).add_prefix("move of ")
     yield Table(pd.concat([effects.drop(columns="reason"), moves, effects["reason"]], axis=1))
 
 
@@ -77,11 +78,7 @@ def best_set_parts(name: str, point: str, rga: pd.DataFrame, dcn: pd.DataFrame) 
     rga = rga.round(2) + 0.0
     yield Table(rga[rga.any(axis=1)].add_prefix("for "))
     yield Paragraph("Its disturbance condition numbers at each point. One is the easiest direction.")
-    yield Table(dcn.map(_rounded).add_prefix("at "))
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.3g}")
+    yield Table(dcn.map(rounded).add_prefix("at "))
 
 
 def _ranking_chart(top: pd.DataFrame, loss_without: float | None) -> Chart:

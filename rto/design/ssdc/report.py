@@ -30,8 +30,8 @@ from rto.report.charts import (
     stacked,
 )
 from rto.report.description import Paragraph, Part, Section, Table
-from rto.report.tables import Column, money, quantity, share, spread
-from rto.report.text import LOSS_DIGITS
+from rto.report.tables import STANDARD_ERROR, Column, money, quantity, share, spread
+from rto.report.text import rounded
 
 _MOST_BARS = 30
 _MOST_COMPARED = 20
@@ -50,7 +50,7 @@ HEADINGS = {
     "simulated_loss": money(
         "simulated", "the loss in a simulated loop, which does not back off.", error="standard_error"
     ),
-    "standard_error": money("±", "the standard error of the figure to its left.", digits=2),
+    "standard_error": STANDARD_ERROR,
     "weight": share("weight"),
     "weighted": money(
         "weighted SSDC", "Fraleigh's (1999) criterion, which is about twice the loss from bias and noise."
@@ -80,7 +80,7 @@ HEADINGS = {
     "behind": money("behind the best", "the loss beyond the best design's, on the same noise.", error="behind_se"),
     **dict.fromkeys(
         ("without_error_se", "screening_se", "with_error_se", "behind_se"),
-        money("±", "the standard error of the figure to its left.", digits=2),
+        STANDARD_ERROR,
     ),
 }
 
@@ -160,8 +160,8 @@ def comparison_parts(tables: Mapping[str, pd.DataFrame], brief: pd.DataFrame, la
 
 def _losses_table(losses: pd.DataFrame, labels: Labels) -> Table:
     """Every column is a loss, whatever its name."""
-    rounded = losses.map(lambda loss: float(f"{loss:.{LOSS_DIGITS}g}")).add_prefix("in ")
-    return Table(rounded, labels.with_money({name: name for name in rounded}))
+    shown = losses.map(rounded).add_prefix("in ")
+    return Table(shown, labels.with_money({name: name for name in shown}))
 
 
 def _shares_chart(shares: pd.DataFrame) -> Chart:
