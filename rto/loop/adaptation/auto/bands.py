@@ -2,47 +2,91 @@
 
 Near an optimum with active limits of slopes A and a Lagrangian of curvature H, errors dg in the Lagrangian's gradient
 and dc in the limits' values move the setpoints by -W dg - (I - W H) A+ dc. W is the inverse of H along those limits.
+The objective moves by the error in the Lagrangian's value, and improves by dg' W dg / 2.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from rto.loop.adaptation.auto.decision import Plan
 from rto.loop.adaptation.auto.forecast import Forecast
+from rto.loop.adaptation.auto.taylor import Taylor
+from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.probing import Optimum
 from rto.loop.problems import Problems
-from rto.loop.uncertainty import Uncertainty
+from rto.loop.uncertainty import Z95, Uncertainty
 from rto.model.flowsheet import view_of
 
-_EXTRAPOLATION = 0.5  # The relative error that is allowed for.
+_FLATTEST = 1e-4  # The least curvature, in sizes of the cost.
+_RATIO95 = 12.71  # The 95 % half-width of a ratio of two standard normal numbers, such as slope over curvature.
+_WIDEST = 2.0  # Half-width of a setpoint's band, in scales.
 
 
-def band(forecast: Forecast, plan: Plan, optimum: Optimum, scales: np.ndarray, problems: Problems) -> Uncertainty:
-    """Of the setpoints that would be best with no back-off, and of the objective there. `optimum` is at the plan."""
-    names, sign = problems.estimated, view_of(problems.case.model).sign
-    taylor, size, functions = forecast.taylor, len(scales), len(optimum.factors)
-    links = optimum.factors[:, None, None] * (taylor.shift(plan.step) @ forecast.links)
-    lagrangian = np.tensordot(optimum.prices[:functions], links, 1)
-    limits = optimum.active[optimum.active < functions]  # The others are bounds of the setpoints, which are certain.
-    along = optimum.along / np.sqrt(optimum.curvatures(optimum.along))
+def band(forecast: Forecast, ideal: Plan, model: CorrectedModel, problems: Problems) -> Uncertainty:
+    """Of the setpoints that would be best with no back-off, and of the objective there."""
+    names, sign, scales = problems.estimated, view_of(problems.case.model).sign, model.scales
+    taylor, spread, size = forecast.taylor, forecast.spread, model.size
+    # H can be a small difference of large terms, so slopes, prices and curvatures must all be those of one point.
+    local = replace(forecast.expected, values=forecast.expected.at(ideal.step[None])[0])
+    optimum = model.optimum(ideal.optimum, ideal.setpoints, ideal.step, local, 0.0)
+    functions, shift = len(optimum.factors), taylor.shift(ideal.step)
+    lagrangian = shift @ np.tensordot(optimum.prices[:functions] * optimum.factors, forecast.links, 1)
+    slopes = lagrangian[taylor.slopes]
+    doubts = lagrangian @ spread @ lagrangian.T
+
+    along = optimum.along / np.sqrt(_curvatures(optimum, optimum.along, taylor, doubts))
     inverse = along @ along.T
-    to_limits = (np.eye(size) - inverse @ optimum.hessian) @ optimum.release[:, : len(limits)]
+    releases = (np.eye(size) - inverse @ optimum.hessian) @ optimum.release
+    limits = optimum.active[optimum.active < functions]  # The others are bounds of the setpoints, which are certain.
+    values = optimum.factors[limits, None] * (shift[0] @ forecast.links[limits])
+    moves = -inverse @ slopes - releases[:, : len(limits)] @ values
+    # In a flat problem those moves would pass every bound.
+    room = np.minimum(np.maximum(problems.upper - ideal.setpoints, ideal.setpoints - problems.lower) / scales, _WIDEST)
+    widths = Z95 * np.sqrt(np.maximum((moves @ spread * moves).sum(axis=1), 0.0))
+    moves *= (np.minimum(widths, room) / np.maximum(widths, 1e-300))[:, None]
 
-    moves = -inverse @ lagrangian[taylor.slopes] - to_limits @ links[limits, 0]
     through = np.vstack([scales[:, None] * moves, sign * lagrangian[0] / optimum.factors[0]])
-    covariance = through @ forecast.spread @ through.T
-    parts = through @ forecast.spread * through
+    weighted = through @ spread
+    parts = weighted * through
     parts = np.column_stack([parts[:, forecast.order], parts[:, size + len(names) :].sum(axis=1)])
-
-    # Margins hold the plan inside the limits and, as they grow with the step, short of the optimum along them.
-    margins, slope = np.abs(optimum.factors[limits]) * plan.margins[limits - 1], optimum.local.gradients[0]
-    onward = np.clip(-inverse @ slope, -1.0, 1.0) if len(limits) else np.zeros(size)
-    setpoints = np.clip(plan.setpoints + scales * (to_limits @ margins + onward), problems.lower, problems.upper)
-    saving = (optimum.prices[limits] @ margins - slope @ onward / 2) / optimum.factors[0]
-    centre = np.append(setpoints, sign * (forecast.expected.values[0] - plan.gain - saving))
-    # The way from the plan to there is known only to first order.
-    missed = _EXTRAPOLATION * np.append(setpoints - plan.setpoints, saving)
-    parts[:, -1] += missed**2
-    covariance += np.diag(missed**2)
+    # Further gains: from the best setpoints for the true slopes, and from leaving a limit that may have no price.
+    further = np.vstack([_departures(optimum, -releases, taylor, doubts), np.zeros(size + 1)])
+    further[-1, -1] = np.abs((weighted[:size] / scales[:, None] * slopes).sum()) / 2
+    further *= np.append(scales, 1 / optimum.factors[0])
+    parts[:, -1] += (further**2).sum(axis=0)
+    centre = np.append(ideal.setpoints, sign * (forecast.expected.values[0] - ideal.gain))
+    covariance = weighted @ through.T + further.T @ further
     return Uncertainty(centre, covariance, (*names, "mismatch"), parts, allows_for_mismatch=True)
+
+
+def _curvatures(optimum: Optimum, axes: np.ndarray, taylor: Taylor, doubts: np.ndarray) -> np.ndarray:
+    """The Lagrangian's along each column. One that is poorly known is seldom as near zero as its mean may be."""
+    terms = 2 * taylor.terms(axes.T)
+    terms[:, : 1 + taylor.size] = 0.0
+    means = np.einsum("ia,ij,ja->a", axes, optimum.hessian, axes)
+    return np.sqrt(np.maximum(means**2 + (Z95 / _RATIO95) ** 2 * (terms @ doubts * terms).sum(axis=1), _FLATTEST**2))
+
+
+def _departures(optimum: Optimum, directions: np.ndarray, taylor: Taylor, doubts: np.ndarray) -> np.ndarray:
+    """For each active function, the move away from it and the gain of that, as standard deviations.
+
+    They are those of a price at the low end of its own 95 % band, so zero if that is still positive.
+
+    Args:
+        directions: a column for each, that lowers it by one.
+        doubts: the covariance of the Lagrangian's Taylor coefficients.
+    """
+    if not len(optimum.active):
+        return np.zeros((0, taylor.size + 1))
+    lengths = np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+    units = directions / lengths
+    sigmas = np.sqrt(np.maximum(np.einsum("ia,ij,ja->a", units, doubts[taylor.slopes, taylor.slopes], units), 0.0))
+    pulls = np.maximum(Z95 * sigmas - optimum.prices[optimum.active] / lengths, 0.0)
+    others = [k for k in range(1, len(optimum.prices)) if k not in optimum.active]
+    approaches = np.maximum(optimum.local.gradients[others] @ units, 1e-12)
+    room = (np.abs(optimum.local.values[others, None]) / approaches).min(axis=0, initial=_WIDEST)
+    distances = np.minimum(pulls / _curvatures(optimum, units, taylor, doubts), room)
+    return np.vstack([distances * units, distances * pulls / 2]).T / Z95

@@ -20,8 +20,10 @@ from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.lifecycle import Part
 
 _FARTHEST = 1.5  # After a longer step, in scales, nothing is known of the mismatch but its amplitude.
+_PATTERN = 2.0  # How many times its own size an output's mismatch may change over a scale.
 _REMOTE = 0.015  # A probability.
 _UNLIKELIEST = 12.0  # No hypothesis falls further behind in log probability, so that each can come back.
+_LARGE = 250  # With a longer state the filters take most of a cycle's time, so those that far behind are set aside.
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Innovation:
 
 class Belief(Part):
     """Attributes:
+    hypotheses: the one that each filter is for.
     means, spreads, evidence: each filter's state, its covariance, and its log probability.
     """
 
@@ -55,7 +58,7 @@ class Belief(Part):
         self._seen = self._first + self._channels
         size = self._first + self._channels * taylor.count
         self.means, self.spreads = np.zeros((len(PRIOR), size)), np.zeros((len(PRIOR), size, size))
-        self.evidence = np.log(PRIOR)
+        self.hypotheses, self.evidence = np.arange(len(PRIOR)), np.log(PRIOR)
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -66,15 +69,25 @@ class Belief(Part):
     @property
     def amplitude(self) -> float:
         """How wrong the model is: the root mean square over the hypotheses."""
-        return float(np.sqrt(self.probabilities @ AMPLITUDES**2))
+        return float(np.sqrt(self.probabilities @ AMPLITUDES[self.hypotheses] ** 2))
 
     @property
     def doubts_balances(self) -> bool:
-        return self.probabilities @ BREAKS_BALANCES > 0.9
+        return self.probabilities @ BREAKS_BALANCES[self.hypotheses] > 0.9
 
     @property
     def shifts(self) -> np.ndarray:
         return self.probabilities @ self.means[:, : self._inputs]
+
+    @property
+    def patterns(self) -> np.ndarray:
+        """For each filter, a covariance over the channels for errors that are in proportion to those found here.
+
+        What makes the model miss some outputs' values, such as too few trays, will make it miss their slopes as well.
+        """
+        errors = _PATTERN * self.means[:, self._first : self._seen]
+        errors[:, : self._model.parameters] = 0.0
+        return errors[:, :, None] * errors[:, None, :]
 
     def mixture(self) -> tuple[np.ndarray, np.ndarray]:
         """The state's mean and covariance over the hypotheses."""
@@ -94,10 +107,15 @@ class Belief(Part):
     def doubt_mismatch(self, share: float, mismatch: np.ndarray) -> None:
         """Allow for a change in the mismatch, with this share of its variance before any reading."""
         # The parameters' own values are inputs, which `doubt_inputs` looks after.
-        is_output = np.arange(self._channels) >= self._model.parameters
-        for term, variance in enumerate(self._taylor.variances):
+        values, outputs = slice(self._inputs, self._seen), slice(self._model.parameters, None)
+        self.spreads[:, values, values] += share * mismatch[:, outputs, outputs]
+        self.doubt_shape(share * mismatch)
+
+    def doubt_shape(self, mismatch: np.ndarray) -> None:
+        """The same for its slopes and curvatures alone."""
+        for term, variance in enumerate(self._taylor.variances[1:], start=1):
             block = slice(self._first + term * self._channels, self._first + (term + 1) * self._channels)
-            self.spreads[:, block, block] += share * variance * (mismatch if term else mismatch * is_output)
+            self.spreads[:, block, block] += variance * mismatch
 
     def doubt_output(self, sensor: int, variance: float) -> None:
         """Allow for a change of this variance in the mismatch of one output."""
@@ -110,7 +128,7 @@ class Belief(Part):
         Args:
             novelty: the share of the step that breaks new ground. Only there does the mismatch grow less certain.
         """
-        size, first, filters = self._model.size, self._first, len(PRIOR)
+        size, first, filters = self._model.size, self._first, len(self.means)
         self.means[:, :size] = self.spreads[:, :size] = self.spreads[:, :, :size] = 0.0
         if not step.any() or not self._channels:
             return
@@ -156,6 +174,25 @@ class Belief(Part):
         for spread, gain in zip(self.spreads, gains, strict=True):
             dgemm(-1.0, gain, gain, 1.0, spread.T, trans_a=True, overwrite_c=True)  # spread -= gain' gain, in place.
         self.evidence = np.maximum(innovation.evidence - innovation.evidence.max(), -_UNLIKELIEST)
+
+    def thin(self) -> None:
+        """Set aside the filters that are far behind, if they are large. The widest stays, and may recall them."""
+        is_widest = BREAKS_BALANCES[self.hypotheses]
+        kept = (self.evidence > -_UNLIKELIEST) | is_widest
+        if is_widest[self.evidence.argmax()]:
+            self.recall()
+        elif self.means.shape[1] > _LARGE and not kept.all():
+            self.hypotheses, self.evidence = self.hypotheses[kept], self.evidence[kept]
+            self.means, self.spreads = self.means[kept], self.spreads[kept]
+
+    def recall(self) -> None:
+        """Bring back the filters that were set aside, as copies of the likeliest."""
+        if len(self.hypotheses) == len(PRIOR):
+            return
+        sources, evidence = np.full(len(PRIOR), self.evidence.argmax()), np.full(len(PRIOR), -_UNLIKELIEST / 2)
+        sources[self.hypotheses], evidence[self.hypotheses] = np.arange(len(self.hypotheses)), self.evidence
+        self.hypotheses, self.evidence = np.arange(len(PRIOR)), evidence
+        self.means, self.spreads = self.means[sources], self.spreads[sources]
 
     def _gains(self, innovation: Innovation, entries: slice) -> np.ndarray:
         """How far these entries of the state (columns) move for each whitened error (rows)."""

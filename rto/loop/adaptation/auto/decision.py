@@ -13,6 +13,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import nnls
 
 from rto.loop.adaptation.auto.forecast import Forecast
 from rto.loop.adaptation.corrected_model import CorrectedModel
@@ -21,7 +22,9 @@ from solvers.errors import SolveError
 from solvers.solution import Solution
 
 _RADII = (2.0, 0.25, 8.0)  # In scales. The others are tried if the problem cannot be solved with the first.
+_BEYOND = 0.25  # How much further than the bold plan the ideal one may go. Far away, the modifiers are mere guesses.
 _ROUNDS = 4
+_SLACK = 1.1  # A limit binds while the plant keeps no further off than this many back-offs.
 _CLOSE = 1e-4  # A change in the step, in scales, that needs no further round.
 
 
@@ -31,6 +34,7 @@ class Plan:
     step: from the forecast's centre, in scales.
     gain, doubt: the expected saving in a cycle, and its standard deviation.
     margins: how far each limit was drawn in.
+    falls_short: whether some limit or its margin could not be met.
     """
 
     optimum: Solution
@@ -39,6 +43,7 @@ class Plan:
     gain: float
     doubt: float
     margins: np.ndarray
+    falls_short: bool
 
 
 class Planner:
@@ -60,28 +65,66 @@ class Planner:
         round_off = 1e-8 * np.maximum(np.abs(values), 1e-2)
         return (slack + round_off) / np.maximum(sigmas * np.abs(sides), round_off / 10)
 
-    def bold(self, last: Solution | None) -> Plan:
-        """Goes on from the optimum of the last bold plan. Without one, or beyond a limit, it starts afresh."""
+    def bold(self, last: Solution | None, *, thorough: bool) -> Plan:
+        """Goes on from the optimum of the last bold plan. Without one, or beyond a limit, it starts afresh.
+
+        Unless `thorough`, it goes on by one round, which is enough while the plant stays where it is.
+        """
         stay, self._start = np.zeros(self._model.size), last
         is_beyond = (self.clearances(stay) < 0).any()
         if last is None or is_beyond:
             direct = self._solve(stay, None)
             plan = self._settled(direct.step, 0.0)
             # The doubt can grow as fast as a step helps. Going where the limit should be met still beats staying.
-            if is_beyond and self._falls_short(plan):
+            if is_beyond and plan.falls_short:
                 return direct
         else:
             aim = self._model.problem.setpoints.values(last)
-            plan = self._settled((aim - self._forecast.centre) / self._model.scales, 0.0)
+            step = (aim - self._forecast.centre) / self._model.scales
+            plan = self._settled(step, 0.0) if thorough else self._solve(step, 0.0)
         # The margins of a long first step can take many rounds to shrink.
         return self._settled(stay, 0.0) if plan.gain < 0 and np.abs(plan.step).max() > 0.1 else plan
 
+    def ideal(self, bold: Plan, last: Solution | None) -> Plan:
+        """The optimum with no back-off, found from the last one."""
+        if not bold.margins.any():
+            return bold
+        none = Quadratic.zero(*self._forecast.modifiers.gradients.shape)
+        start, self._start = self._start, last or self._start
+        try:
+            return self._solved(none, none.values, (np.abs(bold.step).max() + _BEYOND, *_RADII))
+        finally:
+            self._start = start
+
+    def surest_slope(self, lower: np.ndarray, upper: np.ndarray) -> float:
+        """The most that a short step within the limits and these bounds can gain, in standard deviations of that."""
+        forecast, size = self._forecast, self._model.size
+        expected, slopes = forecast.expected, forecast.taylor.slopes
+        sides, limits = self._model.problem.nearer_sides(expected.values[1:])
+        margins = _SLACK * self._back_off * np.sqrt(forecast.variances(np.zeros(size))[1:])
+        is_near = sides * (limits - expected.values[1:]) < margins + 1e-7 * self._model.sizes[1:]
+        room = np.concatenate([forecast.centre - lower, upper - forecast.centre]) / np.tile(self._model.scales, 2)
+        bounds = np.vstack([-np.eye(size), np.eye(size)])[room < 1e-7]
+        walls = np.vstack([(sides[:, None] * expected.gradients[1:])[is_near], bounds, np.zeros(size)])
+        variances, axes = np.linalg.eigh(forecast.doubts[0, slopes, slopes])
+        whitening = axes / np.sqrt(np.maximum(variances, (1e-9 * self._model.sizes[0]) ** 2))
+        # What the walls cannot balance of the cost's slope is the steepest way down.
+        return float(nnls((walls @ whitening).T, -expected.gradients[0] @ whitening)[1])
+
     def wary(self, bold: Plan) -> Plan:
         plan = self._settled(bold.step, 1.0)
-        return bold if self._falls_short(plan) and not self._falls_short(bold) else plan
+        return bold if plan.falls_short and not bold.falls_short else plan
 
-    def _falls_short(self, plan: Plan) -> bool:
-        return bool(self._model.problem.exceeded(plan.optimum).any())
+    def eased(self, short: Plan) -> Plan | None:
+        """With less back-off, or None if that ends no further from the limits than the plant is now.
+
+        A plan that falls short may surely break one limit, only to widen another's margin.
+        """
+        for share in (0.5, 0.25, 0.0):
+            if not (plan := self._solve(short.step, None, share)).falls_short:
+                break
+        now, then = (self.clearances(step).min() for step in (np.zeros(len(plan.step)), plan.step))
+        return plan if now < 0 or then > now else None
 
     def _settled(self, step: np.ndarray, wariness: float) -> Plan:
         for _ in range(_ROUNDS):
@@ -92,15 +135,19 @@ class Planner:
             step = plan.step
         return plan
 
-    def _solve(self, step: np.ndarray, wariness: float | None) -> Plan:
+    def _solve(self, step: np.ndarray, wariness: float | None, share: float = 1.0) -> Plan:
         """With margins that are exact after this step. Without a `wariness` they do not vary with the step at all."""
-        model, forecast, problem = self._model, self._forecast, self._model.problem
-        sides = problem.nearer_sides(forecast.expected.at(step[None])[0, 1:])[0]
+        sides = self._model.problem.nearer_sides(self._forecast.expected.at(step[None])[0, 1:])[0]
         sigmas = self._sigmas(step)
         if wariness is None:
             sigmas = replace(Quadratic.zero(*sigmas.gradients.shape), values=sigmas.values)
-        modifiers = forecast.modifiers + sigmas.combined(np.diag(np.append(wariness or 0.0, self._back_off * sides)))
-        for radius in _RADII:
+        return self._solved(sigmas, np.append(wariness or 0.0, share * self._back_off * sides))
+
+    def _solved(self, sigmas: Quadratic, weights: np.ndarray, radii: tuple[float, ...] = _RADII) -> Plan:
+        """With these multiples of the standard deviations added to the functions."""
+        model, forecast, problem = self._model, self._forecast, self._model.problem
+        modifiers = forecast.modifiers + sigmas.combined(np.diag(weights))
+        for radius in radii:
             try:
                 added = problem.added(radius, forecast.centre, modifiers)
                 self._start = optimum = problem.solve(forecast.estimates, added, self._start)
@@ -112,8 +159,8 @@ class Planner:
         step = (setpoints - forecast.centre) / model.scales
         gain = forecast.expected.values[0] - problem.cost(optimum) - forecast.modifiers.at(step[None])[0, 0]
         doubt = np.sqrt(forecast.variances(step)[0])
-        margins = self._back_off * np.abs(sides) * sigmas.at(step[None])[0, 1:]
-        return Plan(optimum, setpoints, step, float(gain), float(doubt), margins)
+        margins = np.abs(weights[1:]) * sigmas.at(step[None])[0, 1:]
+        return Plan(optimum, setpoints, step, float(gain), float(doubt), margins, bool(problem.exceeded(optimum).any()))
 
     def _sigmas(self, step: np.ndarray) -> Quadratic:
         """The quadratics above the standard deviations of the cost's change and of each limit's value."""

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rto.loop.adaptation.auto.hypotheses import Hypotheses
-from rto.loop.adaptation.auto.linear_model import DIFFERENCE, Linear, LinearModel
+from rto.loop.adaptation.auto.expansion import Expansion
+from rto.loop.adaptation.auto.linear_model import LinearModel
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.quadratic import Quadratic
+from rto.loop.lifecycle import Part
 
 _QUIET = 0.15  # The largest gain of a plant that counts as quiet. At twice this it is wholly drifting.
 
@@ -60,14 +61,11 @@ class Forecast:
         return np.maximum(self.doubts @ terms @ terms, 0.0) + self.amplitudes * self.taylor.remainder(step[None])
 
 
-class Forecaster:
-    """A function that the readings do not give shifts as if the model's inputs had caused the mismatch."""
-
-    def __init__(self, model: LinearModel, hypotheses: Hypotheses, taylor: Taylor, corrected: CorrectedModel) -> None:
-        self._model, self._hypotheses, self._taylor = model, hypotheses, taylor
-        self._performance, self._scales = corrected.performance, corrected.scales
-        self._measured = corrected.observability.determined
+class Forecaster(Part):
+    def __init__(self, model: LinearModel, taylor: Taylor, corrected: CorrectedModel) -> None:
+        self._model, self._taylor, self._scales = model, taylor, corrected.scales
         self._first = len(model.names) - model.parameters  # Where the channels begin in the state.
+        self.expansion = Expansion(model, taylor, corrected)
 
     def near(self, centre: np.ndarray, tracker: Tracker) -> Forecast:
         model, taylor, size = self._model, self._taylor, self._model.size
@@ -79,27 +77,23 @@ class Forecaster:
         shifts = model.bounded(np.append(mean[:first], mismatch[0, : model.parameters]))
         mismatch[0, : model.parameters] -= shifts[first:]  # Only an estimate beyond its bound leaves anything.
 
-        # Everything is found at the centre, and a short step along each setpoint.
-        steps = DIFFERENCE * np.eye(1 + size, size, -1)
-        points = [model.at(centre + step * self._scales, shifts) for step in steps]
-        corrected = [self._corrected(*pair) for pair in zip(points, taylor.terms(steps) @ mismatch, strict=True)]
-        offsets, gains = (_with_slopes(np.array(part)) for part in zip(*corrected, strict=True))
-        responses = _with_slopes(np.array([point.function_slopes for point in points]))
-
+        expansion = self.expansion
+        expansion.follow(centre, shifts, mismatch)
+        responses, gains = expansion.responses, expansion.gains
+        offsets = expansion.remainders + gains @ mismatch[0]
+        offsets[1:] += mismatch[taylor.slopes] @ gains[0].T
         turning = np.einsum("ifo,jo->fij", gains[1:], mismatch[taylor.slopes])
         bends = taylor.quadratic(mismatch @ gains[0].T).hessians + turning + turning.transpose(0, 2, 1)
         modifiers = Quadratic(offsets[0], offsets[1:].T, bends)
-        hessians = responses[1:, :, :size].transpose(1, 0, 2)
-        own = Quadratic(points[0].functions, responses[0, :, :size], (hessians + hessians.transpose(0, 2, 1)) / 2)
+        functions, hessians = expansion.own(centre, shifts), responses[1:, :, :size].transpose(1, 0, 2)
+        own = Quadratic(functions[0], functions[1:].T, (hessians + hessians.transpose(0, 2, 1)) / 2)
 
         links = self._links(responses[:, :, :first], gains, to_centre)
-        covariances = (links @ spread) @ links.transpose(0, 2, 1)
-        values = first + mismatch.shape[1]
-        shapes = links[:, :, values:]
-        lasting = (shapes @ spread[values:, values:]) @ shapes.transpose(0, 2, 1)
-        prior = np.tensordot(tracker.belief.probabilities, self._hypotheses.covariances(points[0]), 1)
+        shapes = slice(first + mismatch.shape[1], None)
+        covariances, lasting = _carried(links, spread), _carried(links[:, :, shapes], spread[shapes, shapes])
+        prior = np.tensordot(tracker.belief.probabilities, tracker.mismatch, 1)
         amplitudes = np.maximum((gains[0] @ prior * gains[0]).sum(axis=1), 0.0)
-        noise = self._noise(points[0], gains[0], spread, tracker)
+        noise = self._noise(gains[0], spread, tracker)
         estimates, rates = model.estimates(shifts)
         return Forecast(
             taylor=taylor,
@@ -119,23 +113,6 @@ class Forecaster:
             order=model.order,
         )
 
-    def _corrected(self, linear: Linear, mismatch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What these values of the channels add to each function, and the derivatives of that."""
-        model, measured = self._model, self._measured
-        changes, mismatch = np.split(mismatch, [model.parameters])
-        slopes = linear.reading_slopes[model.outputs] @ model.directions
-        weighted = slopes.T / model.spans[model.outputs] ** 2
-        causes = np.linalg.solve(weighted @ slopes + np.eye(len(weighted)), weighted)
-        gains = linear.function_slopes @ model.directions @ causes
-        offsets = gains @ mismatch
-        errors = np.zeros(len(linear.readings))
-        errors[model.outputs] = mismatch
-        if len(measured):
-            values, found = self._performance.shifted(linear.solution, errors, measured)
-            offsets[measured], gains[measured] = values - linear.functions[measured], found[:, model.outputs]
-        through = linear.function_slopes[:, self._first :]
-        return offsets + through @ changes, np.hstack([through, gains])
-
     def _links(self, responses: np.ndarray, gains: np.ndarray, to_centre: np.ndarray) -> np.ndarray:
         taylor, functions = self._taylor, responses.shape[1]
         to_inputs = np.zeros((functions, taylor.count, responses.shape[2]))
@@ -144,16 +121,16 @@ class Forecaster:
         to_mismatch[:, taylor.slopes] += np.einsum("ifo,t->fito", gains[1:], to_centre[0])
         return np.concatenate([to_inputs, to_mismatch.reshape(functions, taylor.count, -1)], axis=2)
 
-    def _noise(self, linear: Linear, gains: np.ndarray, spread: np.ndarray, tracker: Tracker) -> np.ndarray:
+    def _noise(self, gains: np.ndarray, spread: np.ndarray, tracker: Tracker) -> np.ndarray:
         """That of a single meter on each function which would teach as much about its slopes as all the sensors do."""
-        model, channels = self._model, gains.shape[1]
+        model, linear, channels = self._model, self.expansion, gains.shape[1]
         slopes = slice(self._first + channels, self._first + channels * (1 + model.size))
         blocks = spread[slopes, slopes].reshape(model.size, channels, model.size, channels)
         signal = 0.1**2 * np.einsum("iaib->ab", blocks) / model.size  # Of a step of a tenth of a scale.
         read = np.hstack([linear.reading_slopes[:, self._first :], np.eye(len(linear.readings))[:, model.outputs]])
         drifting = linear.reading_slopes @ model.directions
         errors = (
-            tracker.errors(linear)
+            tracker.errors(linear.readings)
             + (drifting * tracker.drift.variances / np.maximum(tracker.drift.gains, 1e-3)) @ drifting.T
         )
         errors += read @ signal @ read.T
@@ -165,14 +142,14 @@ class Forecaster:
             return np.where(explained > 0, np.sqrt(np.abs(total * (total / explained - 1))), np.inf)
 
 
+def _carried(links: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The covariance of each function's coefficients."""
+    return (np.concatenate(links) @ spread).reshape(links.shape) @ links.transpose(0, 2, 1)
+
+
 def _doubts(covariances: np.ndarray, mismatch: np.ndarray, tracker: Tracker) -> np.ndarray:
     """On a drifting plant the doubt in the inputs never goes away, so it is no reason to put off a gain."""
     doubts, quiet = covariances.copy(), np.clip(2 - tracker.drift.gains.max() / _QUIET, 0, 1)
     doubts[0] = quiet * doubts[0] + (1 - quiet) * mismatch[0]
     doubts[0, 0] = doubts[0, :, 0] = 0.0
     return doubts
-
-
-def _with_slopes(samples: np.ndarray) -> np.ndarray:
-    """From a value at the centre and one after each short step: the value, and then each derivative."""
-    return np.concatenate([samples[:1], (samples[1:] - samples[0]) / DIFFERENCE])

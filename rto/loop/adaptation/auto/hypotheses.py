@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
+from rto.loop.adaptation.auto.linear_model import LinearModel
 
 # The amplitudes of the three kinds, and then the probability before any reading.
 _HYPOTHESES = np.array(
@@ -49,12 +49,12 @@ class Hypotheses:
         self._kinds[1, count:, count:] = kept * np.outer(spans, spans)
         self._kinds[2, count:, count:] = np.diag(np.maximum(spans, 0.1 * model.magnitudes[model.outputs]) ** 2)
 
-    def covariances(self, linear: Linear) -> np.ndarray:
+    def covariances(self, reading_slopes: np.ndarray) -> np.ndarray:
         """One for each hypothesis, over the channels: the parameters' shifts, and then the outputs."""
         model, kinds = self._model, self._kinds.copy()
         count, first = model.parameters, len(model.names) - model.parameters
         # The parameters change by as much as would move the outputs by their spans, and by no more than their sizes.
         directions = model.directions[first:, first:]
-        effects = linear.reading_slopes[model.outputs, first:] / self._spans[:, None]
+        effects = reading_slopes[model.outputs, first:] / self._spans[:, None]
         kinds[0, :count, :count] = directions @ np.linalg.inv(effects.T @ effects + np.eye(count)) @ directions.T
         return np.tensordot(_HYPOTHESES[:, :3] ** 2, kinds, 1)

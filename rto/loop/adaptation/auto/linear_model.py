@@ -87,6 +87,9 @@ class LinearModel:
         slopes = (np.array([self._wanted.values(near) for near in nearby]) - values).T / DIFFERENCE
         return Linear(solution, shifts, values[:count], slopes[:count], values[count:], slopes[count:])
 
+    def functions(self, setpoints: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        return self._wanted.values(self._solve(setpoints, shifts))[len(self._problems.tags) :]
+
     def estimates(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters and disturbances at these shifts, and their derivatives in them."""
         given, changes = self._problems.given, self._sizes * shifts[self.order]

@@ -15,7 +15,7 @@ _HORIZON = (15, 200)  # A lesson must pay within half the time for which the pla
 _DEAREST = 3.0  # A probe costs no more than this many cycles of not knowing the slopes.
 _STAKE, _LEAST_STAKE = 0.15, 0.005  # Nor more than this share of the objective; or of its size, if it is near zero.
 _ELSEWHERE = 0.4  # After a longer move, in scales, the slopes must be learned afresh.
-_REST = 3  # Readings without a search, after a change in the plant or a search that found nothing.
+_REST = 3  # Readings without a search, after a change in the plant or a search that found nothing; later more.
 
 
 class Prober(Part):
@@ -45,7 +45,7 @@ class Prober(Part):
         most = max(_STAKE * abs(forecast.expected.values[0]) / model.sizes[0], _LEAST_STAKE)
         steps, prices = worthwhile_steps(optimum, knowledge, self._largest, _horizon(forecast, tracker), _DEAREST, most)
         if (target := model.first_feasible(home, steps, forecast.estimates)) is None:
-            self.rest = _REST
+            self.rest = max(_REST, tracker.age // 20)
         else:
             self.allowance.spend(prices[0])
         return target

@@ -17,19 +17,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rto.loop.adaptation.auto.bands import band
 from rto.loop.adaptation.auto.decision import Plan, Planner
 from rto.loop.adaptation.auto.forecast import Forecast, Forecaster
 from rto.loop.adaptation.auto.hypotheses import Hypotheses
 from rto.loop.adaptation.auto.linear_model import LinearModel
 from rto.loop.adaptation.auto.probes import Prober
+from rto.loop.adaptation.auto.reporter import Reporter
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
 from rto.loop.adaptation.auto.transients import Transients
 from rto.loop.adaptation.auto.upsets import far_beyond_limits, far_from_setpoints, fitted
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.adaptation.plant_performance import Basis
-from rto.loop.analysis.confidence import record_band
 from rto.loop.cycle import Cycle, context_of
 from rto.loop.lifecycle import checked
 from rto.loop.problems import Problems
@@ -43,6 +42,7 @@ from solvers.solution import Solution
 _CURVED, _MOST = 500, 1500  # Coefficients of the mismatch: with its curvature, and at all.
 _SLIGHT = 1e-7  # The least gain that is worth a move, in sizes of the cost.
 _LATITUDE = 0.8  # The share of its back-off that a limit must keep, or the plant is moved whatever that costs.
+_SURE = 1.1  # Only a slope of more than its own sigma can give a gain that pays; one just over gives a tiny one.
 _PATIENCE = 3  # Readings.
 _ABSURD = 1e4  # Times a reading's usual size: an error code, whose square would drown every test in round-off.
 
@@ -81,11 +81,8 @@ class Auto(Stage):
             )
         self._taylor = Taylor(size, _CURVED // max(outputs, 1))
         balances = corrected.performance.balances(model.outputs)
-        effects = np.abs(balances * model.spans[model.outputs])
-        in_balances = (effects > 1e-6 * effects.max(axis=1, keepdims=True, initial=0.0)).any(axis=0)
-        self._balanced = [problems.tags[sensor] for sensor in model.outputs[in_balances]]
+        self._reporter = Reporter(corrected, model, balances)
         self._hypotheses = Hypotheses(model, balances)
-        self._forecaster = Forecaster(model, self._hypotheses, self._taylor, corrected)
         self._units = view_of(problems.case.model).objective_units
         self.transients = None
         if view_of(problems.case.model).states and set(problems.setpoints) == set(problems.case.model.setpoints):
@@ -94,11 +91,13 @@ class Auto(Stage):
 
     def start(self) -> None:
         self.tracker = Tracker(self._model, self._hypotheses, self._taylor, self._corrected.scales)
+        self.forecaster = Forecaster(self._model, self._taylor, self._corrected)
         self.prober = Prober(self._corrected, self.probe, self.back_off)
         if self.transients:
             self.transients.start()
         self.home: np.ndarray | None = None  # Where the plant belongs, while it is away on a probe.
         self.aim: Solution | None = None  # The optimum of the last bold plan, from which the next one starts.
+        self.ideal: Solution | None = None  # The same without back-off.
         self.origin: np.ndarray | None = None  # The first setpoints, until others have proved better.
 
     def warnings(self) -> list[Notice]:
@@ -116,24 +115,31 @@ class Auto(Stage):
         tracker = self.tracker
         home = cycle.current if self.home is None else self.home
         centre = np.clip(tracker.reached(home) if self.home is None else home, problems.lower, problems.upper)
-        forecast = self._forecaster.near(centre, tracker)
+        forecast = self.forecaster.near(centre, tracker)
         self._heed_suspects(cycle, forecast)
         planner = Planner(corrected, forecast, self.back_off)
-        bold = planner.bold(self.aim if tracker.age > _PATIENCE else None)
-        self.aim = bold.optimum
-        self._report(cycle, forecast, bold)
 
-        # Without a key reading, doubt alone is no reason to move: only a limit that is surely broken is.
         lacking = corrected.observability.lacking(cycle.readings, corrected.observability.functions)
-        urgency = self._urgency(problems, planner, home, -Z95 if lacking else _LATITUDE * self.back_off)
+        urgency = self._urgency(problems, planner, home, bool(lacking))
+        may_pay = bool(urgency) or planner.surest_slope(problems.lower, problems.upper) > _SURE
+        is_settled = tracker.age > _PATIENCE
+        bold = planner.bold(self.aim if is_settled else None, thorough=may_pay)
+        ideal = planner.ideal(bold, self.ideal if is_settled else None)
+        self.aim, self.ideal = bold.optimum, ideal.optimum
+        self._reporter.report(cycle, tracker.belief, forecast, bold, ideal)
         if lacking and not urgency:
             return cycle.hold(lacking)
         if not urgency and self._retreats(cycle, planner, forecast, bold):
             return None
 
         plan = bold
-        if not self._pays(bold) and (urgency or bold.gain > self._least_gain):
+        if may_pay and not self._pays(bold) and (urgency or bold.gain > self._least_gain):
             plan = planner.wary(bold)
+        if urgency and plan.falls_short:
+            if (eased := planner.eased(plan)) is None:
+                cycle.setpoints, self.home = np.clip(home, problems.lower, problems.upper), None
+                return _stay(cycle, f"{urgency} No move would take it further from the limits.")
+            plan, urgency = eased, f"{urgency} The whole back-off is out of reach."
         if moves := bool(urgency) or self._pays(plan):
             cycle.optimum, cycle.setpoints = plan.optimum, plan.setpoints
             cycle.note(f"{urgency} The expected gain is {self._words(plan.gain, plan.doubt)}.".strip())
@@ -146,25 +152,27 @@ class Auto(Stage):
             self.home = cycle.setpoints
             cycle.probe(target, "Probing: what this teaches of the plant's slopes is worth more than it costs.")
         elif not moves:
-            self._stay(cycle, bold)
+            _stay(cycle, self._why_not(bold))
         return None
 
-    def _urgency(self, problems: Problems, planner: Planner, home: np.ndarray, least_clearance: float) -> str:
+    def _urgency(self, problems: Problems, planner: Planner, home: np.ndarray, lacks_reading: bool) -> str:
         """Why the plant must be moved whatever that costs, if it must."""
         if not np.allclose(np.clip(home, problems.lower, problems.upper), home, rtol=1e-7, atol=0):
             return "A setpoint is outside its bounds."
-        close = planner.clearances(np.zeros(len(home))) < least_clearance
+        least = _LATITUDE * self.back_off
+        if lacks_reading:  # Doubt alone is then no reason to move: only a limit that is surely broken is.
+            least = -Z95
+        elif self.origin is not None and self.tracker.age <= _PATIENCE and np.array_equal(home, self.origin):
+            least = 0.0  # Operators have run the plant here, and the next readings will remove much of the doubt.
+        close = planner.clearances(np.zeros(len(home))) < least
         names = listing(np.array(problems.case.model.limits)[close])
         return f"The plant is too near the limit {names}, or beyond it." if names else ""
 
-    def _stay(self, cycle: Cycle, bold: Plan) -> None:
-        reason = "No move is expected to gain anything."
-        if bold.gain > _SLIGHT * self._corrected.sizes[0]:
-            reason = f"The expected gain is {self._words(bold.gain, bold.doubt)}, which is not worth a move."
-        if np.array_equal(cycle.setpoints, cycle.current):
-            cycle.hold(reason)
-        else:
-            cycle.note(f"Back from the probe. {reason}")
+    def _why_not(self, bold: Plan) -> str:
+        if bold.gain <= _SLIGHT * self._corrected.sizes[0]:
+            return "No move is expected to gain anything."
+        but = "but too near the limits" if bold.falls_short else "which is not worth a move"
+        return f"The expected gain is {self._words(bold.gain, bold.doubt)}, {but}."
 
     def _words(self, gain: float, doubt: float) -> str:
         return with_error(float(gain), float(doubt), self._units)
@@ -207,7 +215,7 @@ class Auto(Stage):
         return max(self.move_cost, _SLIGHT * self._corrected.sizes[0])
 
     def _pays(self, plan: Plan) -> bool:
-        return plan.gain - plan.doubt > self._least_gain
+        return plan.gain - plan.doubt > self._least_gain and not plan.falls_short
 
     def _retreats(self, cycle: Cycle, planner: Planner, forecast: Forecast, bold: Plan) -> bool:
         """Operators chose the first setpoints, so a move from them is undone if later readings do not bear it out."""
@@ -241,22 +249,9 @@ class Auto(Stage):
                     f"If {cycle.problems.tags[sensor]} is right a limit is broken, so it is believed from now on."
                 )
 
-    def _report(self, cycle: Cycle, forecast: Forecast, bold: Plan) -> None:
-        corrected, problems = self._corrected, cycle.problems
-        cycle.estimates, cycle.optimizer, cycle.optimum = forecast.estimates, self._optimizer, bold.optimum
-        cycle.covariance, context_of(cycle).best = forecast.covariance, bold.setpoints
-        optimum = corrected.optimum(
-            bold.optimum, bold.setpoints, bold.step, forecast.expected.shifted(bold.step), self.back_off
-        )
-        cycle.uncertainty = band(forecast, bold, optimum, corrected.scales, problems)
-        record_band(cycle)
-        corrected.record(cycle, forecast.modifiers)
-        sigmas = np.sqrt(np.maximum(forecast.covariance.diagonal(), 0.0))
-        cycle.record(tuple(f"sigma {name}" for name in problems.estimated), sigmas)
-        if self._balanced and self.tracker.belief.doubts_balances:
-            cycle.note(f"The linear balances on {listing(self._balanced)} do not close.")
-            cycle.record("balances open", 1.0)
-        cycle.record(
-            ("mismatch", "expected gain", "sigma gain"), (self.tracker.belief.amplitude, bold.gain, bold.doubt)
-        )
-        cycle.record(tuple(f"margin {name}" for name in problems.case.model.limits), bold.margins)
+
+def _stay(cycle: Cycle, reason: str) -> None:
+    if np.array_equal(cycle.setpoints, cycle.current):
+        cycle.hold(reason)
+    else:
+        cycle.note(f"Back from the probe. {reason}")

@@ -56,26 +56,34 @@ class Tracker(Part):
         model, belief, size, setpoints = self._model, self.belief, self._model.size, cycle.operating_point
         self._transient = transient
         linear = self._expected(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
-        mismatch = self._hypotheses.covariances(linear)
-        noise = self.errors(linear) + np.diag((_TRANSIENT_ERROR * transient) ** 2)
+        self._covariances = self._hypotheses.covariances(linear.reading_slopes)
+        noise = self.errors(linear.readings) + np.diag((_TRANSIENT_ERROR * transient) ** 2)
         if self.setpoints is None:
             belief.doubt_inputs(np.append(misses(cycle) / self._scales, model.doubts[size:]) ** 2)
-            belief.doubt_mismatch(1.0, mismatch)
+            belief.doubt_mismatch(1.0, self.mismatch)
             self.setpoints = setpoints
         else:
-            self._follow(self.setpoints, setpoints, mismatch)
-            self._screen(cycle, linear, noise, mismatch)
+            self._follow(self.setpoints, setpoints)
+            self._screen(cycle, linear, noise)
         if np.isnan(cycle.readings).all():
             return
         linear, innovation = self._converged(linear, setpoints, cycle.readings, noise)
         self._adapt(innovation)
         belief.correct(innovation)
-        self._allow(self.drift.variances, mismatch)
+        if not self.age:
+            belief.doubt_shape(belief.patterns)
+        belief.thin()
+        self._allow(self.drift.variances)
         self.age += 1
 
     @property
     def estimates(self) -> np.ndarray:
         return self._model.estimates(self._model.bounded(self.belief.shifts))[0]
+
+    @property
+    def mismatch(self) -> np.ndarray:
+        """For each filter, the covariance of the channels' change over a scale, where no reading has shown it."""
+        return self._covariances[self.belief.hypotheses] + self.belief.patterns
 
     def guess(self, estimates: np.ndarray) -> None:
         """Before the first reading: start from these parameters and disturbances, in place of the given ones."""
@@ -85,9 +93,9 @@ class Tracker(Part):
         """Where the plant runs when it is sent these setpoints, if the readings show that it falls short of them."""
         return setpoints + self._scales * self.belief.shifts[: len(setpoints)]
 
-    def errors(self, linear: Linear) -> np.ndarray:
-        """The covariance of the sensors' noise, as stated or as found if that is more."""
-        expected = linear.readings.copy()
+    def errors(self, readings: np.ndarray) -> np.ndarray:
+        """The covariance of the sensors' noise where the model gives these readings: as stated, or as found if more."""
+        expected = readings.copy()
         outputs, first = self._model.outputs, len(self._model.names)
         expected[outputs] += self.belief.probabilities @ self.belief.means[:, first : first + len(outputs)]
         return self._model.errors(expected) * np.sqrt(np.outer(self.noise, self.noise))
@@ -101,7 +109,7 @@ class Tracker(Part):
         linear = self._model.at(setpoints, shifts)
         return replace(linear, readings=linear.readings + self._transient)
 
-    def _follow(self, last: np.ndarray, setpoints: np.ndarray, mismatch: np.ndarray) -> None:
+    def _follow(self, last: np.ndarray, setpoints: np.ndarray) -> None:
         """Move the belief to these setpoints. Going back to a point of the trail, as after a probe, forgets nothing."""
         step = (setpoints - last) / self._scales
         self.travel += float(np.linalg.norm(step))
@@ -111,13 +119,13 @@ class Tracker(Part):
             distances = np.linalg.norm((trail - setpoints) / self._scales, axis=1)
             novelty = distances.min() / distances[-1]
             self.trail = trail[distances < _NEAR]
-        self.belief.move(step, mismatch, novelty)
+        self.belief.move(step, self.mismatch, novelty)
         self.setpoints = setpoints
 
-    def _allow(self, variances: np.ndarray, mismatch: np.ndarray) -> None:
+    def _allow(self, variances: np.ndarray) -> None:
         """A plant whose inputs have changed may differ from the model in another way than before."""
         self.belief.doubt_inputs(variances)
-        self.belief.doubt_mismatch(min(variances[self._model.size :].sum(), 1.0), mismatch)
+        self.belief.doubt_mismatch(min(variances[self._model.size :].sum(), 1.0), self.mismatch)
 
     def _converged(
         self, linear: Linear, setpoints: np.ndarray, readings: np.ndarray, noise: np.ndarray
@@ -145,7 +153,7 @@ class Tracker(Part):
         inputs = innovation.slopes[:, : self._inputs] @ self._model.directions
         return innovation.whitening @ np.hstack([inputs, np.eye(len(self.usual))[innovation.used]])
 
-    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray, mismatch: np.ndarray) -> None:
+    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray) -> None:
         model, belief, inputs = self._model, self.belief, self._inputs
         self._review(cycle, linear, noise)
         if np.isnan(cycle.readings).all():
@@ -181,8 +189,9 @@ class Tracker(Part):
         else:
             cycle.note("The plant has changed in a way that the model cannot explain.")
             variances, self.age = variances + 0.1 * model.doubts**2, 0
-            belief.doubt_mismatch(0.1, mismatch)
-        self._allow(np.minimum(variances, 4.0), mismatch)
+            belief.recall()
+            belief.doubt_mismatch(0.1, self.mismatch)
+        self._allow(np.minimum(variances, 4.0))
 
     def _review(self, cycle: Cycle, linear: Linear, noise: np.ndarray) -> None:
         """A suspect meter is left out until it agrees with the belief again."""
