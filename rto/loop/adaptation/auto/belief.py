@@ -117,10 +117,13 @@ class Belief(Part):
             block = slice(self._first + term * self._channels, self._first + (term + 1) * self._channels)
             self.spreads[:, block, block] += variance * mismatch
 
-    def doubt_output(self, sensor: int, variance: float) -> None:
-        """Allow for a change of this variance in the mismatch of one output."""
-        entry = self._inputs + self._model.outputs.tolist().index(sensor)
-        self.spreads[:, entry, entry] += variance
+    def shift_output(self, sensor: int, error: float, variance: float) -> None:
+        """Add an error, known to this variance, to one output's mismatch. Its slopes may have changed as much."""
+        output = self._model.outputs.tolist().index(sensor)
+        self.means[:, self._inputs + output] += error
+        self.spreads[:, self._inputs + output, self._inputs + output] += variance
+        is_its = np.arange(self._channels) == self._model.parameters + output
+        self.doubt_shape(np.diag(is_its * (_PATTERN * error) ** 2))
 
     def move(self, step: np.ndarray, mismatch: np.ndarray, novelty: float) -> None:
         """Follow the setpoints by this step. Controllers are again taken to have reached them.

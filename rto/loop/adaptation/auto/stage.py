@@ -116,7 +116,8 @@ class Auto(Stage):
         home = cycle.current if self.home is None else self.home
         centre = np.clip(tracker.reached(home) if self.home is None else home, problems.lower, problems.upper)
         forecast = self.forecaster.near(centre, tracker)
-        self._heed_suspects(cycle, forecast)
+        if self._heeds_suspects(cycle, forecast):
+            forecast = self.forecaster.near(centre, tracker)
         planner = Planner(corrected, forecast, self.back_off)
 
         lacking = corrected.observability.lacking(cycle.readings, corrected.observability.functions)
@@ -233,12 +234,12 @@ class Auto(Stage):
         cycle.note(f"Back to the first setpoints: the gain over them now looks like {self._words(gain, doubt)}.")
         return True
 
-    def _heed_suspects(self, cycle: Cycle, forecast: Forecast) -> None:
-        """A meter that goes on saying that a limit is broken gets the benefit of the doubt, if it may be right."""
+    def _heeds_suspects(self, cycle: Cycle, forecast: Forecast) -> bool:
+        """A meter that says twice that a limit is broken gets the benefit of the doubt, if it may be right."""
         tracker, model = self.tracker, self._model
         for output, sensor in enumerate(model.outputs.tolist()):
             bias = tracker.biases[sensor]
-            if tracker.suspected[sensor] < _PATIENCE or abs(bias) > 0.5 * model.magnitudes[sensor]:
+            if tracker.suspected[sensor] < 2 or abs(bias) > 0.5 * model.magnitudes[sensor]:
                 continue
             effects = forecast.gains[1:, output] * bias
             values = forecast.expected.values[1:] + effects
@@ -248,6 +249,8 @@ class Auto(Stage):
                 cycle.note(
                     f"If {cycle.problems.tags[sensor]} is right a limit is broken, so it is believed from now on."
                 )
+                return True
+        return False
 
 
 def _stay(cycle: Cycle, reason: str) -> None:

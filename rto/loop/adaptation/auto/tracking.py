@@ -58,6 +58,7 @@ class Tracker(Part):
         linear = self._expected(setpoints, model.bounded(np.append(np.zeros(size), belief.shifts[size:])))
         self._covariances = self._hypotheses.covariances(linear.reading_slopes)
         noise = self.errors(linear.readings) + np.diag((_TRANSIENT_ERROR * transient) ** 2)
+        self._variances = noise.diagonal()
         if self.setpoints is None:
             belief.doubt_inputs(np.append(misses(cycle) / self._scales, model.doubts[size:]) ** 2)
             belief.doubt_mismatch(1.0, self.mismatch)
@@ -102,7 +103,7 @@ class Tracker(Part):
 
     def believe(self, sensor: int) -> None:
         """Take a suspect meter's error for a real change in what it reads."""
-        self.belief.doubt_output(sensor, self.biases[sensor] ** 2)
+        self.belief.shift_output(sensor, self.biases[sensor], self._variances[sensor])
         self.biases[sensor] = self.suspected[sensor] = 0.0
 
     def _expected(self, setpoints: np.ndarray, shifts: np.ndarray) -> Linear:
