@@ -109,7 +109,7 @@ class Loop(FixedOptions):
         self._parts = LoopParts(problems, self.plant, link, stages, assemble(problems, link, stages), starts)
         chosen = {**stages, "plant": {"name": name_of(self.plant), **options_of(self.plant), **link.identity()}}
         self._settings = {"case": case.description, "method": method, **described(chosen)}
-        self._options = [(part, options_of(part)) for part in (self.plant, *self.stages) if _is_ours(part)]
+        self._as_built = self._choices()
         self._fingerprint = problems.fingerprint(link.programs())
 
     @in_turn
@@ -197,10 +197,19 @@ class Loop(FixedOptions):
                 "optimizer. To announce the change, give it as an override."
             )
             warnings.append(Notice("estimate-kept-back", words))
-        if late := [name for part, then in self._options for name in then if getattr(part, name) is not then[name]]:
+        now = self._choices()
+        if late := [name for (owner, name), then in self._as_built.items() if now.get((owner, name), then) != then]:
             words = f"{listing(late)} was set after the loop was built, and may have had no effect. Build another Loop."
             warnings.append(Notice("option-set-late", words))
         return warnings
+
+    def _choices(self) -> dict[tuple[int, str], Any]:
+        """The list of stages, and each option of a bundled part, by the `id` of its owner and its name."""
+        ours = filter(_is_ours, (self.plant, *self.stages))
+        options = {(id(part), name): value for part in ours for name, value in options_of(part).items()}
+        # An `id` shows that a function was replaced, and a description that a dict or list was edited.
+        seen = {key: (id(value), described(value)) for key, value in options.items()}
+        return {(id(self), "stages"): list(map(id, self.stages)), **seen}
 
     def _about(self, conditions: Conditions, record: Record) -> dict[str, Any]:
         """What a result needs besides its cycles."""

@@ -223,6 +223,13 @@ def test_an_option_that_is_set_after_the_loop_is_built_is_remarked_on():
     assert "option-set-late" in [warning.kind for warning in loop.run(1).warnings]
 
 
+def test_so_is_an_edit_of_the_list_of_stages():
+    loop = rto.Loop(bowl_case(), analysis="move-filter")
+    assert "option-set-late" not in [warning.kind for warning in loop.run(1).warnings]
+    loop.stages.pop()
+    assert "stages was set after" in " ".join(loop.run(1).warnings)
+
+
 def test_version_2_loads_and_resumes(tmp_path):
     folder = shutil.copytree(FIXTURE.with_name("run-2"), tmp_path / "run")
     assert rto.load_run(folder).cycles == 3
