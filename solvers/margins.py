@@ -1,48 +1,135 @@
 """Bounds on which the model is undefined, as an outlet temperature Q / F is when the flow F is shut.
 
-The optimum may lie on such a bound, where no point can pass the certificate. So the bound is moved inward by a margin
-that is worth next to nothing, and the result says so.
+The optimum may lie on such a bound, where no point can pass the certificate. So the bound is moved inward by a margin,
+and the result says so. A margin d with the multiplier z is *worth* |z| d. It is narrowed until that is lost in the
+round-off of the objective's largest term, or at least lies in its ninth digit.
+
+The objective may have no other term. The margin then stays where round-off allows no narrower one, provided that its
+worth falls as it narrows. At a pole, such as that of -1 / F, it rises, and there is no optimum.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from solvers.certificate import EXCUSABLE, RELATIVE
+from solvers.compile.matrix import finite_or_zero
 from solvers.compile.nlp import Nlp
+from solvers.compile.round_off import round_off_of
+from solvers.compile.scaling import ZERO
 from solvers.errors import Notice, listing
-from solvers.newton.active_set import LOWER, UPPER, Bounds
+from solvers.newton.active_set import LOWER, UPPER, ActiveSet
 from solvers.solution import Solution
 
-WORTH = 1e-6  # What a margin costs before it is narrowed, as a share of the objective's size.
-_APPROACHED = 1e-5  # A scaled distance from a bound.
+_WORTHLESS = 1e-13  # Of the objective's largest term.
+_NARROWING = 1e-2  # The share of a margin that is left after one move toward the bound.
+_NARROWEST = 1e3 * ZERO  # So that no margin is ever taken for zero.
+_MOST_MOVES = 20
+
+Stationary = tuple[np.ndarray, ActiveSet]  # y, and the active set on which it meets the first-order conditions.
 
 
-def first_margins(
-    nlp: Nlp, x: np.ndarray, p: np.ndarray, multipliers: np.ndarray, bounds: Bounds, size: np.ndarray
-) -> np.ndarray:
-    """How far to move each lower and upper bound, for a point x that Ipopt has driven toward some of them."""
-    n, jacobian = nlp.n, nlp.rows.jacobian
-    inward, pushes = np.array([[1.0], [-1.0]]), multipliers[:n]
-    slack = inward * (x - bounds.values[:, :n])
-    approached = (slack < _APPROACHED * size[:n]) & (inward * pushes < 0) & (bounds.lower < bounds.upper)[:n]
-    on_bounds = np.select(list(approached), list(bounds.values[:, :n]), x)
-    undefined = np.isin(np.arange(n), jacobian.columns[~np.isfinite(jacobian.entries(on_bounds, p))])
-    margins = inward * np.maximum(WORTH * bounds.scaling.objective / np.abs(pushes), slack)
-    return np.pad(np.where(approached & undefined, margins, 0.0), ((0, 0), (0, nlp.m)))
+def with_first_margins(nlp: Nlp, x: np.ndarray, p: np.ndarray, active: ActiveSet) -> ActiveSet | None:
+    """Hold variables short of the bounds on which the model is undefined, at their distance in x. None if it is not."""
+    n, bounds, jacobian = nlp.n, active.bounds, nlp.rows.jacobian
+    held = _held(active) & (bounds.values == bounds.stated)
+    on_bounds = np.where(held.any(axis=0)[:n], active.at[:n], x)
+    undefined = np.zeros(len(active.side), dtype=bool)
+    undefined[jacobian.columns[~np.isfinite(jacobian.entries(on_bounds, p))]] = True
+    distance = np.pad(np.abs(x - on_bounds), (0, nlp.m))  # Ipopt may end a little outside.
+    if not (moved := held & undefined & (distance > 0) & (distance < bounds.upper - bounds.lower)).any():
+        return None
+    margins = np.where(moved, np.outer([1, -1], distance), 0.0)
+    return bounds.narrowed(bounds.values + margins).active_set(active.side)
+
+
+def with_least_margins(
+    nlp: Nlp, point: Stationary, p: np.ndarray, follow: Callable[[np.ndarray, ActiveSet], Stationary | None]
+) -> Stationary | None:
+    """Move the point toward its bounds until its margins may stay. `follow` solves from a y on other margins."""
+    for _ in range(_MOST_MOVES):
+        y, active = point
+        if not active.bounds.has_margins or margins_stand(nlp, y, p, active):
+            return point
+        if _has_idle_margin(active):
+            if not (without := follow(y, _moved(active, 1.0))):
+                return None
+            point = without
+            continue
+        if (_widths(active) > RELATIVE * np.abs(y[: nlp.n]) + _NARROWEST).any():
+            if not (nearer := follow(y, _moved(active, _NARROWING))):
+                return point if margins_stand(nlp, y, p, active, RELATIVE) else None
+            if not _drowns(nlp, y[: nlp.n], nearer[0][: nlp.n], p):
+                point = nearer
+                continue
+        wider = follow(y, _moved(active, 1 / _NARROWING))
+        return point if wider and _worth(nlp, y, p, active) < 0.9 * _worth(nlp, wider[0], p, wider[1]) else None
+    return None
+
+
+def margins_stand(nlp: Nlp, y: np.ndarray, p: np.ndarray, active: ActiveSet, share: float = _WORTHLESS) -> bool:
+    """Whether each margin holds its variable, and together they are worth at most this share of the largest term."""
+    if _has_idle_margin(active):
+        return False
+    hessian, alone = nlp.rows.hessian, nlp.weights(np.zeros(nlp.m))
+    x, size = y[: nlp.n], np.abs(y[: nlp.n]) * ~on_margins(active)
+    slopes = finite_or_zero(nlp.rows.gradient.vector(x, p, alone)) * size
+    bends = finite_or_zero(hessian.entries(x, p, alone)) * size[hessian.rows] * size[hessian.columns]
+    return _worth(nlp, y, p, active) <= share * np.abs(np.append(slopes, bends)).max()
+
+
+def on_margins(active: ActiveSet) -> np.ndarray:
+    """Whether each variable is held on a margin."""
+    bounds = active.bounds
+    return (_held(active) & (bounds.values != bounds.stated)).any(axis=0)[: bounds.n]
 
 
 def margin_notices(solution: Solution) -> list[Notice]:
     """A warning that names each variable that a margin keeps off its bound."""
-    nlp, active = solution.nlp, solution.active
-    if not active.inequalities.size:
+    active = solution.active
+    if not active.bounds.has_margins:
         return []
-    stated = nlp.bounds(solution.p)
-    if override := active.bounds.override:
-        stated.reshape(-1)[override.entries] = override.values
-    held = np.stack([active.side == LOWER, active.side == UPPER]) & (stated != active.bounds.values)
-    sides, items = np.nonzero(held[:, : nlp.n])
+    stated = np.where(active.side == UPPER, *active.bounds.stated[::-1])
     kept = [
-        f"{nlp.item_name(item)} is kept {abs(solution.x[item] - stated[side, item]):.2g} from {stated[side, item]:g}"
-        for side, item in zip(sides.tolist(), items.tolist(), strict=True)
+        f"{solution.nlp.item_name(item)} is kept {abs(solution.x[item] - stated[item]):.2g} from {stated[item]:g}"
+        for item in np.flatnonzero(on_margins(active)).tolist()
     ]
     return [Notice("undefined-on-bound", f"The model is undefined on a bound, so {listing(kept)}.")] if kept else []
+
+
+def _held(active: ActiveSet) -> np.ndarray:
+    return np.stack([active.side == LOWER, active.side == UPPER])
+
+
+def _has_idle_margin(active: ActiveSet) -> bool:
+    return bool(((active.bounds.values != active.bounds.stated) & ~_held(active)).any())
+
+
+def _moved(active: ActiveSet, factor: float) -> ActiveSet:
+    """With each margin that holds its variable so many times as wide, and without the others."""
+    bounds = active.bounds
+    kept = _held(active) & (bounds.values != bounds.stated)
+    values = bounds.values if factor == 1 else bounds.stated + factor * (bounds.values - bounds.stated)
+    return bounds.narrowed(np.where(kept, values, bounds.stated)).active_set(active.side)
+
+
+def _widths(active: ActiveSet) -> np.ndarray:
+    """Of the margin that holds each variable; zero if none does."""
+    stated = np.where(active.side == UPPER, *active.bounds.stated[::-1])
+    return np.where(on_margins(active), np.abs(active.at - stated)[: active.bounds.n], 0.0)
+
+
+def _worth(nlp: Nlp, y: np.ndarray, p: np.ndarray, active: ActiveSet) -> float:
+    held, prices = on_margins(active), nlp.rows.gradient.vector(y[: nlp.n], p, nlp.weights(y[nlp.n :]))
+    return float(np.abs(prices[held]) @ _widths(active)[held])
+
+
+def _drowns(nlp: Nlp, x: np.ndarray, nearer: np.ndarray, p: np.ndarray) -> bool:
+    """Whether round-off grows on the way until it hides a row's steady terms, as in y = (1 - exp(-F)) / F."""
+    jacobian = nlp.rows.jacobian
+    before, after = (round_off_of(nlp).of_rows(at, p) for at in (x, nearer))
+    old, new = (np.abs(jacobian.entries(at, p) * at[jacobian.columns]) for at in (x, nearer))
+    steady = np.bincount(jacobian.rows, np.where(new < 10 * old, new, 0.0), nlp.m + 1)
+    return bool((after > np.maximum(10 * before, EXCUSABLE * steady)).any())

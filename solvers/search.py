@@ -14,16 +14,15 @@ from solvers.compile.matrix import evaluator_of
 from solvers.compile.nlp import Nlp
 from solvers.compile.piecewise import kinked_rows
 from solvers.compile.scaling import Scaling, declared_sizes, scaling_at
+from solvers.curvature import Polished, flat_variables
 from solvers.errors import SolveError, listing, solve_error
 from solvers.identification import likely_active_sets
 from solvers.ipopt import DIVERGING, Attempt, run_ipopt
-from solvers.margins import WORTH, first_margins
 from solvers.newton.active_set import ActiveSet, Bounds
-from solvers.polish import RUNAWAY, Polished, Polisher
+from solvers.polish import RUNAWAY, Polisher
 from solvers.solution import Solution
 
 _ROUNDS = 5  # Runs of Ipopt from one start.
-_NARROWEST = 1e-15  # Of a margin.
 _ENDLESS = 1e30  # Times its initial value. Ipopt's own test cannot see this, if each run is scaled anew.
 _NEAR = 1e-2  # The scaled violation, or Newton step, up to which a point counts as a solution nearby.
 _MISSCALED = 1e3  # A run whose scaling was wrong by this factor, where it ended, is worth repeating from there.
@@ -70,6 +69,14 @@ class Search:
         """The solution next to a point where the corrector has stopped short of the certificate."""
         found = self._polisher.polish(y, active, p, _NEAR)
         return self._solution(p, found, "corrector", steps) if found and found.escape is None else None
+
+    def follow_flat(self, p: np.ndarray, y: np.ndarray, active: ActiveSet) -> Solution | None:
+        """The solution that Newton steps reach from a flat optimum, where the corrector has no step to take."""
+        found = self._polisher.polish(y, active, p)
+        if not found or found.escape is not None:
+            return None
+        solution = self._solution(p, found, "corrector", self._polisher.steps)
+        return None if self._may_be_locked(solution) else solution
 
     def _near_guess(self, p: np.ndarray, bounds: Bounds, guess: np.ndarray) -> Solution | None:
         """Ipopt's first steps lead away from any start, even a perfect one, and may end on another optimum."""
@@ -128,48 +135,22 @@ class Search:
                 multipliers = attempt.multipliers if doubted and found.saddle else None
                 doubted, start = found, _Start(start.route, found.escape, found.active.bounds.scaling, multipliers)
                 continue
-            if attempt.solved and (solution := self._within_margins(p, bounds.scaled(scaling), start, attempt)):
-                return solution
             misscaled = (np.abs(np.log(scaling.items / start.scaling.items))[self._nlp.n :] > np.log(_MISSCALED)).any()
             if not (attempt.solved or attempt.stopped or (misscaled and attempt.kind in ("infeasible", "failed"))):
                 break
             start = _Start(start.route, attempt.x, scaling)
         return next((attempt for attempt in reversed(attempts) if attempt.solved), attempt)
 
-    def _within_margins(self, p: np.ndarray, bounds: Bounds, start: _Start, attempt: Attempt) -> Solution | None:
-        """The solution just inside the bounds that Ipopt has approached, if the model is undefined on them.
-
-        The margins narrow until they cost nothing.
-        """
-        nlp, size = self._nlp, np.maximum(start.scaling.items, bounds.scaling.items)
-        margins = first_margins(nlp, attempt.x, p, attempt.multipliers, bounds, size)
-        if not margins.any():
-            return None
-
-        def narrowed(scaling: Scaling) -> Bounds:
-            return Bounds(nlp.n, bounds.values + margins, scaling, bounds.override)
-
-        best = self._from_start(p, narrowed(bounds.scaling), start)
-        if isinstance(best, Attempt):
-            return None
-        while np.abs(margins).max() > _NARROWEST:
-            scaling = best.active.bounds.scaling
-            cost = np.abs(best.multipliers * margins).sum()
-            if cost < RELATIVE * (abs(nlp.rows.jacobian(best.x, p)) @ np.abs(best.x))[-1]:
-                break
-            margins /= 100
-            found = self._polisher.polish(best.y, narrowed(scaling).active_set(best.active.side), p)
-            if not found or found.escape is not None:
-                return best if cost < 10 * WORTH * scaling.objective else None
-            if best.strict and not found.strict:  # The line has become too small to see.
-                break
-            best = self._solution(p, found, start.route, best.iterations)
-        return best
-
     def _may_be_locked(self, solution: Solution) -> bool:
-        """A shut line's concentration is undetermined, and may drift to a value at which the line cannot open."""
+        """A shut line's concentration is undetermined, and may drift to a value at which the line cannot open.
+
+        That takes a flat direction in a variable which enters nonlinearly.
+        """
         on_bounds = solution.x == solution.active.bounds.values[:, : self._nlp.n]
-        return self._nlp.has_objective and not solution.strict and bool((on_bounds[0] != on_bounds[1]).any())
+        if solution.strict or not (self._nlp.has_objective and (on_bounds[0] != on_bounds[1]).any()):
+            return False
+        hessian, flat = self._nlp.rows.hessian, flat_variables(solution)
+        return bool(flat[hessian.rows].any() or flat[hessian.columns].any())
 
     def _is_better(self, solution: Solution, other: Solution) -> bool:
         gain = self._nlp.sign * (other.objective - solution.objective)

@@ -18,7 +18,8 @@ from solvers.certificate import Certificate
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
 from solvers.errors import InputError, SolveError, listing, solve_error
-from solvers.newton.active_set import ActiveSet, Bounds, Override
+from solvers.margins import margins_stand
+from solvers.newton.active_set import ActiveSet, Bounds, Override, overridden
 from solvers.newton.warm_start import WarmStart
 from solvers.options import typed_options
 from solvers.search import Search
@@ -101,7 +102,8 @@ class Solver:
             if not (found := (warm_start.persist if persist else warm_start.follow)(start.y, active, start.p, p)):
                 return None
             y, active, is_certified = found
-            if is_certified or self._certificate.passes(y, p, active.bounds.values):
+            is_certified = is_certified or self._certificate.passes(y, p, active.bounds.values)
+            if is_certified and (not active.bounds.has_margins or margins_stand(self.nlp, y, p, active)):
                 return Solution(self.nlp, p, y, active, "corrector", warm_start.steps, True, warm_start.evaluator)
             return self._search.finish(p, y, active, warm_start.steps)
 
@@ -112,7 +114,9 @@ class Solver:
         """
         with self.lock:
             last, moving = self.last, self.nlp.moving_parameters
-            if last is None or last.active.bounds.override or not (self.nlp.n and last.strict and len(ps)):
+            if last is None or not (self.nlp.n and last.strict and len(ps)):
+                return 0
+            if last.active.bounds.override or last.active.bounds.has_margins:
                 return 0
             moved = (ps[:, moving] != last.p[moving]).any(axis=1)
             stop = int(moved.argmax()) if moved.any() else len(ps)
@@ -130,8 +134,8 @@ class Solver:
     def _on_present_bounds(self, p: np.ndarray, active: ActiveSet, override: Override | None) -> ActiveSet:
         bounds, moving = active.bounds, p[self.nlp.moving_parameters].tobytes()
         if override is not bounds.override or self._present != (bounds, moving):
-            values = self._bound_values(p, override)
-            if override is not bounds.override or values.tobytes() != bounds.values.tobytes():
+            values = overridden(self.nlp.bounds(p), override)
+            if override is not bounds.override or values.tobytes() != bounds.stated.tobytes():
                 active = self._bounds(values, bounds.scaling, override).active_set(active.side)
             self._present = active.bounds, moving
         return active
@@ -139,6 +143,10 @@ class Solver:
     def _fall_back(
         self, p: np.ndarray, start: Solution | None, override: Override | None, guess: np.ndarray | None
     ) -> Solution:
+        if start and not start.strict and self.nlp.has_objective:
+            with_bounds = self._on_present_bounds(p, start.active, override)
+            if solution := self._search.follow_flat(p, start.y, with_bounds):
+                return solution
         others = [] if self.first in (None, start) else [(self.first, False)]
         for near, persist in [*others, (start, True)]:
             if near and (solution := self.correct(p, near, override, persist)):
@@ -151,14 +159,8 @@ class Solver:
         nlp = self.nlp
         if missing := [nlp.name(nlp.parameters[i]) for i in np.flatnonzero(nlp.required & ~np.isfinite(p))]:
             raise InputError(f"No finite value for {listing(missing)}. Give one in the model, or as an override.")
-        bounds = self._bounds(self._bound_values(p, override), Scaling(np.ones(nlp.n + nlp.m)), override)
+        bounds = self._bounds(overridden(nlp.bounds(p), override), Scaling(np.ones(nlp.n + nlp.m)), override)
         return self._search.solve(p, bounds, start, guess)
-
-    def _bound_values(self, p: np.ndarray, override: Override | None) -> np.ndarray:
-        values = self.nlp.bounds(p)
-        if override:
-            values.reshape(-1)[override.entries] = override.values
-        return values
 
     def _bounds(self, values: np.ndarray, scaling: Scaling, override: Override | None) -> Bounds:
         overlaps = values[0] - values[1]

@@ -154,7 +154,7 @@ class EstimationResult(FitResult):
     @property
     def warnings(self) -> list[Notice]:
         """Every reason to doubt this result, in words."""
-        return [*self._parameter_warnings(), *super().warnings]
+        return [*self._parameter_warnings(), *super().warnings, *self._program.input_faults(self._solution)]
 
     def _parameter_warnings(self) -> Iterator[Notice]:
         if self._analysis.classes.plateau:

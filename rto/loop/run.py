@@ -170,7 +170,7 @@ class Run:
                     break
                 stage = name
                 step(cycle)
-            if self._may_doubt and cycle.optimum is not None:
+            if cycle.optimum is not None and (self._may_doubt or cycle.optimum.active.bounds.has_margins):
                 _note_doubts(cycle, cycle.optimum)
             if cycle.status is PROBE:
                 stage = self._guard(cycle) or stage
@@ -232,9 +232,9 @@ def _failing(stage: Stage) -> Callable[[Cycle], None]:
 
 
 def _note_doubts(cycle: Cycle, optimum: Solution) -> None:
-    """Record an optimum that uses a curve outside its points, or whose choice of whole numbers is not proved."""
+    """Record an optimum at the edge of a formula's range, or whose choice of whole numbers is not proved."""
     doubts = optimum.doubts() if isinstance(optimum, Chosen) else []
-    for doubt in (*doubts, *cycle.optimizer.program.outside_curves(optimum)):
+    for doubt in (*doubts, *cycle.optimizer.program.at_edges(optimum)):
         cycle.note(doubt)
         cycle.record(doubt.kind.replace("-", " "), 1.0)
 

@@ -21,6 +21,7 @@ _FLAGGED = {
     "wrong, so do not trust the estimates",
     "back off capped": "the back-off was less than asked for, as all of it would have halved a setpoint",
     "outside curve": "the optimum used a curve outside its points",
+    "undefined on bound": "the optimum was kept just off a bound on which the model is undefined",
     "choice not proved": "the choice of whole numbers was not proved to be the best",
 }
 _NEGLIGIBLE = 1e-5  # Of the optimal objective.

@@ -13,7 +13,7 @@ from rto.fitting.least_squares import LeastSquares
 from rto.problems.program import Program
 from solvers.compile.nlp import Nlp
 from solvers.compile.scaling import Scaling
-from solvers.newton.active_set import Bounds, Override
+from solvers.newton.active_set import Bounds, Override, overridden
 from solvers.solution import Solution
 from solvers.solver import Solver
 
@@ -39,9 +39,10 @@ def thaw(nlp: Nlp, frozen: Mapping[str, Any] | None) -> Solution | None:
     if frozen is None:
         return None
     override = Override(*frozen["override"]) if frozen["override"] else None
-    bounds = Bounds(nlp.n, frozen["bounds"], Scaling(frozen["sizes"], frozen["objective size"]), override)
-    active = bounds.active_set(frozen["side"])
     p = np.concatenate([frozen["p"], nlp.p[len(frozen["p"]) :]])  # Version 1 had none of the spare data.
+    scaling = Scaling(frozen["sizes"], frozen["objective size"])
+    bounds = Bounds(nlp.n, frozen["bounds"], scaling, override, overridden(nlp.bounds(p), override))
+    active = bounds.active_set(frozen["side"])
     return Solution(nlp, p, frozen["y"], active, frozen["route"], 0, frozen["strict"])
 
 
@@ -65,7 +66,7 @@ def rebuilt(solution: Solution | None) -> Solution | None:
     if solution is None:
         return None
     old = solution.active.bounds
-    bounds = Bounds(old.n, old.values, replace(old.scaling), old.override)
+    bounds = old.scaled(replace(old.scaling))
     return replace(solution, active=bounds.active_set(solution.active.side))
 
 

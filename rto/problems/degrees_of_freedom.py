@@ -6,16 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.linalg import splu
 
 from rto.model.flowsheet import view_of
-from rto.problems.matching import structural_rank
+from rto.problems.matching import matched_rows
 from rto.problems.program import Program
 from solvers.compile.nlp import Nlp
+from solvers.compile.scaling import declared_sizes, scaling_at
 from solvers.errors import InputError, SolveError, listing
 from solvers.newton.active_set import Override
 from solvers.sensitivity import Linearization
 from solvers.solution import Solution
 from solvers.solver import Solver
+
+_REPEATED = 1e-12  # Of an equation's largest term: what may be left of a residual that the other equations explain.
 
 
 class Incidence:
@@ -25,7 +30,15 @@ class Incidence:
         pattern = nlp.rows.jacobian
         whole = sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.columns)), pattern.shape)
         self._nlp, self._rows, self._columns, self._matrix = nlp, rows, columns, whole[rows][:, columns]
-        self.rank = structural_rank(self._matrix) if self._matrix.nnz else 0
+        self._matched = matched_rows(self._matrix) if self._matrix.nnz else np.full(len(columns), -1)
+        self.rank = int(np.count_nonzero(self._matched >= 0))
+
+    def overdetermined(self) -> np.ndarray:
+        """The surplus equations and all those that they rest on, if every variable has its equation."""
+        count, entries = len(self._rows), self._matrix.tocoo()
+        surplus = np.setdiff1d(np.arange(count), self._matched)
+        rests_on = sparse.csr_matrix((entries.data, (entries.row, self._matched[entries.col])), (count, count))
+        return self._rows[np.isfinite(dijkstra(rests_on, indices=surplus, min_only=True))]
 
     def unmatched(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The underdetermined variables and the overdetermined equations, by Dulmage and Mendelsohn's partition."""
@@ -46,7 +59,12 @@ def require_square(program: Program, independent: Sequence[int] = ()) -> None:
     rows, columns = np.flatnonzero(equal[nlp.n :]), np.setdiff1d(np.flatnonzero(~equal[: nlp.n]), independent)
     incidence = Incidence(nlp, rows, columns)
     rank = incidence.rank
-    if rank == len(columns) and (rank == len(rows) or _surplus_is_dependent(program, independent)):
+    if rank == len(columns) == len(rows):
+        return
+    if rank == len(columns) and (
+        _repeat_everywhere(program, incidence.overdetermined(), columns)
+        or _repeat_at_steady_state(program, independent)
+    ):
         return
 
     loose, tight = incidence.unmatched()
@@ -66,8 +84,38 @@ def require_square(program: Program, independent: Sequence[int] = ()) -> None:
     raise InputError(message)
 
 
-def _surplus_is_dependent(program: Program, independent: Sequence[int]) -> bool:
-    """Whether the surplus equations follow from the others, as an overall balance does from those of the units."""
+def _repeat_everywhere(program: Program, rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether the surplus among these equations are sums of the others, as an overall balance is of the units'.
+
+    Then one Newton step can meet them all, from any point and at any inputs. So this needs no steady state.
+    """
+    nlp, view, rng = program.nlp, view_of(program.flowsheet), np.random.default_rng(0)
+    inputs = (nlp.position.get(id(given)) for given in (*view.setpoints, *view.disturbances, *view.parameters))
+    moved = np.union1d(np.arange(nlp.n), [place for place in inputs if place is not None]).astype(int)
+    point = np.concatenate([np.nan_to_num(nlp.x, nan=1.0), nlp.p])
+    point[moved] = np.where(point[moved] == 0, 1.0, point[moved]) * rng.uniform(0.9, 1.0, len(moved))
+    x, p = np.split(point, [nlp.n])
+    with np.errstate(all="ignore"):
+        size = scaling_at(nlp, x, p, declared_sizes(nlp)).items
+        values, targets = nlp.rows.values.vector(x, p)[rows], nlp.bounds(p)[0, nlp.n + rows]
+        weights = 1 / np.maximum(size[nlp.n + rows], np.maximum(np.abs(values), np.abs(targets)))
+        residual = weights * (values - targets)
+        slopes = sparse.diags_array(weights) @ nlp.rows.jacobian(x, p)[rows] @ sparse.diags_array(size[: nlp.n])
+    slopes = slopes[:, np.intersect1d(columns, nlp.rows.jacobian.columns[np.isin(nlp.rows.jacobian.rows, rows)])]
+    if not (slopes.shape[1] and np.isfinite(residual).all() and np.isfinite(slopes.data).all()):
+        return False
+    # What the least-squares step leaves, from the augmented system. The shift keeps the pattern regular.
+    shift = -1e-30 * sparse.eye_array(slopes.shape[1])
+    augmented = sparse.block_array([[sparse.eye_array(len(rows)), slopes], [slopes.T, shift]], format="csc")
+    try:
+        left = splu(augmented).solve(np.pad(residual, (0, slopes.shape[1])))[: len(rows)]
+    except RuntimeError:
+        return False
+    return bool(np.abs(left).max() < _REPEATED)
+
+
+def _repeat_at_steady_state(program: Program, independent: Sequence[int]) -> bool:
+    """Whether the surplus equations follow from the others where those are met, and as the inputs move from there."""
     nlp, view = program.nlp, view_of(program.flowsheet)
     limits = [item for limit in view.limits if (item := program.item(limit)) is not None]
     lifted = {entry: side for item in limits for entry, side in zip(nlp.entries(item), (-np.inf, np.inf), strict=True)}

@@ -23,8 +23,3 @@ def matched_rows(incidence: sparse.sparray) -> np.ndarray:
     rows = np.full(n, -1)
     rows[flow.col[used] - m] = flow.row[used]
     return rows
-
-
-def structural_rank(incidence: sparse.sparray) -> int:
-    """The largest rank that a matrix of this pattern can have."""
-    return int(np.count_nonzero(matched_rows(incidence) >= 0))

@@ -170,10 +170,12 @@ class Program:
     def input_faults(self, solution: Solution) -> list[Notice]:
         """Warnings of given inputs that break their bounds or a closure, and of formulas at the edge of their range."""
         given = [*self.snapshot.warnings(), *self.input_bounds.notices(solution), *self.broken_closures(solution)]
-        return [*given, *self.outside_curves(solution), *margin_notices(solution)]
+        return [*given, *self.at_edges(solution)]
 
-    def outside_curves(self, solution: Solution) -> list[Notice]:
-        return outside_curves(self.curves, self.curve_arguments.values(solution)) if self.curves else []
+    def at_edges(self, solution: Solution) -> list[Notice]:
+        """Warnings of curves that are used outside their points, and of bounds on which the model is undefined."""
+        outside = outside_curves(self.curves, self.curve_arguments.values(solution)) if self.curves else []
+        return outside + margin_notices(solution)
 
     @cached_property
     def curves(self) -> list[LookUp]:

@@ -183,7 +183,7 @@ class ProblemStudy(Study):
         remarks: list[str] = [] if solution.strict else [_NOT_UNIQUE]
         if isinstance(solution, Chosen):
             remarks += solution.doubts()
-        return remarks + self._program.outside_curves(solution) if self._program.curves else remarks
+        return remarks + self._program.at_edges(solution)
 
     def _limit_columns(self, table: dict[str, Any], lower: np.ndarray, value: np.ndarray, upper: np.ndarray) -> dict:
         """Limits do not bind a simulation, so those that it reaches count as active, and exceeding one is a remark."""

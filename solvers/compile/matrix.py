@@ -210,6 +210,10 @@ class Matrix(Record):
         return sparse.csr_array((self.entries(x, p, weights), self.columns.copy(), self.pointers.copy()), self.shape)
 
 
+def finite_or_zero(entries: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(entries), entries, 0.0)
+
+
 def compile_if_repaid(uses: Sequence[tuple[Matrix, float]]) -> None:
     """Compile these matrices, if evaluating each so many times would take the interpreter longer than that."""
     waiting = [(part, count) for matrix, count in uses for part in matrix.parts if not part.code]

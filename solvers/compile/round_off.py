@@ -16,6 +16,7 @@ import casadi as ca
 import numpy as np
 
 from solvers.compile.expressions import Expressions
+from solvers.compile.matrix import finite_or_zero
 from solvers.compile.nlp import Nlp
 from solvers.compile.shapes import CONSTANT, Instances, Program, add
 from solvers.compile.types import Symbolic
@@ -54,7 +55,7 @@ def _round_off(
 ) -> np.ndarray:
     exact, *moved = (vector(x, np.append(p, t), weights) for t in (0.0, *_SAMPLES))
     terms = np.abs(moved - exact).max(axis=0) / _JITTER
-    return _ROUND_OFF * np.nan_to_num(terms, posinf=0.0)
+    return _ROUND_OFF * finite_or_zero(terms)
 
 
 def _jittered(program: Program, found: Instances) -> tuple[Program, Instances]:

@@ -10,8 +10,10 @@ from pyomo.core import Suffix
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from solvers.compile.matrix import finite_or_zero
 from solvers.compile.nlp import Nlp
 from solvers.compile.round_off import round_off_of
+from solvers.linalg.draws import normal_draws
 
 ZERO = 1e-20  # A smaller variable may stand for zero.
 _SMALLEST = 1e-4  # Below this share of its starting size, a value says nothing more about a variable's scale.
@@ -57,12 +59,15 @@ def declared_sizes(nlp: Nlp) -> np.ndarray:
     return sizes
 
 
-def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray, solved: bool = False) -> Scaling:
+def scaling_at(
+    nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray, solved: bool = False, held: np.ndarray | None = None
+) -> Scaling:
     """Scale by the values and derivatives at x, wherever the modeller has not declared a size.
 
-    If x is `solved`, its terms are the real ones, and overrule what the initial values suggest.
+    If x is `solved`, its terms are the real ones, and overrule what the initial values suggest. The slopes in variables
+    marked as `held` do not count.
     """
-    n, terms = nlp.n, _Terms(nlp, x, p)
+    n, terms = nlp.n, _Terms(nlp, x, p, np.zeros(nlp.n, dtype=bool) if held is None else held)
     if solved:
         terms.least = round_off_of(nlp).of_rows(x, p) / _RESOLVED
     undeclared = np.isnan(declared[:n])
@@ -75,15 +80,35 @@ def scaling_at(nlp: Nlp, x: np.ndarray, p: np.ndarray, declared: np.ndarray, sol
     return Scaling(np.concatenate([size, row_sizes]), terms.objective_size(size))
 
 
+def sizes_by_curvature(nlp: Nlp, x: np.ndarray, p: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """Larger sizes for the variables whose own hide their curvature in the objective, and NaN for the others.
+
+    A variable that starts at 1e-12, and ends near zero, shows its size in no other way. A curvature that is small by
+    accident, as that of x**4 near zero, is another one at the new size, and does not count.
+    """
+    hessian, alone = nlp.rows.hessian, nlp.weights(np.zeros(nlp.m))
+
+    def curvature(at: np.ndarray) -> np.ndarray:
+        bends = finite_or_zero(hessian.entries(at, p, alone))
+        return np.bincount(hessian.rows, bends * (hessian.rows == hessian.columns), nlp.n)
+
+    here = curvature(x)
+    hidden = (here > 0) & (here * scaling.items[: nlp.n] ** 2 < _UNSEEN * scaling.objective)
+    if not hidden.any():
+        return np.full(nlp.n, np.nan)
+    size = np.where(hidden, _VISIBLE * np.sqrt(scaling.objective / np.where(hidden, here, 1.0)), 0.0)
+    return np.where(hidden & (np.abs(curvature(x + size) - here) < 0.5 * here), size, np.nan)
+
+
 class _Terms:
     """The slopes of the rows at a point, of which the objective is the last. A *term* is a slope times a size."""
 
-    def __init__(self, nlp: Nlp, x: np.ndarray, p: np.ndarray) -> None:
+    def __init__(self, nlp: Nlp, x: np.ndarray, p: np.ndarray, held: np.ndarray) -> None:
         self.nlp, self.x, self.p = nlp, x, p
         jacobian, hessian, bounds = nlp.rows.jacobian, nlp.rows.hessian, nlp.bounds(p)
         self.least = np.zeros(nlp.m + 1)  # Of each row's size.
         self.rows, self.columns = jacobian.rows, jacobian.columns
-        self.signed = np.nan_to_num(jacobian.entries(x, p), posinf=0.0, neginf=0.0)
+        self.signed = finite_or_zero(jacobian.entries(x, p)) * ~held[self.columns]
         self.slopes = np.abs(self.signed)
         self.is_equation = np.append(np.equal(*bounds[:, nlp.n :]), False)
         # The entries of equations that tie variables to each other.
@@ -91,7 +116,8 @@ class _Terms:
         greatest = np.abs(bounds[:, : nlp.n]).max(axis=0)
         self.greatest = np.where(greatest > 0, greatest, np.inf)
         # The objective's curvature in each variable or, if it is all products of two, in each pair.
-        bends = np.nan_to_num(np.abs(hessian.entries(x, p, nlp.weights(np.zeros(nlp.m)))), posinf=0.0)
+        bends = finite_or_zero(np.abs(hessian.entries(x, p, nlp.weights(np.zeros(nlp.m)))))
+        bends *= ~(held[hessian.rows] | held[hessian.columns])
         diagonal = (hessian.rows == hessian.columns) & (bends > 0)
         kept = diagonal if diagonal.any() else bends > 0
         self.bends, self.bent = bends[kept], (hessian.rows[kept], hessian.columns[kept])
@@ -138,10 +164,11 @@ class _Terms:
         # The probe shows about ten orders of magnitude at a time, and understates a response beyond those. So a
         # middling response counts too, if it grows large once the variable has been raised by that much.
         raised, is_remainder = size, np.zeros(len(size), dtype=bool)
+        kept = self.is_equation[self.rows]
+        equations = np.cumsum(self.is_equation)[self.rows[kept]] - 1
         for _ in range(_PROBES if small.any() else 0):
             scaled = self.signed * raised[self.columns] / self.row_sizes(raised)[self.rows]
-            jacobian = sparse.csr_array((scaled, (self.rows, self.columns)), (self.nlp.m + 1, self.nlp.n))
-            response = _response(jacobian[np.flatnonzero(self.is_equation)])
+            response = _response(scaled[kept], equations, self.columns[kept], self.is_equation.sum(), len(size))
             if not (small := small & (response > _MIDDLING)).any():
                 break
             is_remainder |= small & (response > _REMAINDER)
@@ -155,27 +182,28 @@ class _Terms:
         largest[:m] = np.maximum(largest, self.least * (largest > 0))[:m]
         largest[m] = max(largest[m], (self.bends * value[first] * value[second]).max(initial=0.0))
         with np.errstate(all="ignore"):
-            shares = np.nan_to_num(self.slopes / largest[self.rows], posinf=0.0)
+            shares = finite_or_zero(self.slopes / largest[self.rows])
             shares[shares > 1 / ZERO] = 0.0  # A row whose terms have all decayed shows no size.
-            by_curvature = np.nan_to_num(np.sqrt(self.bends / largest[m]), posinf=0.0) * (first == second)
+            by_curvature = finite_or_zero(np.sqrt(self.bends / largest[m])) * (first == second)
             own = self.rows == m
             in_objective = _largest(np.append(self.columns[own], first), np.append(shares[own], by_curvature), n, 0.0)
             columns, shares = np.append(self.columns[~own], np.arange(n)), np.append(shares[~own], in_objective)
-            sizes = np.nan_to_num(1 / shares, posinf=0.0)
+            sizes = finite_or_zero(1 / shares)
             return 1 / _largest(columns, shares, n, 0.0), _largest(columns, sizes, n, np.inf)
 
 
-def _response(jacobian: sparse.csr_array) -> np.ndarray:
+def _response(slopes: np.ndarray, rows: np.ndarray, columns: np.ndarray, m: int, n: int) -> np.ndarray:
     """How many of its sizes each variable moves when every equation is off by its own size.
 
     A trace component moves by about its own value. The flow of an absent phase is as tiny, but is a difference of
     large terms: it moves by their size, and cannot be found to many digits of its own.
     """
-    m, n = jacobian.shape
-    loads = np.vstack([np.zeros((n, 3)), np.random.default_rng(0).normal(size=(m, 3))])
-    blocks = [[sparse.eye_array(n), jacobian.T], [jacobian, -1e-20 * sparse.eye_array(m)]]
+    loads, everyone = np.vstack([np.zeros((n, 3)), normal_draws(m, 3)]), np.arange(n + m)
+    # The matrix [I J'; J 0], with a shift.
+    entries = np.concatenate([np.where(everyone < n, 1.0, -1e-20), slopes, slopes])
+    places = np.concatenate([everyone, n + rows, columns]), np.concatenate([everyone, columns, n + rows])
     try:
-        found = np.nan_to_num(np.abs(splu(sparse.block_array(blocks, format="csc")).solve(loads)))
+        found = np.nan_to_num(np.abs(splu(sparse.csc_array((entries, places))).solve(loads)))
     except RuntimeError:  # Dependent equations.
         return np.ones(n)
     # The shift keeps the multipliers near 1e20 at most. Far larger ones show dependent equations too, and only noise.

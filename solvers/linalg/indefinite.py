@@ -14,10 +14,16 @@ from solvers.linalg.sparse_product import inverse_between
 WIDE = 100  # Entries in a row.
 
 
+def symmetric_product(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """A symmetric matrix, given by the entries of one triangle, times a vector."""
+    mirrored = np.where(rows == columns, 0.0, entries * vector[rows])
+    return np.bincount(rows, entries * vector[columns], len(vector)) + np.bincount(columns, mirrored, len(vector))
+
+
 class DenseFactors:
     """L D L', with the pivoting of Bunch and Kaufman (1977). Raises `RuntimeError` if the matrix is singular.
 
-    D has as many positive eigenvalues as the matrix.
+    Only the upper triangle is read. D has as many positive eigenvalues as the matrix.
     """
 
     def __init__(self, matrix: np.ndarray) -> None:

@@ -34,17 +34,41 @@ class Override:
         return cls(np.fromiter(bounds, int), np.fromiter(bounds.values(), float)) if bounds else None
 
 
-class Bounds:
-    """The bounds and scaling of one solve. It remembers the active sets made on them."""
+def overridden(bounds: np.ndarray, override: Override | None) -> np.ndarray:
+    """These bounds, with the override written into them."""
+    if override:
+        bounds.reshape(-1)[override.entries] = override.values
+    return bounds
 
-    def __init__(self, n: int, values: np.ndarray, scaling: Scaling, override: Override | None = None) -> None:
+
+class Bounds:
+    """The bounds and scaling of one solve. It remembers the active sets made on them.
+
+    Attributes:
+        stated: the bounds of the problem itself. They are `values`, unless `solvers.margins` has narrowed those.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        values: np.ndarray,
+        scaling: Scaling,
+        override: Override | None = None,
+        stated: np.ndarray | None = None,
+    ) -> None:
         self.n, self.values, self.scaling, self.override = n, values, scaling, override
         self.lower, self.upper = values
+        self.stated = values if stated is None else stated
+        self.has_margins = stated is not None and stated is not values and bool((stated != values).any())
         self._sets: dict[bytes, ActiveSet] = {}
 
     def scaled(self, scaling: Scaling) -> Bounds:
         """The same bounds under another scaling."""
-        return Bounds(self.n, self.values, scaling, self.override)
+        return Bounds(self.n, self.values, scaling, self.override, self.stated)
+
+    def narrowed(self, values: np.ndarray) -> Bounds:
+        """The same bounds with other margins."""
+        return Bounds(self.n, values, self.scaling, self.override, self.stated)
 
     def active_set(self, side: np.ndarray) -> ActiveSet:
         """The active set nearest to `side` that these bounds allow."""

@@ -10,12 +10,15 @@ columns of Z span the directions that J leaves free, the curvature in them is Z'
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from solvers.compile.nlp import Nlp
-from solvers.linalg.indefinite import WIDE, DenseFactors, SparseFactors
+from solvers.linalg.draws import normal_draws
+from solvers.linalg.indefinite import WIDE, DenseFactors, SparseFactors, symmetric_product
 from solvers.newton.active_set import DUAL_SHIFT, FREE, ActiveSet
 
 DEPENDENT = 1e10  # Only the shift that regularizes dependent constraints gives multipliers such a response.
@@ -33,6 +36,7 @@ class SparseSystem:
     weights: those that sum the rows to the Lagrangian there.
     raw: the Lagrangian's gradient in x, followed by the held constraints' values.
     residual: the scaled error in the conditions of the active set.
+        shift: the curvature that was added to the last factors.
     """
 
     active: ActiveSet
@@ -69,7 +73,7 @@ class SparseSystem:
 
     def matrix(self) -> sparse.csr_array:
         """The unscaled matrix, with every constraint in it."""
-        return _symmetric(self._half()).tocsr()
+        return _symmetric(self._lower_entries(), *self._places, len(self.y)).tocsr()
 
     def factor(self, shift: float = 0.0) -> bool:
         """With `shift` added to the curvature. Returns whether that is positive in every direction that is free."""
@@ -92,16 +96,16 @@ class SparseSystem:
 
     def decompose(self, shift: float = 0.0) -> bool:
         """Factor, as `factor` does, without judging the curvature. Returns whether the matrix is regular."""
-        self._unscaled, self._shift, size = self._half(), shift, len(self.y)
-        half = self._scaled_half()
-        if not np.isfinite(half.data).all():
+        self._unscaled, self.shift, size = self._lower_entries(), shift, len(self.y)
+        entries, rows, columns = self._scaled_entries()
+        if not np.isfinite(entries).all():
             return False
         try:
-            if size < _DENSE_BELOW or 2 * half.nnz > _DENSE_SHARE * size**2:
-                dense = half.toarray()
-                self._factors = DenseFactors(dense + np.tril(dense.T, -1) + np.triu(dense.T, 1))
+            if size < _DENSE_BELOW or 2 * len(entries) > _DENSE_SHARE * size**2:
+                upper = np.bincount(columns.astype(np.int64) * size + rows, entries, size**2)
+                self._factors = DenseFactors(upper.reshape(size, size))
             else:
-                self._factors = SparseFactors(_symmetric(half))
+                self._factors = SparseFactors(_symmetric(entries, rows, columns, size))
         except RuntimeError:
             return False
         return True
@@ -112,13 +116,12 @@ class SparseSystem:
 
     def times(self, step: np.ndarray) -> np.ndarray:
         """The unscaled matrix last factored, with every constraint in it, times a vector."""
-        half = self._unscaled
-        return half @ step + step @ half - half.diagonal() * step
+        return symmetric_product(self._unscaled, *self._places, step)
 
     def inverse_between(self, left: sparse.csr_array, right: sparse.csc_array) -> np.ndarray:
         """left @ inverse @ right, unregularized. Only for active constraints that are known to be independent."""
         unshift = sparse.diags_array(DUAL_SHIFT * (self.active.diagonal == -DUAL_SHIFT))
-        return SparseFactors(_symmetric(self._scaled_half()) + unshift).between(left, right)
+        return SparseFactors(self._scaled_matrix() + unshift).between(left, right)
 
     def is_flat(self) -> bool:
         """Whether some direction has no curvature to speak of."""
@@ -151,26 +154,39 @@ class SparseSystem:
     def release(self) -> None:
         """Free the memory of the factors."""
         self._factors = None
-        self._unscaled, self._shift = sparse.coo_array((0, 0)), 0.0
+        self._unscaled, self.shift = np.zeros(0), 0.0
 
-    def _half(self) -> sparse.coo_array:
-        """One of each pair of mirrored entries, in either triangle."""
-        n, size, jacobian, hessian = self.n, len(self.y), self.nlp.rows.jacobian, self.nlp.rows.hessian
-        count = np.searchsorted(jacobian.rows, self.nlp.m)
-        parts = [(jacobian.entries(self.x, self.p)[:count], n + jacobian.rows[:count], jacobian.columns[:count])]
-        if self.nlp.has_objective:
-            parts.append((hessian.entries(self.x, self.p, self.weights), hessian.rows, hessian.columns))
-        entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.coo_array((entries, (rows, columns)), (size, size))
+    # The matrix is kept as plain arrays: on a small problem, making one of SciPy's takes longer than factoring it.
 
-    def _scaled_half(self) -> sparse.coo_array:
-        half, active, everyone = self._unscaled, self.active, np.arange(len(self.y), dtype=np.int32)
-        factors = active.scale[half.row] * active.scale[half.col] / active.bounds.scaling.objective
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry of the lower triangle."""
+        jacobian = self.nlp.rows.jacobian
+        count = jacobian.pointers[self.nlp.m]
+        rows, columns = self.n + jacobian.rows[:count], jacobian.columns[:count]
+        if not self.nlp.has_objective:
+            return rows, columns
+        return np.append(rows, self.nlp.rows.hessian.rows), np.append(columns, self.nlp.rows.hessian.columns)
+
+    def _lower_entries(self) -> np.ndarray:
+        rows = self.nlp.rows
+        slopes = rows.jacobian.entries(self.x, self.p)[: rows.jacobian.pointers[self.nlp.m]]
+        if not self.nlp.has_objective:
+            return slopes
+        return np.concatenate([slopes, rows.hessian.entries(self.x, self.p, self.weights)])
+
+    def _scaled_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of the lower triangle that the active set keeps, with their rows and columns."""
+        (rows, columns), active, everyone = self._places, self.active, np.arange(len(self.y), dtype=np.int32)
+        factors = active.scale[rows] * active.scale[columns] / active.bounds.scaling.objective
         kept = factors != 0
         # SuperLU can crash on a matrix that is singular by its pattern alone.
-        diagonal = active.diagonal + (everyone < self.n) * (self._shift + 1e-30)
-        places = np.append(half.row[kept], everyone), np.append(half.col[kept], everyone)
-        return sparse.coo_array((np.append(half.data[kept] * factors[kept], diagonal), places), half.shape)
+        diagonal = active.diagonal + (everyone < self.n) * (self.shift + 1e-30)
+        entries = np.concatenate([self._unscaled[kept] * factors[kept], diagonal])
+        return entries, np.concatenate([rows[kept], everyone]), np.concatenate([columns[kept], everyone])
+
+    def _scaled_matrix(self) -> sparse.coo_array:
+        return _symmetric(*self._scaled_entries(), len(self.y))
 
     def _per_scale(self) -> np.ndarray:
         scale = self.active.scale
@@ -179,7 +195,7 @@ class SparseSystem:
     def _random_loads(self, count: int, on_rows: bool) -> np.ndarray:
         """Columns of random errors: in the held constraints, or else in the free variables' stationarity."""
         loaded = (self.active.scale != 0) & ((np.arange(len(self.y)) >= self.n) == on_rows)
-        return np.random.default_rng(0).normal(size=(len(self.y), count)) * loaded[:, None]
+        return normal_draws(len(self.y), count) * loaded[:, None]
 
     def _sampled_compliance(self) -> np.ndarray:
         """Eigenvalues, in rising order, that have every sign which those of (Z'WZ)^-1 have."""
@@ -198,7 +214,7 @@ class SparseSystem:
         return compliance
 
     def _penalized_is_definite(self) -> bool:
-        scaled = _symmetric(self._scaled_half()).tocsr()
+        scaled = self._scaled_matrix().tocsr()
         hessian, jacobian = scaled[: self.n, : self.n], scaled[self.n :, : self.n]
         lengths = np.diff(jacobian.indptr)
         # A wide row, such as an overall balance, makes J'J dense, and the proof seldom needs it.
@@ -207,10 +223,10 @@ class SparseSystem:
         return (lengths.astype(float) ** 2).sum() <= 1e8 and _is_definite(hessian, jacobian)
 
 
-def _symmetric(half: sparse.coo_array) -> sparse.coo_array:
-    off = half.row != half.col
-    places = np.append(half.row, half.col[off]), np.append(half.col, half.row[off])
-    return sparse.coo_array((np.append(half.data, half.data[off]), places), half.shape)
+def _symmetric(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.coo_array:
+    off = rows != columns
+    places = np.append(rows, columns[off]), np.append(columns, rows[off])
+    return sparse.coo_array((np.append(entries, entries[off]), places), (size, size))
 
 
 def _is_definite(hessian: sparse.csr_array, jacobian: sparse.csr_array) -> bool:

@@ -31,6 +31,25 @@ def test_repeated_equations_mislead_neither_the_scaling_nor_the_multipliers(each
     assert [verdict for verdict, _ in ours(seed)] == ["right"] * 3
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1558, id="a margin beside an objective that has no other term"),
+        pytest.param(1792, id="a margin that a far start has made wide"),
+        pytest.param(13163, id="a margin beside terms that dwarf its price"),
+        pytest.param(2333, id="huge multipliers beside a variable that starts tiny"),
+        pytest.param(1685, id="huge multipliers whose sum rounds to zero"),
+        pytest.param(3328, id="a variable that starts tiny, and ends on a bound with no price"),
+        pytest.param(5881, id="the same, in equations whose other variables are as tiny"),
+        pytest.param(2620, id="an absent phase that runs off to 1e15"),
+    ],
+)
+def test_hard_known_problems_are_solved_or_refused(seed):
+    verdicts = [verdict for verdict, _ in ours(seed)]
+    assert "wrong" not in verdicts
+    assert verdicts.count("failed") <= 1
+
+
 def test_the_separate_check_faults_the_solution_of_other_prices():
     problem = KnownProblem(0)
     first, second, _ = problem.stages
@@ -128,6 +147,88 @@ def test_a_line_that_is_undefined_when_shut_is_kept_just_open():
         assert best["second"] == pytest.approx(max(4 - price / 2, 0), abs=1e-7)
         assert best["outlet"] == pytest.approx(20 + 30 / (1 + best["second"]))
         assert [warning.kind for warning in best.warnings] == ["undefined-on-bound"] * (price > 8)
+
+
+def test_every_study_tells_of_a_margin():
+    m, _ = parallel_lines()
+    m.heating = pyo.Constraint(expr=m.outlet == 20 + m.duty / m.second)
+    flowsheet = rto.Flowsheet(m, setpoints=[m.second], disturbances=[m.price], cost=m.first**2 + m.price * m.second)
+    reasons = rto.sweep(rto.Optimization(flowsheet), rto.grid({"price": [10, 11, 12, 4, 5, 13]})).table.reason
+    assert ["second is kept" in reason for reason in reasons] == [True, True, True, False, False, True]
+    case = rto.Case(flowsheet, sensors=[rto.Sensor("price", 0.01), rto.Sensor("first", 0.01)])
+    assert "undefined-on-bound" in [warning.kind for warning in rto.Loop(case).run(3).warnings]
+
+    fitted = rto.Flowsheet(m, parameters=[m.second])
+    estimate = rto.Estimation(fitted, [rto.Sensor("first", 0.1), rto.Sensor("duty", 1)]).solve(
+        {"first": 4.2, "duty": -1}
+    )
+    assert estimate.parameters["second"] == pytest.approx(0, abs=1e-8)
+    assert "undefined-on-bound" in [warning.kind for warning in estimate.warnings]
+
+
+def test_a_margin_narrows_when_the_other_terms_shrink():
+    m, _ = parallel_lines()
+    m.heating = pyo.Constraint(expr=m.outlet == 20 + m.duty / m.second)
+    m.rent = pyo.Param(initialize=1e9, mutable=True)
+    m.plot = pyo.Var(initialize=2.0, bounds=(1, 3))
+    cost = m.first**2 + m.price * m.second + m.rent * m.plot
+    problem = rto.Optimization(rto.Flowsheet(m, setpoints=[m.second, m.plot], cost=cost))
+    problem.solve()
+    assert problem.solve({"rent": 1.0})["second"] < 1e-7
+
+
+@pytest.mark.parametrize("bound", [0.0, 1.0])
+@pytest.mark.parametrize("pole", [lambda d: -1 / d, pyo.log])
+def test_a_pole_on_a_bound_is_no_optimum(pole, bound):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(bound, 9), initialize=3.0), pyo.Var(initialize=1.0)
+    m.law = pyo.Constraint(expr=m.y == pole(m.x - bound))
+    m.cost = pyo.Objective(expr=m.y)
+    assert not pyo.check_optimal_termination(pyo.SolverFactory("rto").solve(m))
+
+
+@pytest.mark.parametrize("duty", [lambda m: 1 - pyo.exp(-m.flow), lambda m: 10 - m.rest])
+def test_a_margin_stops_short_of_round_off(duty):
+    m = pyo.ConcreteModel()
+    m.flow, m.rest, m.rise = pyo.Var(bounds=(0, 9), initialize=3.0), pyo.Var(initialize=1.0), pyo.Var(initialize=1.0)
+    m.split = pyo.Constraint(expr=m.flow + m.rest == 10)
+    m.heating = pyo.Constraint(expr=m.rise == duty(m) / m.flow)
+    m.cost = pyo.Objective(expr=3 * m.flow)
+    assert (solved(m).flow.value, m.rise.value) == (pytest.approx(0, abs=1e-8), pytest.approx(1, rel=1e-4))
+
+
+@pytest.mark.parametrize("energy", [20, 28, 35, 100])
+def test_the_least_gibbs_energy_may_leave_a_mere_trace(energy):
+    m, energies = pyo.ConcreteModel(), np.array([0, 10, energy])
+    m.x = pyo.Var(range(3), bounds=(0, 1), initialize=0.3)
+    m.whole = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.gibbs = pyo.Objective(expr=sum(m.x[i] * (g + pyo.log(m.x[i])) for i, g in enumerate(energies.tolist())))
+    shares = np.exp(-energies) / np.exp(-energies).sum()
+    assert [x.value for x in solved(m).x.values()] == pytest.approx(shares, abs=1e-9)
+
+
+def test_a_repeated_equation_is_not_blamed_for_a_hopeless_start():
+    m = pyo.ConcreteModel()
+    m.feed, m.top, m.bottom, m.root = (pyo.Var(initialize=1.0) for _ in range(4))
+    m.splits = pyo.ConstraintList(rule=[m.top == 0.3 * m.feed, m.bottom == 0.7 * m.feed, m.top + m.bottom == m.feed])
+    m.hopeless = pyo.Constraint(expr=m.root**2 == m.top - 1)
+    problem = rto.Simulation(rto.Flowsheet(m, setpoints=[m.feed]))
+    with pytest.raises(rto.SolveError, match="hopeless"):
+        problem.solve()
+    assert abs(problem.solve({"feed": 10})["root"]) == pytest.approx(2**0.5)
+    m.splits[3] = m.top + m.bottom == 1.001 * m.feed
+    with pytest.raises(rto.InputError, match="degrees of freedom"):
+        rto.Simulation(rto.Flowsheet(m, setpoints=[m.feed]))
+
+
+def test_an_idle_setpoint_does_not_send_each_solve_to_ipopt():
+    m, _ = parallel_lines()
+    m.idle = pyo.Var(initialize=1.0, bounds=(0, 3))
+    problem = rto.Optimization(rto.Flowsheet(m, setpoints=[m.second, m.idle], cost=m.first**2 + m.price * m.second))
+    problem.solve()
+    for price in (4.0, 12.0, 7.0):
+        best = problem.solve({"price": price})
+        assert (best["second"], best.solver.route) == (pytest.approx(max(4 - price / 2, 0)), "corrector")
 
 
 def test_a_shut_line_opens_again_whatever_its_temperature_drifted_to():

@@ -63,7 +63,7 @@ def test_an_options_file_in_the_working_folder_is_not_read(each_ipopt, tmp_path,
 
 
 def test_ctrl_c_stops_ipopt_within_an_iteration(each_ipopt, monkeypatch):
-    hessian, calls = ipopt._Scaled.hessian, []
+    hessian, calls = ipopt.ScaledProblem.hessian, []
 
     def pressed(*arguments):
         calls.append(1)
@@ -71,7 +71,7 @@ def test_ctrl_c_stops_ipopt_within_an_iteration(each_ipopt, monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return hessian(*arguments)
 
-    monkeypatch.setattr(ipopt._Scaled, "hessian", pressed)
+    monkeypatch.setattr(ipopt.ScaledProblem, "hessian", pressed)
     problem, before = rto.Optimization(valley()), signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
