@@ -98,15 +98,15 @@ class Scores:
         return [Score(**known[key]) for key in keys.values()]
 
     def compared(self, row: Row) -> list[str]:
+        try:  # Just before auto's run on the same seed, as the machine's speed drifts.
+            modifier = self.of(row, "modifier", self.seeds[:1])[0].seconds
+        except rto.InputError:
+            modifier = None
         auto, two_step = (self.of(row, adaptation, self.seeds) for adaptation in ("auto", "two-step"))
         loss, rival, fixed = mean(auto, "loss"), mean(two_step, "loss"), mean(auto, "fixed_loss")
         fixed_broken, margin = mean(auto, "fixed_broken"), MARGIN * mean(auto, "optimum")
         best = rival if fixed_broken else min(rival, fixed)
         unwarned = sum(run.cover < 0.85 and not run.warned for run in auto)
-        try:
-            cost = f"{auto[0].seconds / self.of(row, 'modifier', self.seeds[:1])[0].seconds:.1f}"
-        except rto.InputError:
-            cost = "refused"
         return [
             row.name,
             f"{fixed:.3g}" + (f" ({fixed_broken:.0%} off)" if fixed_broken else ""),
@@ -115,7 +115,7 @@ class Scores:
             *(f"{100 * mean(auto, share):.1f}" for share in ("broken", "probes")),
             f"{100 * mean(auto, 'cover'):.0f}",
             f"{sum(run.warned for run in auto)}" + (f", and {unwarned} should" if unwarned else ""),
-            cost,
+            f"{auto[0].seconds / modifier:.1f}" if modifier else "refused",
         ]
 
 
