@@ -32,7 +32,7 @@ BUNDLED = {
     "williams-otto-plant": (None, "slow-reaction"),
     "deisobutanizer": (None, "case-2"),
 }
-DEVELOPMENT_SEEDS, FINAL_SEEDS = range(5), range(7001, 7006)  # No choice in the method rests on the final ones.
+DEVELOPMENT_SEEDS, FINAL_SEEDS = range(5), range(8001, 8006)  # No choice in the method rests on the final ones.
 MARGIN = 1e-3  # Of the optimal objective.
 SETTLING = 10  # Cycles in which a limit may be broken.
 
@@ -98,11 +98,11 @@ class Scores:
         return [Score(**known[key]) for key in keys.values()]
 
     def compared(self, row: Row) -> list[str]:
-        try:  # Just before auto's run on the same seed, as the machine's speed drifts.
-            modifier = self.of(row, "modifier", self.seeds[:1])[0].seconds
-        except rto.InputError:
-            modifier = None
         auto, two_step = (self.of(row, adaptation, self.seeds) for adaptation in ("auto", "two-step"))
+        try:
+            cost = f"{mean(auto, 'seconds') / mean(self.of(row, 'modifier', self.seeds), 'seconds'):.1f}"
+        except rto.InputError:
+            cost = "refused"
         loss, rival, fixed = mean(auto, "loss"), mean(two_step, "loss"), mean(auto, "fixed_loss")
         fixed_broken, margin = mean(auto, "fixed_broken"), MARGIN * mean(auto, "optimum")
         best = rival if fixed_broken else min(rival, fixed)
@@ -115,7 +115,7 @@ class Scores:
             *(f"{100 * mean(auto, share):.1f}" for share in ("broken", "probes")),
             f"{100 * mean(auto, 'cover'):.0f}",
             f"{sum(run.warned for run in auto)}" + (f", and {unwarned} should" if unwarned else ""),
-            f"{auto[0].seconds / modifier:.1f}" if modifier else "refused",
+            cost,
         ]
 
 

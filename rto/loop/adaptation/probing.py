@@ -171,4 +171,4 @@ def _within_limits(optimum: Optimum, surfaces: Mapping[int, Learned], steps: np.
 
 
 def _points(optimum: Optimum, steps: np.ndarray) -> np.ndarray:
-    return optimum.point + np.pad(steps, [(0, 0), (0, len(optimum.point) - steps.shape[1])])
+    return optimum.point + steps @ np.eye(steps.shape[1], len(optimum.point))

@@ -28,46 +28,51 @@ _WIDEST = 2.0  # Half-width of a setpoint's band, in scales.
 def band(forecast: Forecast, ideal: Plan, model: CorrectedModel, problems: Problems) -> Uncertainty:
     """Of the setpoints that would be best with no back-off, and of the objective there."""
     names, sign, scales = problems.estimated, view_of(problems.case.model).sign, model.scales
-    taylor, spread, size = forecast.taylor, forecast.spread, model.size
+    taylor, size = forecast.taylor, model.size
     # H can be a small difference of large terms, so slopes, prices and curvatures must all be those of one point.
     local = replace(forecast.expected, values=forecast.expected.at(ideal.step[None])[0])
     optimum = model.optimum(ideal.optimum, ideal.setpoints, ideal.step, local, 0.0)
     functions, shift = len(optimum.factors), taylor.shift(ideal.step)
+    limits = optimum.active[optimum.active < functions]  # The others are bounds of the setpoints, which are certain.
+
+    # The errors that matter, in the belief's state: the Lagrangian's Taylor coefficients, and then the limits' values.
     lagrangian = shift @ np.tensordot(optimum.prices[:functions] * optimum.factors, forecast.links, 1)
-    slopes = lagrangian[taylor.slopes]
-    doubts = lagrangian @ spread @ lagrangian.T
+    errors = np.vstack([lagrangian, optimum.factors[limits, None] * (shift[0] @ forecast.links[limits])])
+    with_state = errors @ forecast.spread
+    doubts = with_state @ errors.T
 
     along = optimum.along / np.sqrt(_curvatures(optimum, optimum.along, taylor, doubts))
     inverse = along @ along.T
     releases = (np.eye(size) - inverse @ optimum.hessian) @ optimum.release
-    limits = optimum.active[optimum.active < functions]  # The others are bounds of the setpoints, which are certain.
-    values = optimum.factors[limits, None] * (shift[0] @ forecast.links[limits])
-    moves = -inverse @ slopes - releases[:, : len(limits)] @ values
+    moves = np.zeros((size, len(errors)))
+    moves[:, taylor.slopes], moves[:, taylor.count :] = -inverse, -releases[:, : len(limits)]
     # In a flat problem those moves would pass every bound.
     room = np.minimum(np.maximum(problems.upper - ideal.setpoints, ideal.setpoints - problems.lower) / scales, _WIDEST)
-    widths = Z95 * np.sqrt(np.maximum((moves @ spread * moves).sum(axis=1), 0.0))
+    widths = Z95 * np.sqrt(np.maximum((moves @ doubts * moves).sum(axis=1), 0.0))
     moves *= (np.minimum(widths, room) / np.maximum(widths, 1e-300))[:, None]
 
-    through = np.vstack([scales[:, None] * moves, sign * lagrangian[0] / optimum.factors[0]])
-    weighted = through @ spread
-    parts = weighted * through
-    parts = np.column_stack([parts[:, forecast.order], parts[:, size + len(names) :].sum(axis=1)])
-    # Further gains: from the best setpoints for the true slopes, and from leaving a limit that may have no price.
-    further = np.vstack([_departures(optimum, -releases, taylor, doubts), np.zeros(size + 1)])
-    further[-1, -1] = np.abs((weighted[:size] / scales[:, None] * slopes).sum()) / 2
-    further *= np.append(scales, 1 / optimum.factors[0])
-    parts[:, -1] += (further**2).sum(axis=0)
-    centre = np.append(ideal.setpoints, sign * (forecast.expected.values[0] - ideal.gain))
-    covariance = weighted @ through.T + further.T @ further
-    return Uncertainty(centre, covariance, (*names, "mismatch"), parts, allows_for_mismatch=True)
+    units = np.append(scales, sign / optimum.factors[0])
+    effects = units[:, None] * np.vstack([moves, np.eye(1, len(errors))])
+    gain = np.abs(np.trace(moves @ doubts[:, taylor.slopes])) / 2
+    further = units * np.vstack([_departures(optimum, -releases, taylor, doubts), np.append(np.zeros(size), gain)])
+    parts = (effects @ with_state) * (effects @ errors)
+    mismatch = parts[:, size + len(names) :].sum(axis=1) + (further**2).sum(axis=0)
+    return Uncertainty(
+        centre=np.append(ideal.setpoints, sign * (forecast.expected.values[0] - ideal.gain)),
+        covariance=effects @ doubts @ effects.T + further.T @ further,
+        sources=(*names, "mismatch"),
+        parts=np.column_stack([parts[:, forecast.order], mismatch]),
+        allows_for_mismatch=True,
+    )
 
 
 def _curvatures(optimum: Optimum, axes: np.ndarray, taylor: Taylor, doubts: np.ndarray) -> np.ndarray:
     """The Lagrangian's along each column. One that is poorly known is seldom as near zero as its mean may be."""
     terms = 2 * taylor.terms(axes.T)
     terms[:, : 1 + taylor.size] = 0.0
+    variances = (terms @ doubts[: taylor.count, : taylor.count] * terms).sum(axis=1)
     means = np.einsum("ia,ij,ja->a", axes, optimum.hessian, axes)
-    return np.sqrt(np.maximum(means**2 + (Z95 / _RATIO95) ** 2 * (terms @ doubts * terms).sum(axis=1), _FLATTEST**2))
+    return np.sqrt(np.maximum(means**2 + (Z95 / _RATIO95) ** 2 * variances, _FLATTEST**2))
 
 
 def _departures(optimum: Optimum, directions: np.ndarray, taylor: Taylor, doubts: np.ndarray) -> np.ndarray:
@@ -77,7 +82,7 @@ def _departures(optimum: Optimum, directions: np.ndarray, taylor: Taylor, doubts
 
     Args:
         directions: a column for each, that lowers it by one.
-        doubts: the covariance of the Lagrangian's Taylor coefficients.
+        doubts: a covariance that begins with that of the Lagrangian's Taylor coefficients.
     """
     if not len(optimum.active):
         return np.zeros((0, taylor.size + 1))
@@ -89,4 +94,4 @@ def _departures(optimum: Optimum, directions: np.ndarray, taylor: Taylor, doubts
     approaches = np.maximum(optimum.local.gradients[others] @ units, 1e-12)
     room = (np.abs(optimum.local.values[others, None]) / approaches).min(axis=0, initial=_WIDEST)
     distances = np.minimum(pulls / _curvatures(optimum, units, taylor, doubts), room)
-    return np.vstack([distances * units, distances * pulls / 2]).T / Z95
+    return np.vstack([distances * units, -distances * pulls / 2]).T / Z95

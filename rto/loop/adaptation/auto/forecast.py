@@ -89,8 +89,7 @@ class Forecaster(Part):
         own = Quadratic(functions[0], functions[1:].T, (hessians + hessians.transpose(0, 2, 1)) / 2)
 
         links = self._links(responses[:, :, :first], gains, to_centre)
-        shapes = slice(first + mismatch.shape[1], None)
-        covariances, lasting = _carried(links, spread), _carried(links[:, :, shapes], spread[shapes, shapes])
+        covariances, lasting = _carried(links, spread, first + mismatch.shape[1])
         prior = np.tensordot(tracker.belief.probabilities, tracker.mismatch, 1)
         amplitudes = np.maximum((gains[0] @ prior * gains[0]).sum(axis=1), 0.0)
         noise = self._noise(gains[0], spread, tracker)
@@ -142,9 +141,11 @@ class Forecaster(Part):
             return np.where(explained > 0, np.sqrt(np.abs(total * (total / explained - 1))), np.inf)
 
 
-def _carried(links: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The covariance of each function's coefficients."""
-    return (np.concatenate(links) @ spread).reshape(links.shape) @ links.transpose(0, 2, 1)
+def _carried(links: np.ndarray, spread: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of each function's coefficients: from the whole state, and from its entries from `first` on."""
+    rows, columns = np.concatenate(links), links.transpose(0, 2, 1)
+    head, tail = ((rows[:, part] @ spread[part]).reshape(links.shape) for part in (slice(first), slice(first, None)))
+    return (head + tail) @ columns, tail[:, :, first:] @ columns[:, first:]
 
 
 def _doubts(covariances: np.ndarray, mismatch: np.ndarray, tracker: Tracker) -> np.ndarray:
