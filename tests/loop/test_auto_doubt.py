@@ -101,3 +101,46 @@ def test_a_model_that_was_right_for_long_can_still_be_found_wrong(monkeypatch):
     table = auto(case).run(40, scenario={"bend": rto.Step(at=25, to=0.2)}).table
     assert table["violation hot"].gt(0.1).sum() == 2  # One reading could be a spike, so it waits for a second.
     assert table.u[39] == pytest.approx(np.roots([0.2, 10, -57]).max(), abs=0.02)
+
+
+def kiln(scorching):
+    """Hotter is faster, but scorches the product. `scorching` gives the share that is lost."""
+    m = pyo.ConcreteModel()
+    m.t, m.k = pyo.Var(initialize=1, bounds=(0.5, 4)), pyo.Var(initialize=1, bounds=(0.1, 10))
+    m.made, m.lost = pyo.Var(initialize=1), pyo.Var(initialize=0.05)
+    m.rate = pyo.Constraint(expr=m.made == m.k * m.t)
+    m.scorch = pyo.Constraint(expr=m.lost == scorching(m.t))
+    return rto.Flowsheet(m, setpoints=[m.t], parameters=[m.k], profit=m.made * (1 - m.lost) - 0.6 * m.t)
+
+
+def kiln_case(scorching):
+    sensors = [rto.Sensor("made", relative=0.005), rto.Sensor("lost", relative=0.01)]
+    return rto.Case(kiln(lambda t: 0.05 * t**2), plant=kiln(scorching), sensors=sensors)
+
+
+def test_a_meter_that_departs_with_a_long_move_shows_a_wrong_equation():
+    run = auto(kiln_case(lambda t: 0.05 * t**3)).run(30)
+    assert "second reading of lost" in run.table.reason[1]
+    assert run.table.dropped[3:].eq("").all()
+    assert run.setpoints["t"] == pytest.approx(2 ** (1 / 3), abs=0.05)  # The model's optimum is at 1.63.
+
+
+@pytest.mark.parametrize("fault", [{"value": 0.0}, {"value": 0.2, "end": 2}])
+def test_a_dead_meter_or_a_spike_after_a_long_move_is_not_believed(fault):
+    plant = rto.SteadyPlant(faults=[rto.SensorFailure("lost", start=1, **fault)])
+    run = auto(kiln_case(lambda t: 0.05 * t**2), plant=plant).run(8)
+    assert run.table.dropped[1] == "lost"
+    assert not run.table.reason.str.contains("believed").any()
+    assert run.setpoints["t"] == pytest.approx((8 / 3) ** 0.5, abs=0.05)
+
+
+def test_an_input_that_the_readings_hardly_show_does_not_widen_the_margins():
+    def heater(gain):
+        m = pyo.ConcreteModel()
+        m.u, m.d, m.t = pyo.Var(initialize=4, bounds=(1, 10)), pyo.Var(initialize=10), pyo.Var(initialize=60)
+        m.heat = pyo.Constraint(expr=m.t == 1e-4 * m.d + gain * m.u**1.5)
+        m.hot = pyo.Constraint(expr=m.t <= 67)
+        return rto.Flowsheet(m, setpoints=[m.u], disturbances=[m.d], profit=m.u, limits=[m.hot])
+
+    table = auto(rto.Case(heater(6), plant=heater(7.5), sensors=[rto.Sensor("t", 0.5)])).run(60).table
+    assert table["margin hot"][40:].median() < 2.33 * 0.5 / 2  # One reading alone would need twice that.

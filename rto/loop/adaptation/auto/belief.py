@@ -117,13 +117,19 @@ class Belief(Part):
             block = slice(self._first + term * self._channels, self._first + (term + 1) * self._channels)
             self.spreads[:, block, block] += variance * mismatch
 
-    def shift_output(self, sensor: int, error: float, variance: float) -> None:
-        """Add an error, known to this variance, to one output's mismatch. Its slopes may have changed as much."""
-        output = self._model.outputs.tolist().index(sensor)
-        self.means[:, self._inputs + output] += error
-        self.spreads[:, self._inputs + output, self._inputs + output] += variance
-        is_its = np.arange(self._channels) == self._model.parameters + output
-        self.doubt_shape(np.diag(is_its * (_PATTERN * error) ** 2))
+    def shift_output(self, sensor: int, error: float, variance: float, step: np.ndarray) -> None:
+        """Add an error, known to this variance, to one output's mismatch. Its slopes may have changed as much.
+
+        Args:
+            step: over which the error grew. Zeros if it came by itself.
+        """
+        channel = self._model.parameters + self._model.outputs.tolist().index(sensor)
+        value, *slopes = self._first + channel + self._channels * np.arange(1 + len(step))
+        squared = step @ step or 1.0
+        self.means[:, value] += error
+        self.means[:, slopes] += error * step / squared
+        self.spreads[:, value, value] += variance
+        self.doubt_shape(np.diag(np.arange(self._channels) == channel) * (_PATTERN * error) ** 2 / min(squared, 1.0))
 
     def move(self, step: np.ndarray, mismatch: np.ndarray, novelty: float) -> None:
         """Follow the setpoints by this step. Controllers are again taken to have reached them.

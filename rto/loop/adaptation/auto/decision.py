@@ -111,8 +111,11 @@ class Planner:
         # What the walls cannot balance of the cost's slope is the steepest way down.
         return float(nnls((walls @ whitening).T, -expected.gradients[0] @ whitening)[1])
 
-    def wary(self, bold: Plan) -> Plan:
-        plan = self._settled(bold.step, 1.0)
+    def wary(self, bold: Plan, *, must_move: bool) -> Plan:
+        plans = [self._settled(bold.step, 1.0)]
+        if must_move and plans[0].gain < plans[0].doubt:  # A few rounds from far away can miss a short way out.
+            plans.append(self._settled(np.zeros(len(bold.step)), 1.0))
+        plan = min(plans, key=lambda plan: (plan.falls_short, plan.doubt - plan.gain))
         return bold if plan.falls_short and not bold.falls_short else plan
 
     def eased(self, short: Plan) -> Plan | None:

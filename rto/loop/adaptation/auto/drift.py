@@ -46,7 +46,9 @@ class Drift(Part):
 
         lag = np.minimum(self.trends[seen] ** 2 / self.trend_variances[seen], 9.0) - _ALLOWED
         lag[lag > 0] *= np.maximum(1 / (1 + information[seen] * (_MISMATCH * travel) ** 2), 0.3)[lag > 0]
-        least = (_FIRST_GAIN if self.readings == 2 else _LEAST_GAIN) ** 2 / information[seen]
+        # An input that the readings hardly show would otherwise be taken to drift without end.
+        errors = np.minimum(1 / information[seen], self._most[seen])
+        least = (_FIRST_GAIN if self.readings == 2 else _LEAST_GAIN) ** 2 * errors
         changed = self.variances[seen] * np.exp(max(_LEARNING, 4 / (self.readings + 8)) * lag)
         self.variances[seen] = np.minimum(np.maximum(changed, least), self._most[seen])
         self.gains[seen] = np.sqrt(np.minimum(self.variances * information, 1.0))[seen]

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -120,7 +121,7 @@ class Auto(Stage):
             forecast = self.forecaster.near(centre, tracker)
         planner = Planner(corrected, forecast, self.back_off)
 
-        lacking = corrected.observability.lacking(cycle.readings, corrected.observability.functions)
+        lacking = self._lacking(cycle)
         urgency = self._urgency(problems, planner, home, bool(lacking))
         may_pay = bool(urgency) or planner.surest_slope(problems.lower, problems.upper) > _SURE
         is_settled = tracker.age > _PATIENCE
@@ -135,7 +136,7 @@ class Auto(Stage):
 
         plan = bold
         if may_pay and not self._pays(bold) and (urgency or bold.gain > self._least_gain):
-            plan = planner.wary(bold)
+            plan = planner.wary(bold, must_move=bool(urgency))
         if urgency and plan.falls_short:
             if (eased := planner.eased(plan)) is None:
                 cycle.setpoints, self.home = np.clip(home, problems.lower, problems.upper), None
@@ -164,7 +165,7 @@ class Auto(Stage):
         if lacks_reading:  # Doubt alone is then no reason to move: only a limit that is surely broken is.
             least = -Z95
         elif self.origin is not None and self.tracker.age <= _PATIENCE and np.array_equal(home, self.origin):
-            least = 0.0  # Operators have run the plant here, and the next readings will remove much of the doubt.
+            least = -1.0  # Operators have run the plant here, and the next readings will remove much of the doubt.
         close = planner.clearances(np.zeros(len(home))) < least
         names = listing(np.array(problems.case.model.limits)[close])
         return f"The plant is too near the limit {names}, or beyond it." if names else ""
@@ -176,7 +177,7 @@ class Auto(Stage):
         return f"The expected gain is {self._words(bold.gain, bold.doubt)}, {but}."
 
     def _words(self, gain: float, doubt: float) -> str:
-        return with_error(float(gain), float(doubt), self._units)
+        return with_error(float(gain), float(doubt) if doubt > 0.01 * abs(gain) else 0.0, self._units)
 
     def _learn(self, cycle: Cycle) -> bool:
         """Take in the readings. If the plant is in an upset, make a two-step move instead, and return false."""
@@ -235,22 +236,32 @@ class Auto(Stage):
         return True
 
     def _heeds_suspects(self, cycle: Cycle, forecast: Forecast) -> bool:
-        """A meter that says twice that a limit is broken gets the benefit of the doubt, if it may be right."""
-        tracker, model = self.tracker, self._model
-        for output, sensor in enumerate(model.outputs.tolist()):
-            bias = tracker.biases[sensor]
-            if tracker.suspected[sensor] < 2 or abs(bias) > 0.5 * model.magnitudes[sensor]:
-                continue
+        """Believe a suspect meter that repeats itself, if it has an excuse or says that a limit is broken."""
+        suspects, model, believed = self.tracker.suspects, self._model, False
+        for output in np.flatnonzero(suspects.counts[model.outputs] > 1):
+            sensor = int(model.outputs[output])
+            bias, tag = suspects.biases[sensor], cycle.problems.tags[sensor]
             effects = forecast.gains[1:, output] * bias
             values = forecast.expected.values[1:] + effects
             sides, bounds = self._optimizer.nearer_sides(values)
-            if ((sides * (values - bounds) > 0) & (sides * effects > 0.5 * np.abs(values - bounds))).any():
-                tracker.believe(sensor)
-                cycle.note(
-                    f"If {cycle.problems.tags[sensor]} is right a limit is broken, so it is believed from now on."
-                )
-                return True
-        return False
+            breaks = (sides * (values - bounds) > 0) & (sides * effects > 0.5 * np.abs(values - bounds))
+            if suspects.excused[sensor]:
+                cycle.note(f"The model misjudged what the last move would do to {tag}, which is believed from now on.")
+            elif breaks.any() and abs(bias) < 0.5 * model.magnitudes[sensor]:
+                cycle.note(f"If {tag} is right a limit is broken, so it is believed from now on.")
+            else:
+                continue
+            self.tracker.believe(sensor)
+            believed = True
+        return believed
+
+    def _lacking(self, cycle: Cycle) -> str:
+        """Why the readings are not enough for a move, if they are not."""
+        observability, dropped = self._corrected.observability, dict(context_of(cycle).dropped)
+        excused = compress(cycle.problems.tags, self.tracker.suspects.excused)
+        if awaited := [tag for tag in excused if tag in dropped]:
+            return f"A second reading of {listing(awaited)} will show whether the meter or the model is wrong."
+        return observability.lacking(cycle.readings, observability.functions)
 
 
 def _stay(cycle: Cycle, reason: str) -> None:

@@ -12,6 +12,7 @@ from rto.loop.adaptation.auto.drift import Drift
 from rto.loop.adaptation.auto.hypotheses import Hypotheses
 from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 from rto.loop.adaptation.auto.surprise import SURPRISE, explain, is_surprising, scores
+from rto.loop.adaptation.auto.suspects import Suspects
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.upsets import misses
 from rto.loop.cycle import Cycle
@@ -32,8 +33,6 @@ class Tracker(Part):
     age: the readings since the plant last changed as a whole.
     unchecked: by sensor, how far they have moved in the readings that lacked it.
     usual: by sensor, its recent residual.
-    biases: by sensor, the error of one that is under suspicion; else zero.
-    suspected: by sensor, for how many readings it has been.
     noise: by sensor, its variance over the stated one.
     """
 
@@ -44,7 +43,8 @@ class Tracker(Part):
         self.setpoints: np.ndarray | None = None
         self.trail, self.travel = np.zeros((0, model.size)), 0.0
         self.age = 0
-        self.unchecked, self.usual, self.biases, self.suspected = np.zeros((4, sensors))
+        self.unchecked, self.usual = np.zeros((2, sensors))
+        self.suspects = Suspects(model)
         self.noise = np.ones(sensors)
 
     def learn(self, cycle: Cycle, transient: np.ndarray) -> None:
@@ -64,12 +64,12 @@ class Tracker(Part):
             belief.doubt_mismatch(1.0, self.mismatch)
             self.setpoints = setpoints
         else:
-            self._follow(self.setpoints, setpoints)
-            self._screen(cycle, linear, noise)
+            self._screen(cycle, linear, noise, self._follow(self.setpoints, setpoints))
         if np.isnan(cycle.readings).all():
             return
         linear, innovation = self._converged(linear, setpoints, cycle.readings, noise)
         self._adapt(innovation)
+        self.suspects.last[innovation.used] = cycle.readings[innovation.used]
         belief.correct(innovation)
         if not self.age:
             belief.doubt_shape(belief.patterns)
@@ -103,25 +103,29 @@ class Tracker(Part):
 
     def believe(self, sensor: int) -> None:
         """Take a suspect meter's error for a real change in what it reads."""
-        self.belief.shift_output(sensor, self.biases[sensor], self._variances[sensor])
-        self.biases[sensor] = self.suspected[sensor] = 0.0
+        suspects = self.suspects
+        self.belief.shift_output(sensor, suspects.biases[sensor], self._variances[sensor], suspects.excuses[sensor])
+        suspects.clear(sensor)
 
     def _expected(self, setpoints: np.ndarray, shifts: np.ndarray) -> Linear:
         linear = self._model.at(setpoints, shifts)
         return replace(linear, readings=linear.readings + self._transient)
 
-    def _follow(self, last: np.ndarray, setpoints: np.ndarray) -> None:
-        """Move the belief to these setpoints. Going back to a point of the trail, as after a probe, forgets nothing."""
-        step = (setpoints - last) / self._scales
-        self.travel += float(np.linalg.norm(step))
-        novelty = 0.0
-        if step.any():
+    def _follow(self, last: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
+        """Move the belief to these setpoints. Going back to a point of the trail, as after a probe, forgets nothing.
+
+        Returns the step that broke new ground, which is that from the nearest point of the trail.
+        """
+        step = new_ground = (setpoints - last) / self._scales
+        self.travel += (length := float(np.linalg.norm(step)))
+        if length:
             trail = np.vstack([self.trail, last])[-_TRAIL:]
-            distances = np.linalg.norm((trail - setpoints) / self._scales, axis=1)
-            novelty = distances.min() / distances[-1]
-            self.trail = trail[distances < _NEAR]
-        self.belief.move(step, self.mismatch, novelty)
+            steps = (setpoints - trail) / self._scales
+            distances = np.linalg.norm(steps, axis=1)
+            new_ground, self.trail = steps[distances.argmin()], trail[distances < _NEAR]
+        self.belief.move(step, self.mismatch, length and float(np.linalg.norm(new_ground)) / length)
         self.setpoints = setpoints
+        return new_ground
 
     def _allow(self, variances: np.ndarray) -> None:
         """A plant whose inputs have changed may differ from the model in another way than before."""
@@ -154,7 +158,7 @@ class Tracker(Part):
         inputs = innovation.slopes[:, : self._inputs] @ self._model.directions
         return innovation.whitening @ np.hstack([inputs, np.eye(len(self.usual))[innovation.used]])
 
-    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray) -> None:
+    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray, new_ground: np.ndarray) -> None:
         model, belief, inputs = self._model, self.belief, self._inputs
         self._review(cycle, linear, noise)
         if np.isnan(cycle.readings).all():
@@ -179,7 +183,7 @@ class Tracker(Part):
             # A slow meter may be the first to show what the moves since its last reading have done.
             is_news = np.abs(biases) < 3 * model.spans * np.minimum(self.unchecked, 1.0)
             for sensor in np.flatnonzero((biases != 0) & ~is_news).tolist():
-                self.biases[sensor], self.suspected[sensor] = biases[sensor], 1
+                self.suspects.add(sensor, biases[sensor], cycle.readings[sensor], linear, new_ground)
                 cycle.drop(sensor, "Gross error")
             return
 
@@ -196,27 +200,23 @@ class Tracker(Part):
 
     def _review(self, cycle: Cycle, linear: Linear, noise: np.ndarray) -> None:
         """A suspect meter is left out until it agrees with the belief again."""
-        for sensor in np.flatnonzero((self.biases != 0) & ~np.isnan(cycle.readings)).tolist():
-            alone = np.where(np.arange(len(self.biases)) == sensor, cycle.readings, np.nan)
+        for sensor in np.flatnonzero((self.suspects.counts > 0) & ~np.isnan(cycle.readings)).tolist():
+            alone = np.where(np.arange(len(self.usual)) == sensor, cycle.readings, np.nan)
             innovation, judge = self.belief.innovation(linear, alone, noise), self.belief.evidence.argmax()
-            score = innovation.errors[judge, 0]
-            error = score / innovation.whitening[judge, 0, 0]
-            if abs(score) < 3 and abs(error) < abs(self.biases[sensor]) / 2:
-                self.biases[sensor] = self.suspected[sensor] = 0.0
-            else:
-                self.suspected[sensor] += 1
-                self.biases[sensor] += (error - self.biases[sensor]) / min(self.suspected[sensor], 5)
+            sigma = 1 / innovation.whitening[judge, 0, 0]
+            if self.suspects.review(sensor, sigma * innovation.errors[judge, 0], sigma):
                 cycle.drop(sensor, "Gross error")
 
     def _adapt(self, innovation: Innovation) -> None:
         """Learn each input's drift, and each sensor's noise and usual residual."""
         judge, inputs, used = innovation.evidence.argmax(), self._inputs, innovation.used
         errors, causes = innovation.errors[judge], self._causes(innovation)[judge]
-        found, information = scores(errors, causes), (causes**2).sum(axis=0)[:inputs]
-        self.drift.learn(found[:inputs], information, self.travel)
+        self.drift.learn(scores(errors, causes[:, :inputs]), (causes[:, :inputs] ** 2).sum(axis=0), self.travel)
         self.unchecked += self.travel
         self.unchecked[used] = self.travel = 0.0
+        # A lasting error is a lag or a mismatch, and not noise.
+        scatter = scores(errors - causes[:, inputs:] @ self.usual, causes[:, inputs:])
         if self.age:
             self.usual[used] += 0.3 * (np.linalg.solve(innovation.whitening[judge], errors) - self.usual[used])
-        excess = np.minimum(found[inputs:] ** 2, 9.0) - 1.5
+        excess = np.minimum(scatter**2, 9.0) - 1.5
         self.noise[used] = np.maximum(self.noise * np.exp(_NOISE_LEARNING * excess), 1.0)[used]
