@@ -19,6 +19,8 @@ _MISSED = 0.15  # The share of cycles in which a 95 % band may miss.
 _FLAGGED = {
     "balances open": "the readings broke the model's linear balances. A meter is biased or one of those equations is "
     "wrong, so do not trust the estimates",
+    "meter believed": "a meter was believed against the model. Check it: if it has failed, the plant is off its "
+    "optimum, and may be off specification",
     "back off capped": "the back-off was less than asked for, as all of it would have halved a setpoint",
     "outside curve": "the optimum used a curve outside its points",
     "undefined on bound": "the optimum was kept just off a bound on which the model is undefined",

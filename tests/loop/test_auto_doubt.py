@@ -121,6 +121,7 @@ def kiln_case(scorching):
 def test_a_meter_that_departs_with_a_long_move_shows_a_wrong_equation():
     run = auto(kiln_case(lambda t: 0.05 * t**3)).run(30)
     assert "second reading of lost" in run.table.reason[1]
+    assert "meter-believed" in [warning.kind for warning in run.warnings]
     assert run.table.dropped[3:].eq("").all()
     assert run.setpoints["t"] == pytest.approx(2 ** (1 / 3), abs=0.05)  # The model's optimum is at 1.63.
 

@@ -252,6 +252,7 @@ class Auto(Stage):
             else:
                 continue
             self.tracker.believe(sensor)
+            cycle.record("meter believed", 1.0)
             believed = True
         return believed
 
