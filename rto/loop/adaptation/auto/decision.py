@@ -3,6 +3,7 @@
 Each limit is drawn in by some standard deviations of its value *after the step*, so a long step into the unknown keeps
 further off than a short one. The *bold* plan minimizes the expected cost. If its gain does not beat the doubt in that
 gain, the *wary* plan minimizes the expected cost plus the doubt, and so moves only in the directions that are known.
+The *ideal* plan has no back-off. It is never sent, and is the centre of the confidence bands.
 
 A standard deviation is not smooth, but for any s0 it lies below the quadratic (s0 + variance / s0) / 2, which touches
 it where it equals s0. That quadratic is added to the modifiers, and the problem is solved again from each answer.

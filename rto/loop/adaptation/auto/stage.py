@@ -3,7 +3,7 @@
 Each cycle:
 
     tracking    corrects the belief about parameters, disturbances and mismatch (`belief.py`, `hypotheses.py`),
-                having first told sudden changes from failed meters (`surprise.py`)
+                having first told sudden changes from failed meters (`surprise.py`, `suspects.py`)
     forecast    turns the belief into modifiers for the cost and limits, with their covariance
     decision    plans a move that keeps clear of the limits, and compares its gain with the doubt in that gain
     probes      near the optimum, looks for a step whose lesson is worth more than it costs
@@ -106,7 +106,7 @@ class Auto(Stage):
         return [doubt for basis, doubt in self._corrected.observability.warnings.items() if basis > Basis.EQUATIONS]
 
     def step(self, cycle: Cycle) -> None:
-        problems, corrected = cycle.problems, self._corrected
+        problems = cycle.problems
         if (unknown := np.isnan(cycle.current + cycle.operating_point)).any():
             return cycle.hold(
                 f"The plant has given no present value of {listing(np.array(problems.setpoints)[unknown])}."
@@ -119,8 +119,12 @@ class Auto(Stage):
         forecast = self.forecaster.near(centre, tracker)
         if self._heeds_suspects(cycle, forecast):
             forecast = self.forecaster.near(centre, tracker)
-        planner = Planner(corrected, forecast, self.back_off)
+        return self._decide(cycle, forecast, home)
 
+    def _decide(self, cycle: Cycle, forecast: Forecast, home: np.ndarray) -> None:
+        """Move, probe or stay. `home` is where the plant is, or where it belongs if it is away on a probe."""
+        problems, corrected, tracker = cycle.problems, self._corrected, self.tracker
+        planner = Planner(corrected, forecast, self.back_off)
         lacking = self._lacking(cycle)
         urgency = self._urgency(problems, planner, home, bool(lacking))
         may_pay = bool(urgency) or planner.surest_slope(problems.lower, problems.upper) > _SURE
