@@ -96,17 +96,14 @@ class Certificate:
 
         # From here on each noisy row is measured in its own noise.
         weights = np.where(noisy, 1 / noise, 0.0)
-        on_diagonal = rows.hessian.rows == rows.hessian.columns
-        curvature = np.bincount(rows.hessian.rows, _magnitudes(rows.hessian, x, p, weights) * on_diagonal, nlp.n)[
-            column
-        ]
+        bends = _magnitudes(rows.hessian, x, p, weights) * (rows.hessian.rows == rows.hessian.columns)
+        curvature = np.bincount(rows.hessian.rows, bends, nlp.n)[column]
         slope_noise, move = round_off.of_gradient(x, p, weights)[column], noise[row] / slopes
         cancels_itself = slope_noise * size[column] > _SLIGHT
         takes_it_up = move * (slope_noise + move * curvature) < _SLIGHT
         is_double_root = EXCUSABLE * curvature * size[column] ** 2 > 1
-        caused, excused = (
-            np.bincount(row, flags, nlp.m + 1) > 0 for flags in (cancels_itself, takes_it_up | is_double_root)
-        )
+        caused = np.bincount(row, cancels_itself, nlp.m + 1) > 0
+        excused = np.bincount(row, takes_it_up | is_double_root, nlp.m + 1) > 0
         return bool((noisy & caused & ~excused).any())
 
 

@@ -57,10 +57,12 @@ class CurvatureTest:
         """In the scaling of the point itself, which Newton's method has reached in so many `steps`."""
         system, n = self._system, self._nlp.n
         active, strict = self._without_weak(y, rescaled := self._sizes.at(y, held, p), p)
-        if self._nlp.has_objective and not strict:
-            larger = self._sizes.by_curvature(y, rescaled, p)
-            if np.isfinite(larger).any():
-                active, strict = self._without_weak(y, self._sizes.at(y, held, p, larger), p)
+        if self._nlp.has_objective and not strict:  # It may seem flat only in these sizes.
+            smaller = self._sizes.by_value(y, rescaled, p)
+            if np.isfinite(smaller).any():
+                active, strict = self._without_weak(y, rescaled := self._sizes.at(y, held, p, smaller), p)
+            if not strict and np.isfinite(larger := self._sizes.by_curvature(y, rescaled, p)).any():
+                active, strict = self._without_weak(y, self._sizes.at(y, held, p, np.fmax(smaller, larger)), p)
         if not self._nlp.has_objective or (strict and steps <= QUICK):
             return Polished(y, active, strict)
         if strict or system.is_semidefinite():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from solvers.compile.nlp import Nlp
-from solvers.compile.scaling import scaling_at, sizes_by_curvature
+from solvers.compile.scaling import scaling_at, sizes_by_curvature, sizes_by_value
 from solvers.margins import on_margins
 from solvers.newton.active_set import ActiveSet
 
@@ -18,10 +18,10 @@ class Rescaler:
     def __init__(self, nlp: Nlp, declared: np.ndarray) -> None:
         self._nlp, self._declared = nlp, declared
 
-    def at(self, y: np.ndarray, active: ActiveSet, p: np.ndarray, larger: np.ndarray | None = None) -> ActiveSet:
-        """Scaled at y, but with any `larger` sizes in place of those found there."""
+    def at(self, y: np.ndarray, active: ActiveSet, p: np.ndarray, sizes: np.ndarray | None = None) -> ActiveSet:
+        """Scaled at y, but with any of these `sizes` in place of those found there."""
         nlp, x, held = self._nlp, y[: self._nlp.n], on_margins(active)
-        given = self._declared if larger is None else np.fmax(larger, self._declared)
+        given = self._declared if sizes is None else np.fmax(sizes, self._declared)
         scaling = scaling_at(nlp, x, p, given, solved=True, held=held)
         if held.any():  # A margin is no measure of its variable, whose price must stay in sight.
             priced = _PRICED * scaling.objective / np.abs(nlp.rows.gradient.vector(x, p, nlp.weights(y[nlp.n :])))
@@ -30,5 +30,11 @@ class Rescaler:
 
     def by_curvature(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> np.ndarray:
         """Larger sizes for the variables whose curvature this scaling hides."""
-        sizes = sizes_by_curvature(self._nlp, y[: self._nlp.n], p, active.bounds.scaling)
+        return self._of_items(sizes_by_curvature(self._nlp, y[: self._nlp.n], p, active.bounds.scaling))
+
+    def by_value(self, y: np.ndarray, active: ActiveSet, p: np.ndarray) -> np.ndarray:
+        """Smaller sizes for the variables whose curvature hides that of the others."""
+        return self._of_items(sizes_by_value(self._nlp, y[: self._nlp.n], p, active.bounds.scaling))
+
+    def _of_items(self, sizes: np.ndarray) -> np.ndarray:
         return np.append(sizes, np.full(self._nlp.m, np.nan))

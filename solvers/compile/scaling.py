@@ -86,18 +86,29 @@ def sizes_by_curvature(nlp: Nlp, x: np.ndarray, p: np.ndarray, scaling: Scaling)
     A variable that starts at 1e-12, and ends near zero, shows its size in no other way. A curvature that is small by
     accident, as that of x**4 near zero, is another one at the new size, and does not count.
     """
-    hessian, alone = nlp.rows.hessian, nlp.weights(np.zeros(nlp.m))
-
-    def curvature(at: np.ndarray) -> np.ndarray:
-        bends = finite_or_zero(hessian.entries(at, p, alone))
-        return np.bincount(hessian.rows, bends * (hessian.rows == hessian.columns), nlp.n)
-
-    here = curvature(x)
+    here = _own_curvature(nlp, x, p)
     hidden = (here > 0) & (here * scaling.items[: nlp.n] ** 2 < _UNSEEN * scaling.objective)
     if not hidden.any():
         return np.full(nlp.n, np.nan)
     size = np.where(hidden, _VISIBLE * np.sqrt(scaling.objective / np.where(hidden, here, 1.0)), 0.0)
-    return np.where(hidden & (np.abs(curvature(x + size) - here) < 0.5 * here), size, np.nan)
+    return np.where(hidden & (np.abs(_own_curvature(nlp, x + size, p) - here) < 0.5 * here), size, np.nan)
+
+
+def sizes_by_value(nlp: Nlp, x: np.ndarray, p: np.ndarray, scaling: Scaling) -> np.ndarray:
+    """Their values, for the variables whose much larger sizes inflate the objective's; and NaN for the others.
+
+    A variable gets such a size if it has next to no slope in its only equation, or has started far away.
+    """
+    curvature, size = _own_curvature(nlp, x, p), scaling.items[: nlp.n]
+    inflates = (curvature * size**2 > _VISIBLE * scaling.objective) & (np.abs(x) < _VISIBLE * size)
+    return np.where(inflates & (np.abs(x) > _SMALLEST**2 * size), np.abs(x), np.nan)
+
+
+def _own_curvature(nlp: Nlp, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """The objective's second derivative in each variable."""
+    hessian = nlp.rows.hessian
+    bends = finite_or_zero(hessian.entries(x, p, nlp.weights(np.zeros(nlp.m))))
+    return np.bincount(hessian.rows, bends * (hessian.rows == hessian.columns), nlp.n)
 
 
 class _Terms:

@@ -41,6 +41,7 @@ def test_repeated_equations_mislead_neither_the_scaling_nor_the_multipliers(each
         pytest.param(1685, id="huge multipliers whose sum rounds to zero"),
         pytest.param(3328, id="a variable that starts tiny, and ends on a bound with no price"),
         pytest.param(5881, id="the same, in equations whose other variables are as tiny"),
+        pytest.param(15985, id="a size that inflates the objective's, and hides a curvature"),
         pytest.param(2620, id="an absent phase that runs off to 1e15"),
     ],
 )
