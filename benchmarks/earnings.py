@@ -10,9 +10,10 @@ from __future__ import annotations
 
 import argparse
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from time import process_time
 from typing import Any
@@ -81,28 +82,27 @@ def score(loop: rto.Loop, scenario: Any, seed: int, cycles: int) -> Score:
 
 
 class Scores:
-    """Runs the loops. With a cache, the rivals of "auto" run only once."""
+    """Runs the loops. With a cache, the two-step loop runs only once."""
 
     def __init__(self, seeds: range, cycles: int, cache: Path | None) -> None:
         self.seeds, self.cycles, self.cache = seeds, cycles, cache
 
-    def of(self, row: Row, adaptation: str, seeds: Iterable[int]) -> list[Score]:
-        cache = self.cache if adaptation != "auto" else None
-        known = json.loads(cache.read_text()) if cache and cache.exists() else {}
-        keys = {seed: f"{row.name}, {adaptation}, {self.cycles} cycles, seed {seed}" for seed in seeds}
-        if lacking := [seed for seed, key in keys.items() if key not in known]:
-            loop = rto.Loop(row.case(), adaptation=adaptation)
-            known |= {keys[seed]: asdict(score(loop, row.scenario, seed, self.cycles)) for seed in lacking}
-            if cache:
-                cache.write_text(json.dumps(known))
-        return [Score(**known[key]) for key in keys.values()]
+    def of(self, row: Row, adaptations: Sequence[str]) -> list[list[Score]]:
+        """For each adaptation, a score on each seed. They take turns, as the machine's speed drifts."""
+        known = json.loads(self.cache.read_text()) if self.cache and self.cache.exists() else {}
+        loop_of = cache(lambda adaptation: rto.Loop(row.case(), adaptation=adaptation))
+        scores: dict[str, list[Score]] = {adaptation: [] for adaptation in adaptations}
+        for seed, adaptation in product(self.seeds, adaptations):
+            key = f"{row.name}, {adaptation}, {self.cycles} cycles, seed {seed}"
+            if adaptation != "two-step" or key not in known:
+                known[key] = asdict(score(loop_of(adaptation), row.scenario, seed, self.cycles))
+            scores[adaptation].append(Score(**known[key]))
+        if self.cache:
+            self.cache.write_text(json.dumps(known))
+        return list(scores.values())
 
     def compared(self, row: Row) -> list[str]:
-        auto, two_step = (self.of(row, adaptation, self.seeds) for adaptation in ("auto", "two-step"))
-        try:
-            cost = f"{mean(auto, 'seconds') / mean(self.of(row, 'modifier', self.seeds), 'seconds'):.1f}"
-        except rto.InputError:
-            cost = "refused"
+        auto, modifier, two_step = self.of(row, ("auto", "modifier", "two-step"))
         loss, rival, fixed = mean(auto, "loss"), mean(two_step, "loss"), mean(auto, "fixed_loss")
         fixed_broken, margin = mean(auto, "fixed_broken"), MARGIN * mean(auto, "optimum")
         best = rival if fixed_broken else min(rival, fixed)
@@ -115,7 +115,7 @@ class Scores:
             *(f"{100 * mean(auto, share):.1f}" for share in ("broken", "probes")),
             f"{100 * mean(auto, 'cover'):.0f}",
             f"{sum(run.warned for run in auto)}" + (f", and {unwarned} should" if unwarned else ""),
-            cost,
+            f"{mean(auto, 'seconds') / mean(modifier, 'seconds'):.1f}",
         ]
 
 
@@ -135,7 +135,7 @@ def main(rows: Iterable[Row]) -> None:
     parser.add_argument("--development", action="store_true", help="use the seeds on which the method was developed")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--cycles", type=int, default=200)
-    parser.add_argument("--cache", type=Path, help="a file in which to keep the rivals' runs")
+    parser.add_argument("--cache", type=Path, help="a file in which to keep the two-step loop's runs")
     given = parser.parse_args()
     seeds = (DEVELOPMENT_SEEDS if given.development else FINAL_SEEDS)[: given.seeds]
     scores = Scores(seeds, given.cycles, given.cache)

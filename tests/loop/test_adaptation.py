@@ -234,3 +234,19 @@ def test_a_cost_that_rests_on_the_doubtful_equations_is_a_warning():
 def test_bad_options(options, message):
     with pytest.raises(rto.InputError, match=message):
         rto.Loop(case(FREE), adaptation={"name": "modifier", **options})
+
+
+@pytest.mark.parametrize("adaptation", ["modifier", "auto"])
+def test_readings_at_which_the_cost_is_undefined_fail_only_their_cycle(adaptation):
+    def trickle(leak):
+        m = pyo.ConcreteModel()
+        m.u, m.y = pyo.Var(initialize=1, bounds=(0.5, 2)), pyo.Var(initialize=0.01)
+        m.flow = pyo.Constraint(expr=m.y == leak * m.u**2)
+        return rto.Flowsheet(m, setpoints=[m.u], cost=(m.u - 1) ** 2 + 0.1 * pyo.sqrt(m.y))
+
+    noisy = rto.Case(trickle(0.01), plant=trickle(0.002), sensors=[rto.Sensor("y", 0.01)])
+    run = rto.Loop(noisy, adaptation=adaptation).run(20)
+    failed = run.table.reason[run.table.status == "failed"]
+    assert 0 < len(failed) < 20
+    assert failed.str.contains("undefined|could not be worked out").all()
+    assert run.table.u.between(0.5, 2).all()

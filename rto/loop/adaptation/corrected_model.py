@@ -20,7 +20,6 @@ from rto.loop.problems import Problems
 from rto.model.flowsheet import view_of
 from rto.model.names import items
 from solvers.errors import InputError, SolveError, listing, unknown
-from solvers.newton.active_set import FREE
 from solvers.solution import Solution
 
 _MOST_SETPOINTS = 50
@@ -70,7 +69,7 @@ class CorrectedModel:
         outside = np.concatenate([problems.lower - setpoints, setpoints - problems.upper]) / np.tile(self.scales, 2)
         flat = np.zeros((2 * size, size, size))
         walls = Quadratic(np.nan_to_num(outside, neginf=-1e6), np.vstack([-np.eye(size), np.eye(size)]), flat)
-        binds = np.concatenate([[False], solution.active.side[self.problem.limits] != FREE, outside > -1e-7])
+        binds = np.concatenate([[False], self.problem.binding(solution), outside > -1e-7])
         margins = back_off * np.abs(np.append(0, sides))
         return Optimum(point, Quadratic.stacked([local, walls]), np.flatnonzero(binds), margins, factors)
 
@@ -97,6 +96,12 @@ class CorrectedModel:
             name = ("objective", *model.limits)[k]
             columns = (f"modifier {name}", *(f"modifier d {name} / d {s}" for s in self._problems.setpoints))
             cycle.record(columns, signs[k] * np.append(modifiers.values[k], modifiers.gradients[k] / self.scales))
+
+
+def require_defined(*functions: np.ndarray) -> None:
+    """Fail the cycle if the readings have taken a formula outside its range, as a root of a negative number."""
+    if not all(np.isfinite(values).all() for values in functions):
+        raise SolveError("The cost or a limit is undefined at these readings.")
 
 
 def _require_few_and_continuous(problems: Problems) -> None:

@@ -13,6 +13,7 @@ from rto.loop.problems import Optimizer, Problems
 from rto.model.flowsheet import view_of
 from rto.model.names import Component
 from rto.problems.program import Program
+from solvers.newton.active_set import FREE
 from solvers.solution import Solution
 
 # Limits are elastic, as they may be out of reach within the trust region. This is the price of exceeding one by its
@@ -84,6 +85,10 @@ class ModifiedProblem(Optimizer):
     def cost(self, optimum: Solution) -> float:
         """The model's own, without modifiers."""
         return float(self._cost.values(optimum)[0])
+
+    def binding(self, optimum: Solution) -> np.ndarray:
+        """Which limits bind."""
+        return np.asarray(optimum.active.side[self.limits] != FREE)
 
     def exceeded(self, optimum: Solution) -> np.ndarray:
         """Which limits could not be met."""

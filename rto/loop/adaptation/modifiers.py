@@ -17,7 +17,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rto.loop.adaptation.corrected_model import CorrectedModel
+from rto.loop.adaptation.corrected_model import CorrectedModel, require_defined
 from rto.loop.adaptation.gradients import Differences, Gradients, Regression
 from rto.loop.adaptation.probing import Optimum
 from rto.loop.adaptation.quadratic import Quadratic
@@ -107,6 +107,7 @@ class ModifierAdaptation(Stage):
         inputs[self._coordinates[size:]] = found[count:]
         sizes = self._corrected.sizes[sensing.functions]
         mismatch = found[:count] - self._response.values(inputs)[sensing.functions]
+        require_defined(mismatch, sigmas)
         if sensing.functions[0] == 0:
             cycle.record("measured objective", view_of(problems.case.model).sign * found[0])
         if request := self.learned.learn(cycle, self._point(inputs), mismatch / sizes, sigmas[:count] / sizes):

@@ -22,8 +22,8 @@ from rto.loop.adaptation.quadratic import Quadratic
 from solvers.errors import SolveError
 from solvers.solution import Solution
 
-_RADII = (2.0, 0.25, 8.0)  # In scales. The others are tried if the problem cannot be solved with the first.
-_BEYOND = 0.25  # How much further than the bold plan the ideal one may go. Far away, the modifiers are mere guesses.
+_RADIUS, _OTHER_RADII = 2.0, (0.25, 8.0)  # In scales. The others are tried if the problem cannot be solved.
+_NEAR = 0.25  # How far to look when no move is in sight. Further off, the modifiers are mere guesses.
 _ROUNDS = 4
 _SLACK = 1.1  # A limit binds while the plant keeps no further off than this many back-offs.
 _CLOSE = 1e-4  # A change in the step, in scales, that needs no further round.
@@ -69,7 +69,7 @@ class Planner:
     def bold(self, last: Solution | None, *, thorough: bool) -> Plan:
         """Goes on from the optimum of the last bold plan. Without one, or beyond a limit, it starts afresh.
 
-        Unless `thorough`, it goes on by one round, which is enough while the plant stays where it is.
+        Unless `thorough`, it goes on by one round and looks only nearby, which is enough while the plant stays.
         """
         stay, self._start = np.zeros(self._model.size), last
         is_beyond = (self.clearances(stay) < 0).any()
@@ -82,18 +82,21 @@ class Planner:
         else:
             aim = self._model.problem.setpoints.values(last)
             step = (aim - self._forecast.centre) / self._model.scales
-            plan = self._settled(step, 0.0) if thorough else self._solve(step, 0.0)
+            if not thorough:
+                return self._solve(np.clip(step, -_NEAR, _NEAR), 0.0, radius=_NEAR)
+            plan = self._settled(step, 0.0)
         # The margins of a long first step can take many rounds to shrink.
         return self._settled(stay, 0.0) if plan.gain < 0 and np.abs(plan.step).max() > 0.1 else plan
 
     def ideal(self, bold: Plan, last: Solution | None) -> Plan:
         """The optimum with no back-off, found from the last one."""
-        if not bold.margins.any():
+        if not bold.margins[self._model.problem.binding(bold.optimum)].any():
             return bold
         none = Quadratic.zero(*self._forecast.modifiers.gradients.shape)
         start, self._start = self._start, last or self._start
         try:
-            return self._solved(none, none.values, (np.abs(bold.step).max() + _BEYOND, *_RADII))
+            # A little further than the bold plan. A radius that seldom changes keeps the solver's factors.
+            return self._solved(none, none.values, _NEAR * (2 + np.abs(bold.step).max() // (1.01 * _NEAR)))
         finally:
             self._start = start
 
@@ -139,25 +142,25 @@ class Planner:
             step = plan.step
         return plan
 
-    def _solve(self, step: np.ndarray, wariness: float | None, share: float = 1.0) -> Plan:
+    def _solve(self, step: np.ndarray, wariness: float | None, share: float = 1.0, radius: float = _RADIUS) -> Plan:
         """With margins that are exact after this step. Without a `wariness` they do not vary with the step at all."""
         sides = self._model.problem.nearer_sides(self._forecast.expected.at(step[None])[0, 1:])[0]
         sigmas = self._sigmas(step)
         if wariness is None:
             sigmas = replace(Quadratic.zero(*sigmas.gradients.shape), values=sigmas.values)
-        return self._solved(sigmas, np.append(wariness or 0.0, share * self._back_off * sides))
+        return self._solved(sigmas, np.append(wariness or 0.0, share * self._back_off * sides), radius)
 
-    def _solved(self, sigmas: Quadratic, weights: np.ndarray, radii: tuple[float, ...] = _RADII) -> Plan:
+    def _solved(self, sigmas: Quadratic, weights: np.ndarray, first_radius: float) -> Plan:
         """With these multiples of the standard deviations added to the functions."""
         model, forecast, problem = self._model, self._forecast, self._model.problem
         modifiers = forecast.modifiers + sigmas.combined(np.diag(weights))
-        for radius in radii:
+        for radius in dict.fromkeys((first_radius, *_OTHER_RADII)):
             try:
                 added = problem.added(radius, forecast.centre, modifiers)
                 self._start = optimum = problem.solve(forecast.estimates, added, self._start)
                 break
             except SolveError:
-                if radius == _RADII[-1]:
+                if radius == _OTHER_RADII[-1]:
                     raise
         setpoints = problem.setpoints.values(optimum)
         step = (setpoints - forecast.centre) / model.scales

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from rto.loop.adaptation.auto.linear_model import DIFFERENCE, Linear, LinearModel
+from rto.loop.adaptation.auto.linear_model import DIFFERENCE, LinearModel, Point
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.corrected_model import CorrectedModel
 from rto.loop.lifecycle import Part
 
-_NEAR, _OLDEST = 0.02, 10  # In scales, sizes and spans; and in cycles.
+_NEAR, _OLDEST = 0.02, 20  # In scales, sizes and spans; and in cycles.
 
 
 class Expansion(Part):
@@ -39,7 +39,7 @@ class Expansion(Part):
     def follow(self, centre: np.ndarray, shifts: np.ndarray, mismatch: np.ndarray) -> None:
         """Expand again if need be. `mismatch` has a row of channels for each Taylor coefficient."""
         self.age += 1
-        if self.age < _OLDEST and self._holds(centre, shifts, mismatch[0]):
+        if self._holds(centre, shifts, mismatch[0]):
             return
         points = [self._model.at(centre + step * self._scales, shifts) for step in self._steps]
         channels = self._taylor.terms(self._steps) @ mismatch
@@ -54,30 +54,34 @@ class Expansion(Part):
         """The model's functions and then their slopes in the setpoints, which must be exact for a gain to be."""
         return _with_slopes(np.array([self._model.functions(centre + s * self._scales, shifts) for s in self._steps]))
 
+    def is_near(self, setpoints: np.ndarray, shifts: np.ndarray) -> bool:
+        if self.age >= _OLDEST:
+            return False
+        return np.abs(np.append((setpoints - self.centre) / self._scales, shifts - self.shifts)).max() <= _NEAR
+
     def _holds(self, centre: np.ndarray, shifts: np.ndarray, mismatch: np.ndarray) -> bool:
         model = self._model
         spans = np.append(np.ones(model.parameters), model.spans[model.outputs])
-        moves = [(centre - self.centre) / self._scales, shifts - self.shifts, (mismatch - self.mismatch) / spans]
-        if np.abs(np.concatenate(moves)).max() > _NEAR:
+        if not self.is_near(centre, shifts) or (np.abs(mismatch - self.mismatch) > _NEAR * spans).any():
             return False
         # A new price changes the functions at the same point.
         return np.allclose(model.functions(self.centre, self.shifts), self.functions, rtol=1e-6, atol=1e-12)
 
-    def _corrected(self, linear: Linear, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _corrected(self, point: Point, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The remainders and the gains at one steady state of the model, for these values of the channels."""
         model, measured = self._model, self._measured
         mismatch = channels[model.parameters :]
-        slopes = linear.reading_slopes[model.outputs] @ model.directions
+        slopes = point.reading_slopes[model.outputs] @ model.directions
         weighted = slopes.T / model.spans[model.outputs] ** 2
         causes = np.linalg.solve(weighted @ slopes + np.eye(len(weighted)), weighted)
-        gains = linear.function_slopes @ model.directions @ causes
-        remainders, errors = np.zeros(len(gains)), np.zeros(len(linear.readings))
+        gains = point.function_slopes @ model.directions @ causes
+        remainders, errors = np.zeros(len(gains)), np.zeros(len(point.readings))
         errors[model.outputs] = mismatch
         if len(measured):
-            values, found = self._performance.shifted(linear.solution, errors, measured)
+            values, found = self._performance.shifted(point.solution, errors, measured)
             gains[measured] = found[:, model.outputs]
-            remainders[measured] = values - linear.functions[measured] - gains[measured] @ mismatch
-        return remainders, np.hstack([linear.function_slopes[:, len(model.names) - model.parameters :], gains])
+            remainders[measured] = values - point.functions[measured] - gains[measured] @ mismatch
+        return remainders, np.hstack([point.function_slopes[:, len(model.names) - model.parameters :], gains])
 
 
 def _with_slopes(samples: np.ndarray) -> np.ndarray:

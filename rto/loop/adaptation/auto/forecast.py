@@ -14,7 +14,7 @@ from rto.loop.adaptation.auto.expansion import Expansion
 from rto.loop.adaptation.auto.linear_model import LinearModel
 from rto.loop.adaptation.auto.taylor import Taylor
 from rto.loop.adaptation.auto.tracking import Tracker
-from rto.loop.adaptation.corrected_model import CorrectedModel
+from rto.loop.adaptation.corrected_model import CorrectedModel, require_defined
 from rto.loop.adaptation.quadratic import Quadratic
 from rto.loop.lifecycle import Part
 
@@ -86,6 +86,7 @@ class Forecaster(Part):
         bends = taylor.quadratic(mismatch @ gains[0].T).hessians + turning + turning.transpose(0, 2, 1)
         modifiers = Quadratic(offsets[0], offsets[1:].T, bends)
         functions, hessians = expansion.own(centre, shifts), responses[1:, :, :size].transpose(1, 0, 2)
+        require_defined(functions, offsets, responses)
         own = Quadratic(functions[0], functions[1:].T, (hessians + hessians.transpose(0, 2, 1)) / 2)
 
         links = self._links(responses[:, :, :first], gains, to_centre)

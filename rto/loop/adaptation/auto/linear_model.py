@@ -20,12 +20,18 @@ _UNSEEN = 0.1  # The doubt, in sizes, of an input that one set of readings canno
 
 @dataclass(frozen=True)
 class Linear:
-    """The model at one steady state. Slopes have a column for each shift."""
+    """The model's readings at one steady state. Slopes have a column for each shift."""
 
-    solution: Solution
     shifts: np.ndarray
     readings: np.ndarray
     reading_slopes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Point(Linear):
+    """With the steady state itself, and its cost and limits."""
+
+    solution: Solution
     functions: np.ndarray
     function_slopes: np.ndarray
 
@@ -78,14 +84,17 @@ class LinearModel:
         self.doubts = np.where(np.isin(self.names, problems.blind), _UNSEEN, 1.0)
         self.doubts[:size] = 0.0
 
-    def at(self, setpoints: np.ndarray, shifts: np.ndarray) -> Linear:
+    def at(self, setpoints: np.ndarray, shifts: np.ndarray) -> Point:
         count = len(self._problems.tags)
         solution = self._solve(setpoints, shifts)
         values = self._wanted.values(solution)
         # Solving again from nearby is quicker than factoring for sensitivities.
         nearby = [self._solve(setpoints, shifts + step) for step in DIFFERENCE * np.eye(len(shifts))]
         slopes = (np.array([self._wanted.values(near) for near in nearby]) - values).T / DIFFERENCE
-        return Linear(solution, shifts, values[:count], slopes[:count], values[count:], slopes[count:])
+        return Point(shifts, values[:count], slopes[:count], solution, values[count:], slopes[count:])
+
+    def readings(self, setpoints: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        return self._wanted.values(self._solve(setpoints, shifts))[: len(self._problems.tags)]
 
     def functions(self, setpoints: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         return self._wanted.values(self._solve(setpoints, shifts))[len(self._problems.tags) :]

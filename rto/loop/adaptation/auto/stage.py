@@ -91,8 +91,10 @@ class Auto(Stage):
             self._dynamics = self.transients.program
 
     def start(self) -> None:
-        self.tracker = Tracker(self._model, self._hypotheses, self._taylor, self._corrected.scales)
         self.forecaster = Forecaster(self._model, self._taylor, self._corrected)
+        self.tracker = Tracker(
+            self._model, self._hypotheses, self._taylor, self._corrected.scales, self.forecaster.expansion
+        )
         self.prober = Prober(self._corrected, self.probe, self.back_off)
         if self.transients:
             self.transients.start()

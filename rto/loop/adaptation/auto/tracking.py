@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from rto.loop.adaptation.auto.belief import Belief, Innovation
 from rto.loop.adaptation.auto.drift import Drift
+from rto.loop.adaptation.auto.expansion import Expansion
 from rto.loop.adaptation.auto.hypotheses import Hypotheses
 from rto.loop.adaptation.auto.linear_model import Linear, LinearModel
 from rto.loop.adaptation.auto.surprise import SURPRISE, explain, is_surprising, scores
@@ -36,8 +36,10 @@ class Tracker(Part):
     noise: by sensor, its variance over the stated one.
     """
 
-    def __init__(self, model: LinearModel, hypotheses: Hypotheses, taylor: Taylor, scales: np.ndarray) -> None:
-        self._model, self._hypotheses, self._scales = model, hypotheses, scales
+    def __init__(
+        self, model: LinearModel, hypotheses: Hypotheses, taylor: Taylor, scales: np.ndarray, expansion: Expansion
+    ) -> None:
+        self._model, self._hypotheses, self._scales, self._expansion = model, hypotheses, scales, expansion
         self.belief, self.drift = Belief(model, taylor), Drift(model.doubts**2)
         self._inputs, sensors = len(model.names), len(model.spans)
         self.setpoints: np.ndarray | None = None
@@ -59,15 +61,17 @@ class Tracker(Part):
         self._covariances = self._hypotheses.covariances(linear.reading_slopes)
         noise = self.errors(linear.readings) + np.diag((_TRANSIENT_ERROR * transient) ** 2)
         self._variances = noise.diagonal()
+        innovation = None
         if self.setpoints is None:
             belief.doubt_inputs(np.append(misses(cycle) / self._scales, model.doubts[size:]) ** 2)
             belief.doubt_mismatch(1.0, self.mismatch)
             self.setpoints = setpoints
         else:
-            self._screen(cycle, linear, noise, self._follow(self.setpoints, setpoints))
+            innovation = self._screen(cycle, linear, noise, self._follow(self.setpoints, setpoints))
         if np.isnan(cycle.readings).all():
             return
-        linear, innovation = self._converged(linear, setpoints, cycle.readings, noise)
+        innovation = innovation or belief.innovation(linear, cycle.readings, noise)
+        innovation = self._converged(linear, innovation, cycle.readings, noise)
         self._adapt(innovation)
         self.suspects.last[innovation.used] = cycle.readings[innovation.used]
         belief.correct(innovation)
@@ -108,8 +112,12 @@ class Tracker(Part):
         suspects.clear(sensor)
 
     def _expected(self, setpoints: np.ndarray, shifts: np.ndarray) -> Linear:
-        linear = self._model.at(setpoints, shifts)
-        return replace(linear, readings=linear.readings + self._transient)
+        if self._expansion.is_near(setpoints, shifts):
+            readings, slopes = self._model.readings(setpoints, shifts), self._expansion.reading_slopes
+        else:
+            point = self._model.at(setpoints, shifts)
+            readings, slopes = point.readings, point.reading_slopes
+        return Linear(shifts, readings + self._transient, slopes)
 
     def _follow(self, last: np.ndarray, setpoints: np.ndarray) -> np.ndarray:
         """Move the belief to these setpoints. Going back to a point of the trail, as after a probe, forgets nothing.
@@ -132,13 +140,11 @@ class Tracker(Part):
         self.belief.doubt_inputs(variances)
         self.belief.doubt_mismatch(min(variances[self._model.size :].sum(), 1.0), self.mismatch)
 
-    def _converged(
-        self, linear: Linear, setpoints: np.ndarray, readings: np.ndarray, noise: np.ndarray
-    ) -> tuple[Linear, Innovation]:
+    def _converged(self, linear: Linear, innovation: Innovation, readings: np.ndarray, noise: np.ndarray) -> Innovation:
         """Linearize again at the corrected estimates, until that would change the readings by less than their noise."""
         model, belief = self._model, self.belief
         sharpness = (model.spans / np.sqrt(noise.diagonal()))[model.outputs].max(initial=1.0)
-        innovation = belief.innovation(linear, readings, noise)
+        assert self.setpoints is not None
         for _ in range(_ITERATIONS):
             step = model.bounded(belief.shifts_after(innovation)) - linear.shifts
             length = np.abs(step).max()
@@ -146,23 +152,24 @@ class Tracker(Part):
                 break
             for share in min(1.0, 0.5 / length) * 0.5 ** np.arange(4):
                 with suppress(SolveError):
-                    linear = self._expected(setpoints, linear.shifts + share * step)
+                    linear = self._expected(self.setpoints, linear.shifts + share * step)
                     break
             else:
                 break
             innovation = belief.innovation(linear, readings, noise)
-        return linear, innovation
+        return innovation
 
     def _causes(self, innovation: Innovation) -> np.ndarray:
         """For each filter, the whitened effect of each input and then of each meter."""
         inputs = innovation.slopes[:, : self._inputs] @ self._model.directions
         return innovation.whitening @ np.hstack([inputs, np.eye(len(self.usual))[innovation.used]])
 
-    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray, new_ground: np.ndarray) -> None:
+    def _screen(self, cycle: Cycle, linear: Linear, noise: np.ndarray, new_ground: np.ndarray) -> Innovation | None:
+        """Drop readings or allow for a change, if they are surprising. Otherwise return their innovation."""
         model, belief, inputs = self._model, self.belief, self._inputs
         self._review(cycle, linear, noise)
         if np.isnan(cycle.readings).all():
-            return
+            return None
         innovation = belief.innovation(linear, cycle.readings, noise)
         causes = self._causes(innovation)
         # One wild reading must not decide which filter judges it.
@@ -170,7 +177,7 @@ class Tracker(Part):
         judge = (innovation.evidence + relief).argmax()
         errors, causes = innovation.errors[judge], causes[judge]
         if not is_surprising(errors, causes):
-            return
+            return innovation
 
         is_meter = np.arange(causes.shape[1]) >= inputs
         may_change = np.append(model.doubts > 0, np.zeros(len(self.usual), dtype=bool))
@@ -185,7 +192,7 @@ class Tracker(Part):
             for sensor in np.flatnonzero((biases != 0) & ~is_news).tolist():
                 self.suspects.add(sensor, biases[sensor], cycle.readings[sensor], linear, new_ground)
                 cycle.drop(sensor, "Gross error")
-            return
+            return None
 
         self.drift.note_jumps(jumps)
         variances = 4 * jumps**2
@@ -197,6 +204,7 @@ class Tracker(Part):
             belief.recall()
             belief.doubt_mismatch(0.1, self.mismatch)
         self._allow(np.minimum(variances, 4.0))
+        return None
 
     def _review(self, cycle: Cycle, linear: Linear, noise: np.ndarray) -> None:
         """A suspect meter is left out until it agrees with the belief again."""
