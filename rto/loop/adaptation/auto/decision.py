@@ -134,8 +134,13 @@ class Planner:
         return plan if now < 0 or then > now else None
 
     def _settled(self, step: np.ndarray, wariness: float) -> Plan:
+        """From a short step, with the plant within its limits, it looks further only if the nearby plan pays."""
+        is_short = np.abs(step).max() < 1.01 * _NEAR
+        radius = _NEAR if is_short and (self.clearances(0 * step) >= 0).all() else _RADIUS
         for _ in range(_ROUNDS):
-            plan = self._solve(step, wariness)
+            plan = self._solve(step, wariness, radius=radius)
+            if radius == _NEAR and np.abs(plan.step).max() > 0.99 * _NEAR and plan.gain > plan.doubt:
+                radius, plan = _RADIUS, self._solve(plan.step, wariness)
             is_exact = not wariness and len(plan.margins) == 0
             if is_exact or np.abs(plan.step - step).max() <= 0.05 * np.abs(step).max() + _CLOSE:
                 break
