@@ -127,7 +127,12 @@ def _worth(nlp: Nlp, y: np.ndarray, p: np.ndarray, active: ActiveSet) -> float:
 
 
 def _drowns(nlp: Nlp, x: np.ndarray, nearer: np.ndarray, p: np.ndarray) -> bool:
-    """Whether round-off grows on the way until it hides a row's steady terms, as in y = (1 - exp(-F)) / F."""
+    """Whether round-off grows on the way until it hides a row's steady terms, as in y = (1 - exp(-F)) / F.
+
+    Or whether a variable that shrinks with the margin, as Q does in Q / F, comes to stand for zero.
+    """
+    if ((np.abs(x) > 10 * ZERO) & (np.abs(nearer) <= 10 * ZERO) & (nearer != 0)).any():
+        return True
     jacobian = nlp.rows.jacobian
     before, after = (round_off_of(nlp).of_rows(at, p) for at in (x, nearer))
     old, new = (np.abs(jacobian.entries(at, p) * at[jacobian.columns]) for at in (x, nearer))

@@ -37,6 +37,7 @@ def test_repeated_equations_mislead_neither_the_scaling_nor_the_multipliers(each
         pytest.param(1558, id="a margin beside an objective that has no other term"),
         pytest.param(1792, id="a margin that a far start has made wide"),
         pytest.param(13163, id="a margin beside terms that dwarf its price"),
+        pytest.param(3183, id="a margin that would shrink a duty to what stands for zero"),
         pytest.param(2333, id="huge multipliers beside a variable that starts tiny"),
         pytest.param(1685, id="huge multipliers whose sum rounds to zero"),
         pytest.param(3328, id="a variable that starts tiny, and ends on a bound with no price"),
