@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from solvers.linalg.draws import normal_draws
 from solvers.newton.active_set import FREE, LOWER, UPPER, ActiveSet
 from solvers.newton.sparse_kkt import SparseSystem
 from solvers.rescaling import Rescaler
@@ -74,7 +75,7 @@ class CurvatureTest:
         values = self._nlp.item_values(y[:n], p)
         touching = np.abs(values - bounds) < CLOSE * size
         system.use(active.bounds.active_set(np.select(list(touching), [LOWER, UPPER]).astype(np.int8)))
-        nudge = np.random.default_rng(0).normal(scale=PROBE, size=n) * size[:n]
+        nudge = PROBE * normal_draws(n, 1)[:, 0] * size[:n]
         return Polished(y, active, False, saddle=not system.is_semidefinite(), escape=y[:n] + nudge)
 
     def _without_weak(self, y: np.ndarray, held: ActiveSet, p: np.ndarray) -> tuple[ActiveSet, bool]:

@@ -82,8 +82,8 @@ def margins_stand(nlp: Nlp, y: np.ndarray, p: np.ndarray, active: ActiveSet, sha
 
 def on_margins(active: ActiveSet) -> np.ndarray:
     """Whether each variable is held on a margin."""
-    bounds = active.bounds
-    return (_held(active) & (bounds.values != bounds.stated)).any(axis=0)[: bounds.n]
+    at_lower, at_upper = _held_on_margins(active)
+    return (at_lower | at_upper)[: active.bounds.n]
 
 
 def margin_notices(solution: Solution) -> list[Notice]:
@@ -91,7 +91,7 @@ def margin_notices(solution: Solution) -> list[Notice]:
     active = solution.active
     if not active.bounds.has_margins:
         return []
-    stated = np.where(active.side == UPPER, *active.bounds.stated[::-1])
+    stated = _stated_at(active)
     kept = [
         f"{solution.nlp.item_name(item)} is kept {abs(solution.x[item] - stated[item]):.2g} from {stated[item]:g}"
         for item in np.flatnonzero(on_margins(active)).tolist()
@@ -103,6 +103,16 @@ def _held(active: ActiveSet) -> np.ndarray:
     return np.stack([active.side == LOWER, active.side == UPPER])
 
 
+def _held_on_margins(active: ActiveSet) -> np.ndarray:
+    return _held(active) & (active.bounds.values != active.bounds.stated)
+
+
+def _stated_at(active: ActiveSet) -> np.ndarray:
+    """The stated bound on the side where each item is held."""
+    lower, upper = active.bounds.stated
+    return np.asarray(np.where(active.side == UPPER, upper, lower))
+
+
 def _has_idle_margin(active: ActiveSet) -> bool:
     return bool(((active.bounds.values != active.bounds.stated) & ~_held(active)).any())
 
@@ -110,15 +120,13 @@ def _has_idle_margin(active: ActiveSet) -> bool:
 def _moved(active: ActiveSet, factor: float) -> ActiveSet:
     """With each margin that holds its variable so many times as wide, and without the others."""
     bounds = active.bounds
-    kept = _held(active) & (bounds.values != bounds.stated)
     values = bounds.values if factor == 1 else bounds.stated + factor * (bounds.values - bounds.stated)
-    return bounds.narrowed(np.where(kept, values, bounds.stated)).active_set(active.side)
+    return bounds.narrowed(np.where(_held_on_margins(active), values, bounds.stated)).active_set(active.side)
 
 
 def _widths(active: ActiveSet) -> np.ndarray:
     """Of the margin that holds each variable; zero if none does."""
-    stated = np.where(active.side == UPPER, *active.bounds.stated[::-1])
-    return np.where(on_margins(active), np.abs(active.at - stated)[: active.bounds.n], 0.0)
+    return np.where(on_margins(active), np.abs(active.at - _stated_at(active))[: active.bounds.n], 0.0)
 
 
 def _worth(nlp: Nlp, y: np.ndarray, p: np.ndarray, active: ActiveSet) -> float:
