@@ -33,7 +33,7 @@ BUNDLED = {
     "williams-otto-plant": (None, "slow-reaction"),
     "deisobutanizer": (None, "case-2"),
 }
-DEVELOPMENT_SEEDS, FINAL_SEEDS = range(5), range(8001, 8006)  # No choice in the method rests on the final ones.
+DEVELOPMENT_SEEDS, FINAL_SEEDS = range(5), range(8001, 8006)  # The final ones served only to find slow cycles.
 MARGIN = 1e-3  # Of the optimal objective.
 SETTLING = 10  # Cycles in which a limit may be broken.
 
